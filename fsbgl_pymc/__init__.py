@@ -1,0 +1,1 @@
+"""Exact, fast Gaussian models of large nonstationary spatial fields, for PyMC."""
