@@ -1,0 +1,205 @@
+"""A basis once it is tied to data: evaluation, description, and its saved form."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._geometry import Geometry
+from .._types import Floats, Ints
+from .checks import Matrix, agree, as_matrix, as_points, dense
+from .cosine import Cosine
+from .eofs import EOFs, Patterns
+from .needlets import Needlets
+from .wendland import Layout, WendlandBasis
+
+BasisFunction = Callable[[Floats], Any]
+BUILT_IN = (Needlets, Cosine, WendlandBasis, EOFs)
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """J functions that no longer depend on the data. Their matrix is `reduced(points) @ mixing`.
+
+    Attributes
+    ----------
+    function : callable
+        From (n, 2) points to the (n, J) matrix.
+    size : int
+        J.
+    level, centres : array or None
+        Each function's level, (J,), and centre, (J, 2). None if no function has one.
+    mixing : array or None
+        (r, J), where the functions span only r dimensions. None stands for the identity.
+    probes : array or None
+        For a user's own function, a few points at which to recognise it after loading.
+    """
+
+    function: BasisFunction
+    size: int
+    description: str
+    level: Ints | None = field(default=None, repr=False)
+    centres: Floats | None = field(default=None, repr=False)
+    mixing: Floats | None = field(default=None, repr=False)
+    probes: Floats | None = field(default=None, repr=False)
+
+    @classmethod
+    def of(cls, function: Any, probes: Floats | None = None) -> "Basis":
+        """Wrap a sized built-in basis or, given `probes`, any other callable."""
+        size = len(function.level) if probes is None else evaluate(function, probes).shape[1]
+        level = _per_function(function, "level", (size,))
+        centres = _per_function(function, "centres", (size, 2))
+        return cls(
+            function,
+            size,
+            _describe(function, size),
+            level=level,
+            centres=None if centres is None or np.isnan(centres).all() else centres.astype(float),
+            mixing=function.mixing if type(function) is Needlets else None,
+            probes=probes,
+        )
+
+    def __call__(self, points: ArrayLike) -> Matrix:
+        """The (n, J) basis matrix, dense or CSR."""
+        reduced = self.reduced(points)
+        return reduced if self.mixing is None else reduced @ self.mixing
+
+    def reduced(self, points: ArrayLike) -> Matrix:
+        """The (n, r) matrix, C-ordered or CSR, that `mixing` turns into the basis matrix."""
+        if type(self.function) is Needlets:
+            return self.function.harmonics(points)
+        return evaluate(self.function, as_points(points), self.size)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Settings fit for JSON, and numeric arrays, from which `restore_basis` rebuilds this."""
+        if self.probes is not None:
+            arrays = {"probes": self.probes, "values": dense(self(self.probes))}
+            return {"kind": "custom", "description": self.description}, arrays
+        settings: dict[str, Any]
+        match self.function:
+            case Needlets(levels):
+                return {"kind": "needlets", "levels": int(levels)}, {}
+            case Cosine(frequencies, domain, sphere=sphere):
+                settings = {"kind": "cosine", "frequencies": int(frequencies)}
+                return settings | {"sphere": bool(sphere)}, {"domain": np.array(domain)}
+            case WendlandBasis(levels, nodes, overlap, layout=Layout() as layout):
+                settings = {"kind": "wendland", "levels": int(levels), "nodes": int(nodes)}
+                settings |= {"overlap": float(overlap), "sphere": bool(layout.sphere)}
+                names = ("centres", "radii", "level", "edges")
+                return settings, {name: getattr(layout, name) for name in names}
+            case EOFs(share, patterns=Patterns(sphere, points, values)):
+                settings = {"kind": "eofs", "share": float(share), "sphere": bool(sphere)}
+                return settings, {"points": points, "values": values}
+        raise ValueError(f"{self.function!r} has not been sized to any data, so cannot be saved.")
+
+
+def evaluate(function: BasisFunction, points: Floats, size: int | None = None) -> Matrix:
+    """Call a basis, on a copy of the points in case it writes to them, and check the result."""
+    return as_matrix(function(points.copy()), len(points), size)
+
+
+def restore_basis(
+    settings: Mapping[str, Any], arrays: Mapping[str, Any], custom: BasisFunction | None = None
+) -> Basis:
+    """Rebuild a basis from its `state()`. A user's own function must be given again as `custom`."""
+    stored = {name: np.asarray(array) for name, array in arrays.items()}
+    if settings.get("kind") == "custom":
+        return _recognise(custom, settings["description"], stored["probes"], stored["values"])
+    basis = Basis.of(_rebuild(settings, stored))
+    if custom is not None:
+        raise ValueError(
+            f"This fit was saved with its basis ({basis.description}). Call `load` without `basis=`."
+        )
+    return basis
+
+
+def _rebuild(settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> BasisFunction:
+    sphere = bool(settings.get("sphere"))
+    match settings.get("kind"):
+        case "needlets":
+            return Needlets(settings["levels"])
+        case "cosine":
+            return Cosine(settings["frequencies"], arrays["domain"], sphere=sphere)
+        case "wendland":
+            level, edges = arrays["level"].astype(int), arrays["edges"].astype(int)
+            layout = Layout(sphere, arrays["centres"], arrays["radii"], level, edges)
+            return WendlandBasis(
+                settings["levels"], settings["nodes"], settings["overlap"], layout=layout
+            )
+        case "eofs":
+            patterns = Patterns(sphere, arrays["points"], arrays["values"])
+            return EOFs(settings["share"], patterns=patterns)
+    raise ValueError(
+        f"The saved basis is of an unknown kind, {settings.get('kind')!r}. The file is damaged, or "
+        "needs a newer fsbgl-pymc."
+    )
+
+
+def _recognise(
+    custom: BasisFunction | None, description: str, probes: Floats, values: Floats
+) -> Basis:
+    if not callable(custom):
+        raise ValueError(
+            f"This fit used your own basis ({description}), and saved files hold no code: pass "
+            "`basis=` to `load`, with the same function."
+        )
+    if not agree(dense(evaluate(custom, probes)), values):
+        raise ValueError(
+            f"This basis does not give the values of the one that was fitted ({description}): pass "
+            "`basis=` to `load`, with the same function."
+        )
+    return Basis.of(custom, probes)
+
+
+def _per_function(function: Any, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+    """An attribute that has one entry per function. Any other of that name means something else."""
+    value = getattr(function, name, None)
+    return np.asarray(value) if np.shape(value) == shape else None  # type: ignore[arg-type]
+
+
+def _describe(function: Any, size: int) -> str:
+    match function:
+        case Needlets(levels):
+            return f"{size} needlets on {_count(levels, 'level')} (rank {4**levels})"
+        case Cosine(frequencies):
+            return f"{_count(size, 'cosine')} of frequencies 0 to {frequencies - 1}"
+        case WendlandBasis(levels):
+            return f"{_count(size, 'Wendland function')} on {_count(levels, 'level')}"
+        case EOFs(share):
+            return f"{_count(size, 'EOF')} for {share:.0%} of the variance"
+    name = getattr(function, "__name__", type(function).__name__)
+    return f"{_count(size, 'function')} from {name}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def lattice_adjacency(basis: Basis) -> Floats:
+    """The (J, J) matrix with 1 between nearest neighbours on one level of a Wendland basis."""
+    function = basis.function
+    if not isinstance(function, WendlandBasis) or function.layout is None:
+        raise ValueError(
+            f"A spatial autoregression needs a lattice, and this basis ({basis.description}) has "
+            "none. Use `basis=WendlandBasis()`."
+        )
+    adjacency = np.zeros((basis.size, basis.size))
+    first, second = function.layout.edges.T
+    adjacency[first, second] = adjacency[second, first] = 1.0
+    return adjacency
+
+
+def centre_distances(basis: Basis, geometry: Geometry) -> Floats:
+    """The (J, J) distances between the functions' centres; 0 for a function that has none."""
+    if basis.centres is None:
+        raise ValueError(
+            f"The functions of this basis ({basis.description}) have no centres to measure "
+            "distances between. Use Needlets or WendlandBasis, or give your own basis a (J, 2) "
+            "`centres` attribute."
+        )
+    placed = np.isfinite(basis.centres).all(axis=1)
+    distances = np.zeros((basis.size, basis.size))
+    distances[np.ix_(placed, placed)] = geometry.distances(*[basis.centres[placed]] * 2)
+    return distances
