@@ -1,0 +1,22 @@
+"""What a rule for choosing the penalty hands back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from .._types import Floats
+from .dc import Solution
+from .recipe import Lasso, Pooled
+
+Progress = Callable[[int, int], object]
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """The chosen estimator, its solution on all the replicates, and how it was found."""
+
+    recipe: Lasso | Pooled
+    solution: Solution
+    penalty: float | Floats
+    method: str
+    path: dict[str, Floats] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()

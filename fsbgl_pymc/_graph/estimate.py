@@ -1,0 +1,185 @@
+"""The entry points: estimate Q, and repeat the estimate on resampled replicates."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._types import Floats, Ints
+from .caic import choose_by_caic
+from .choice import Choice, Progress
+from .dc import TOLERANCE
+from .matrices import as_penalty, as_precision
+from .penalty import distance_weights
+from .projection import Projection
+from .recipe import Lasso, Pooled
+from .validation import choose_by_validation
+
+
+@dataclass(frozen=True, eq=False)
+class PrecisionEstimate:
+    """Q, with a record of how it was found.
+
+    Attributes
+    ----------
+    precision : (J, J) array
+        Q: finite, exactly symmetric and positive definite.
+    penalty : float or (J, J) array
+        The penalty that was given or chosen, on the scale of the paper's L. Under "cv" it
+        differs between edges, and this is its mean.
+    method : str
+        How the penalty was set, as a short phrase.
+    converged : bool
+        Whether `gap` is within the tolerance.
+    gap : float
+        The largest violation of the optimality conditions, free of units.
+    steps : int
+        The number of steps in the final solve.
+    objective : (steps + 1,) array
+        The penalised L at the start of the final solve and after each step.
+    path : dict of arrays
+        For each penalty tried, "penalty", "edges", and "score" or "caic". Empty if the penalty
+        was given.
+    notes : tuple of str
+        Anything the user should know about the result.
+    recipe : object
+        The estimator with every choice made, which `bootstrap` repeats.
+    """
+
+    precision: Floats = field(repr=False)
+    penalty: float | Floats
+    method: str
+    converged: bool
+    gap: float
+    steps: int
+    objective: Floats = field(repr=False)
+    path: dict[str, Floats] = field(repr=False)
+    notes: tuple[str, ...]
+    recipe: Lasso | Pooled = field(repr=False)
+
+
+def estimate_precision(
+    projection: Projection,
+    penalty: str | ArrayLike = "cv",
+    *,
+    start: ArrayLike,
+    n_parameters: int = 0,
+    levels: ArrayLike | None = None,
+    distances: ArrayLike | None = None,
+    progress: Progress | None = None,
+) -> PrecisionEstimate:
+    """Estimate the sparse precision matrix of the basis coefficients.
+
+    Parameters
+    ----------
+    projection : Projection
+        The data, given D.
+    penalty : "cv", "caic", float or (J, J) array
+        A number is the paper's lambda: it applies off the diagonal, on the scale of L. A matrix
+        is Lambda itself. "caic" picks lambda by the paper's rule. "cv" tunes a pooled, adaptive
+        lasso on held-out replicates, and needs at least five.
+    start : float or (J, J) array
+        Where to start: alpha in Q = alpha I, or a precision matrix.
+    n_parameters : int
+        The number of parameters of D, which the cAIC counts.
+    levels : (J,) array, optional
+        The level of each function. "cv" pools the diagonal of Q within levels.
+    distances : (J, J) array, optional
+        Distances between the centres of the functions, in any unit, to weight the penalty by.
+        NaN marks a function without a centre.
+    progress : callable, optional
+        Called with the work done and the total.
+    """
+    likelihood, size = projection.likelihood, projection.likelihood.size
+    first = as_precision(start, "start", size)
+    labels, weights = _labels(levels, size), _weights(distances, size)
+    report = progress or _silent
+    if not isinstance(penalty, str):
+        matrix = as_penalty(penalty, size)
+        if np.ndim(penalty) and distances is not None:
+            raise ValueError("Give a penalty matrix or distances, not both: multiply them instead.")
+        recipe = Lasso(matrix if distances is None else matrix * weights, first)
+        given = matrix if np.ndim(penalty) else float(np.asarray(penalty))
+        choice = Choice(recipe, recipe.fit(likelihood), given, "given")
+        report(1, 1)
+    elif penalty == "cv":
+        choice = choose_by_validation(likelihood, first, labels, weights, report)
+    elif penalty == "caic":
+        choice = choose_by_caic(projection, first, weights, n_parameters, report)
+    else:
+        raise ValueError(f'penalty must be "cv", "caic", a number or a matrix, not {penalty!r}.')
+
+    solution, notes = choice.solution, choice.notes
+    steps = len(solution.objective) - 1
+    if not solution.converged:
+        notes += (
+            f"The estimate of Q did not converge: after {steps} steps its optimality gap is "
+            f"{solution.gap:.2g}, above {TOLERANCE:g}. A larger penalty or a smaller basis helps.",
+        )
+    return PrecisionEstimate(
+        precision=solution.precision,
+        penalty=choice.penalty,
+        method=choice.method,
+        converged=solution.converged,
+        gap=solution.gap,
+        steps=steps,
+        objective=solution.objective - (likelihood.scores**2).sum(axis=1).mean(),
+        path=choice.path,
+        notes=notes,
+        recipe=choice.recipe,
+    )
+
+
+def bootstrap(
+    projection: Projection,
+    estimate: PrecisionEstimate,
+    draws: int,
+    rng: np.random.Generator,
+    progress: Progress | None = None,
+) -> Floats:
+    """Estimate Q again on replicates drawn with replacement, at the penalty already chosen.
+
+    No draw starts from the estimate's own graph, which would flatter its edges.
+
+    Returns
+    -------
+    (draws, J, J) array
+    """
+    likelihood, size = projection.likelihood, projection.likelihood.size
+    count = len(likelihood.scores)
+    if draws < 1:
+        raise ValueError(f"draws must be at least 1, not {draws}.")
+    if count < 2:
+        raise ValueError("The bootstrap resamples replicates, so it needs at least two.")
+    if len(estimate.precision) != size:
+        raise ValueError(
+            f"The estimate has {len(estimate.precision)} functions, but the projection {size}."
+        )
+    result = np.empty((draws, size, size))
+    for i in range(draws):
+        result[i] = estimate.recipe.fit(likelihood.take(rng.integers(count, size=count))).precision
+        (progress or _silent)(i + 1, draws)
+    return result
+
+
+def _silent(done: int, total: int) -> None:
+    """Report no progress."""
+
+
+def _labels(levels: ArrayLike | None, size: int) -> Ints:
+    if levels is None:
+        return np.zeros(size, dtype=int)
+    if np.shape(levels) != (size,):
+        raise ValueError(f"levels must have shape {(size,)}, not {np.shape(levels)}.")
+    return np.unique(np.asarray(levels), return_inverse=True)[1]
+
+
+def _weights(distances: ArrayLike | None, size: int) -> Floats:
+    if distances is None:
+        return 1 - np.eye(size)
+    array = np.asarray(distances, dtype=float)
+    if array.shape != (size, size):
+        raise ValueError(f"distances must have shape {(size, size)}, not {array.shape}.")
+    if (array < 0).any() or np.isinf(array).any():
+        raise ValueError("distances must be finite and not negative, or NaN where unknown.")
+    return distance_weights((array + array.T) / 2)
