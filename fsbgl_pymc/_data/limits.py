@@ -1,0 +1,23 @@
+"""The largest input that is read."""
+
+from .. import _memory
+
+MAX_VALUES = 2_000_000_000
+_BYTES_PER_VALUE = 20
+_BYTES_PER_PLACE = 120
+_REMEDY = "Select fewer replicates, a smaller region or a coarser grid"
+
+
+def require_values(count: int, what: str) -> None:
+    """Refuse `count` values, before they are loaded, if they pass the limit or the memory."""
+    if count > MAX_VALUES:
+        raise MemoryError(
+            f"{what} is too large: it has {count:,} values, and the limit is {MAX_VALUES:,}. "
+            f"{_REMEDY}."
+        )
+    _memory.require(count * _BYTES_PER_VALUE, f"{what}, with {count:,} values,", _REMEDY)
+
+
+def require_places(count: int) -> None:
+    """Refuse `count` locations, before they are listed, if they pass the memory."""
+    _memory.require(count * _BYTES_PER_PLACE, f"A grid of {count:,} locations", _REMEDY)

@@ -1,0 +1,222 @@
+"""Locations in one canonical order, and the way back to the user's own layout."""
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._geometry import Geometry
+from .._types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """The dimensions that count replicates. With none there is one replicate.
+
+    `order` is the user's order of all dimensions, the spatial ones included, and `stacked` names
+    the levels of each dimension that had a MultiIndex.
+    """
+
+    dims: tuple[Hashable, ...] = ()
+    shape: tuple[int, ...] = ()
+    coords: dict[Hashable, xr.Variable] = field(default_factory=dict, repr=False)
+    order: tuple[Hashable, ...] = ()
+    stacked: dict[Hashable, list[Hashable]] = field(default_factory=dict, repr=False)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The locations of a grid or of a list of stations.
+
+    Attributes
+    ----------
+    geometry
+        The sphere or the plane.
+    points
+        (n, 2) array of (lon, lat), sorted by lat and then lon mod 360, or of (x, y), sorted by y
+        and then x.
+    index
+        Each of the user's cells' row of `points`, or -1 where a coordinate is missing. Cells
+        that are one point, such as those of a pole, share a row.
+    dims, coords, stacked
+        The user's spatial dimensions, the coordinates on them, and the levels of a MultiIndex.
+    """
+
+    geometry: Geometry
+    points: Floats = field(repr=False)
+    index: Ints = field(repr=False)
+    dims: tuple[Hashable, ...]
+    coords: dict[Hashable, xr.Variable] = field(repr=False)
+    stacked: dict[Hashable, list[Hashable]] = field(default_factory=dict, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether two rows of `points` are the same place."""
+        across, up = sort_keys(self.geometry, *self.points.T)
+        return bool(((np.diff(across) == 0) & (np.diff(up) == 0)).any())
+
+    @cached_property
+    def _cell_of_point(self) -> Ints:
+        cells = np.empty(len(self) + 1, dtype=np.intp)  # The last entry takes the index -1.
+        cells[self.index.ravel()] = np.arange(self.index.size)
+        return cells[:-1]
+
+    @cached_property
+    def _merged(self) -> tuple[Ints, Ints, Ints]:
+        """The points that have several cells, those cells point by point, and where each starts."""
+        index = self.index.ravel()
+        counts = np.append(np.bincount(index[index >= 0]), 0)
+        cells = np.flatnonzero(counts[index] > 1)
+        cells = cells[np.argsort(index[cells], kind="stable")]
+        rows, starts = np.unique(index[cells], return_index=True)
+        return rows, cells, starts
+
+    def _flatten(self, array: Any) -> np.ndarray:
+        array = np.asarray(array)
+        leading = array.ndim - self.index.ndim
+        if leading < 0 or array.shape[leading:] != self.index.shape:
+            raise ValueError(
+                f"An array of shape {array.shape} does not end in the shape of the places, "
+                f"{self.index.shape}."
+            )
+        return array.reshape(*array.shape[:leading], self.index.size)
+
+    def gather(self, array: Any) -> Floats:
+        """From (..., *spatial shape) to (..., n), averaging the observed cells of each point."""
+        flat = self._flatten(array)
+        gathered = np.take(flat, self._cell_of_point, axis=-1).astype(np.float64, copy=False)
+        rows, cells, starts = self._merged
+        if len(rows):
+            # Averaging the excess over the least cell returns equal cells' value exactly.
+            shared = flat[..., cells].astype(np.float64)
+            least = np.fmin.reduceat(shared, starts, axis=-1)
+            excess = shared - np.repeat(least, np.diff(starts, append=len(cells)), axis=-1)
+            seen = np.add.reduceat(~np.isnan(shared), starts, axis=-1, dtype=np.intp)
+            total = np.add.reduceat(np.nan_to_num(excess), starts, axis=-1)
+            gathered[..., rows] = least + total / np.maximum(seen, 1)
+        return gathered
+
+    def disagreement(self, array: Any) -> float:
+        """The largest difference in (..., *spatial shape) between cells that are one point."""
+        _, cells, starts = self._merged
+        if not len(cells):
+            return 0.0
+        shared = self._flatten(array)[..., cells]
+        spread = np.fmax.reduceat(shared, starts, -1) - np.fmin.reduceat(shared, starts, -1)
+        return float(np.fmax.reduce(spread, axis=None, initial=0))
+
+    def scatter(self, array: Any) -> np.ndarray:
+        """From (..., n) to (..., *spatial shape), with NaN in cells that have no coordinates."""
+        array = np.asarray(array)
+        if array.shape[-1:] != (len(self),):
+            raise ValueError(f"Expected {len(self)} values a row, not the shape {array.shape}.")
+        cells = np.asarray(np.take(array, self.index, axis=-1))
+        return np.where(self.index < 0, np.nan, cells) if self.index.min() < 0 else cells
+
+    def wrap(
+        self,
+        array: Any,
+        replicates: Replicates | None = None,
+        name: Hashable | None = None,
+        attrs: Mapping[Any, Any] | None = None,
+    ) -> xr.DataArray:
+        """An (N, n) or (n,) array with the user's dimensions, order and coordinates."""
+        if np.ndim(array) == 1 and (replicates is None or replicates.count != 1):
+            replicates = Replicates()
+        elif replicates is None:
+            replicates = Replicates(("replicate",), (len(array),))
+        if clash := set(replicates.dims) & set(self.dims):
+            raise ValueError(
+                f"The dimension {clash.pop()!r} counts both replicates and places. Rename one."
+            )
+        dims = (*replicates.dims, *self.dims)
+        coords = {
+            **{key: v for key, v in replicates.coords.items() if key not in self.dims},
+            **{key: v for key, v in self.coords.items() if key not in replicates.dims},
+        }
+        cells = self.scatter(array).reshape((*replicates.shape, *self.index.shape))
+        wrapped = xr.DataArray(cells, coords, dims, name, dict(attrs or {}))
+        if stacked := {**replicates.stacked, **self.stacked}:
+            wrapped = wrapped.set_index(stacked)
+        if set(replicates.order) <= set(dims) and set(self.dims) <= set(replicates.order):
+            return wrapped.transpose(..., *replicates.order)
+        return wrapped
+
+    def align(self, array: xr.DataArray) -> Floats:
+        """One value a point, (n,), from an array on some or all of the spatial dimensions.
+
+        Labelled dimensions are matched by label, so they may run in another order.
+        """
+        sizes = dict(zip(self.dims, self.index.shape, strict=True))
+        array = array.squeeze([d for d in array.dims if d not in sizes and array.sizes[d] == 1])
+        if any(sizes.get(dim) != size for dim, size in array.sizes.items()):
+            raise ValueError(
+                f"Expected one value per location, on the dimensions {sizes}, but got "
+                f"{dict(array.sizes)}. Select or interpolate it to the same places."
+            )
+        for dim in array.dims:
+            if dim in self.coords and dim in array.coords:
+                array = array.isel({dim: _match(dim, self.coords[dim].values, array[dim].values)})
+        return self.gather(array.variable.set_dims(sizes).transpose(*self.dims).values)
+
+
+def _match(dim: Hashable, ours: np.ndarray, theirs: np.ndarray) -> Ints:
+    """The position in `theirs` of each label in `ours`."""
+    position = np.argsort(theirs, kind="stable")[np.argsort(np.argsort(ours, kind="stable"))]
+    if ours.dtype.kind == theirs.dtype.kind == "f":  # Either may have been stored as float32.
+        same = np.allclose(theirs[position], ours, rtol=0, atol=3e-7 * np.abs(ours).max())
+    else:
+        same = np.array_equal(theirs[position], ours)
+    if not same:
+        raise ValueError(
+            f"The coordinate {dim!r} differs from that of the places. Select or interpolate the "
+            "array to the same places."
+        )
+    return position
+
+
+def sort_keys(geometry: Geometry, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """Coordinates that are equal exactly when the places are."""
+    if not geometry.sphere:
+        return first, second
+    lon = np.round(first % 360, 9) % 360
+    return np.where(np.abs(second) == 90, 0.0, lon), np.round(second, 9)
+
+
+def arrange(geometry: Geometry, first: Floats, second: Floats, grid: bool) -> tuple[Floats, Ints]:
+    """The points in canonical order, and each cell's row among them.
+
+    Cells of a grid that are one place become one point. In a list of stations that happens only
+    to a place written in different ways: identical coordinates are repeated measurements.
+    """
+    across, up = sort_keys(geometry, first, second)
+    order = np.lexsort((across, up))
+    starts = _run_starts(across[order], up[order])
+    if not starts.all():
+        shared = np.flatnonzero(~starts | np.append(~starts[1:], False))
+        cells, place = order[shared], np.cumsum(starts)[shared]
+        cells = cells[np.lexsort((first[cells], np.abs(first[cells]), place))]
+        if not grid:  # The k-th use of each spelling of a place joins that place's k-th point.
+            position, new = np.arange(len(cells)), _run_starts(place, first[cells])
+            use = position - np.maximum.accumulate(np.where(new, position, 0))
+            by_use = np.lexsort((use, place))
+            cells, starts[shared] = cells[by_use], _run_starts(place, use[by_use])
+        order[shared] = cells
+    rows = np.empty(len(order), dtype=np.intp)
+    rows[order] = np.cumsum(starts) - 1
+    return np.column_stack([first[order[starts]], second[order[starts]]]), rows
+
+
+def _run_starts(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.append(True, (a[1:] != a[:-1]) | (b[1:] != b[:-1]))

@@ -1,0 +1,179 @@
+"""Turn whatever a user passes into Places or Fields."""
+
+import math
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._types import FitWarning
+from . import coordinates
+from .arrays import as_fields, points_dataset
+from .datasets import pick_variable
+from .fields import UNIT_ATTRIBUTE, Fields
+from .limits import require_places, require_values
+from .names import find_coordinates, no_coordinates
+from .places import Places, Replicates, arrange
+from .values import check_values, decode
+
+
+def read_places(obj: Any, unit: str | None = None) -> Places:
+    """The locations of anything that has spatial coordinates. Its values are never loaded.
+
+    `obj` is a DataArray, a Dataset, a DataFrame or a mapping with one entry a point, Places or
+    Fields. On the sphere, `unit` is that of distances: "degrees" (the default) or "km".
+    """
+    if isinstance(obj, Fields):
+        obj = obj.places
+    if isinstance(obj, Places):
+        return _in_unit(obj, unit)
+    if not isinstance(obj, xr.DataArray | xr.Dataset):
+        if not isinstance(obj, pd.DataFrame | Mapping):
+            raise TypeError(
+                f"A {type(obj).__name__} has no spatial coordinates. Give a DataArray, a "
+                'DataFrame, {"lon": ..., "lat": ...} or {"x": ..., "y": ...}; read a file with '
+                "open_places."
+            )
+        obj = points_dataset(obj)
+    return _locate(obj, unit or obj.attrs.get(UNIT_ATTRIBUTE))
+
+
+def read_fields(obj: Any, unit: str | None = None) -> Fields:
+    """Checked fields from a DataArray, a Dataset of one variable, a station table or Fields."""
+    if isinstance(obj, Fields):
+        places = _in_unit(obj.places, unit)
+        return obj if places is obj.places else replace(obj, places=places)
+    if isinstance(obj, pd.DataFrame):
+        obj = as_fields(obj)
+    elif isinstance(obj, xr.Dataset):
+        obj = pick_variable(obj)
+    elif not isinstance(obj, xr.DataArray):
+        raise TypeError(
+            f"Fields must be an xarray.DataArray or a station table, not a {type(obj).__name__}. "
+            "Wrap an array with as_fields(values, lon=..., lat=...); read a file with open_fields."
+        )
+    require_values(obj.size, "The array of fields")
+    places = read_places(obj, unit)
+    replicates = _replicates(obj, places)
+    stored = obj.variable.transpose(*replicates.dims, *places.dims).values
+    cells, attrs = decode(stored, obj.attrs, "The fields")
+    attrs.pop(UNIT_ATTRIBUTE, None)
+    cells = cells.reshape(replicates.count, *places.index.shape)
+    check_values(cells, attrs)
+    values = places.gather(cells)
+    _check_gathering(cells, values, places)
+    return Fields(values, places, replicates, obj.name, attrs)
+
+
+def _in_unit(places: Places, unit: str | None) -> Places:
+    if unit in (None, places.geometry.unit):
+        return places
+    if places.geometry.sphere:
+        return replace(places, geometry=coordinates.sphere(unit))
+    return replace(places, geometry=coordinates.plane(places.geometry.unit, unit))
+
+
+def _locate(obj: xr.DataArray | xr.Dataset, unit: str | None) -> Places:
+    variables = dict(obj.coords.variables)
+    if isinstance(obj, xr.Dataset):
+        variables = dict(obj.variables)
+    if (found := find_coordinates(variables)) is None:
+        raise no_coordinates(variables)
+    kind, *names = found
+    for name in names:
+        require_places(variables[name].size)
+        variables[name] = _without_time(variables[name])
+    pair = [variables[name] for name in names]
+    dims = tuple(dim for dim in _dim_order(obj) if any(dim in v.dims for v in pair))
+    sizes = {dim: obj.sizes[dim] for dim in dims}
+    require_places(math.prod(sizes.values()))
+
+    first, second = (
+        coordinates.numbers(name, variables[name], longitude).set_dims(sizes).values.ravel()
+        for name, longitude in zip(names, (kind != "x", False), strict=True)
+    )
+    known = ~np.isnan(first) & ~np.isnan(second)
+    if not known.any():
+        raise ValueError("There are no data: no location has coordinates. Check the selection.")
+    first, second = first[known], second[known]
+    if kind == "x":
+        geometry = coordinates.plane(*(v.attrs.get("units") for v in pair), unit)
+    else:
+        geometry = coordinates.sphere(unit)
+        if kind == "rlon":
+            first, second = coordinates.unrotate(first, second, variables)
+        second = np.where(np.abs(np.abs(second) - 90) < 1e-9, np.copysign(90, second), second)
+        coordinates.check_angles(first, second)
+
+    index = np.full(len(known), -1, dtype=np.intp)
+    grid = sum(size > 1 for size in sizes.values()) > 1
+    points, index[known] = arrange(geometry, first, second, grid)
+    stacked = _stacked(obj, dims)
+    coords = {
+        name: _loaded(v)
+        for name, v in variables.items()
+        if name in names
+        or "grid_mapping_name" in v.attrs
+        or (name in obj.coords and name not in stacked and v.dims and set(v.dims) <= set(dims))
+    }
+    return Places(geometry, points, index.reshape(tuple(sizes.values())), dims, coords, stacked)
+
+
+def _dim_order(obj: xr.DataArray | xr.Dataset) -> list[Hashable]:
+    """The order of dimensions, which in a Dataset is that of its largest variable."""
+    if isinstance(obj, xr.DataArray):
+        return list(obj.dims)
+    largest = max(obj.variables.values(), key=lambda variable: variable.size)
+    return list(dict.fromkeys([*(largest.dims if largest.ndim > 1 else ()), *obj.sizes]))
+
+
+def _without_time(variable: xr.Variable) -> xr.Variable:
+    """One copy of a curvilinear coordinate that a model wrote again at every time step."""
+    if variable.ndim > 2 and (variable.values == variable.values[:1]).all():
+        return _without_time(variable[0])
+    return variable
+
+
+def _stacked(obj: Any, dims: tuple[Hashable, ...]) -> dict[Hashable, list[Hashable]]:
+    indexes = {dim: obj.indexes.get(dim) for dim in dims}
+    return {dim: list(i.names) for dim, i in indexes.items() if isinstance(i, pd.MultiIndex)}
+
+
+def _loaded(variable: xr.Variable) -> xr.Variable:
+    """A copy in memory, which no longer refers to the cell bounds that are left behind."""
+    attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
+    kept = ("units", "calendar")
+    encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+    return xr.Variable(variable.dims, variable.to_numpy().copy(), attrs, encoding)
+
+
+def _replicates(array: xr.DataArray, places: Places) -> Replicates:
+    dims = tuple(dim for dim in array.dims if dim not in places.dims)
+    stacked = _stacked(array, dims)
+    coords = {
+        name: _loaded(v)
+        for name, v in array.coords.variables.items()
+        if set(v.dims) <= set(dims) and name not in places.coords and name not in stacked
+    }
+    return Replicates(dims, tuple(array.sizes[dim] for dim in dims), coords, array.dims, stacked)
+
+
+def _check_gathering(cells: np.ndarray, values: np.ndarray, places: Places) -> None:
+    """Warn of data that were dropped for want of coordinates, or averaged though they differ."""
+    if lost := np.count_nonzero(~np.isnan(cells[:, places.index < 0]).all(axis=0)):
+        if np.isnan(values).all():
+            raise ValueError("The fields hold no data at any location that has coordinates.")
+        message = f"{lost:,} locations have data but no coordinates, and are left out."
+        warnings.warn(message, FitWarning, stacklevel=3)
+    difference = places.disagreement(cells)
+    if difference > 0 and difference > 0.01 * (np.nanmax(values) - np.nanmin(values)):
+        warnings.warn(
+            "Cells that are one place (a pole, or a longitude given twice) disagree by up to "
+            f"{difference:.3g}. Their mean is used; drop the wrong ones to avoid that.",
+            FitWarning,
+            stacklevel=3,
+        )
