@@ -110,7 +110,7 @@ def restore_basis(
     basis = Basis.of(_rebuild(settings, stored))
     if custom is not None:
         raise ValueError(
-            f"This fit was saved with its basis ({basis.description}). Call `load` without `basis=`."
+            f"This file holds its basis ({basis.description}). Call `load` without `basis=`."
         )
     return basis
 
