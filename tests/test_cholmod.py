@@ -84,7 +84,7 @@ def test_any_pattern_with_explicit_zeros(n, degree, zeros, columns, seed):
 
 @needs_cholmod
 def test_ill_conditioned_matrix_is_as_accurate_as_its_condition_allows():
-    matrix = wendland(500, 0.4, nugget=0) * wendland(500, 30, nugget=0)
+    matrix = wendland(500, 0.4, nugget=0)
     matrix = matrix @ matrix
     limit = np.linalg.cond(matrix) * np.finfo(float).eps
     assert 1e-7 < limit < 1e-1

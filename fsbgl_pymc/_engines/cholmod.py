@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csc_matrix
 
+from .._threads import single_blas_thread
 from .._types import Floats, Ints, NotPositiveDefinite
 from .supernodal import SupernodalCholesky, to_blocks
 from .symbolic import count_flops, find_supernodes, reorder
@@ -77,6 +78,7 @@ class CholmodSolver:
         # no lock for a forked child to inherit.
         self._idle: list[Any] = []
 
+    @single_blas_thread()
     def factor(self, entries: Floats) -> SupernodalCholesky:
         """Factor a matrix, or raise NotPositiveDefinite. Threads may call this at once."""
         pattern = self._pattern

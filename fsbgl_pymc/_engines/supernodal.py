@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from .._threads import single_blas_thread
 from .._types import Floats, Ints
 from .symbolic import Reordered, Supernodes
 
@@ -25,6 +26,7 @@ class SupernodalCholesky:
     values: Floats
     logdet: float
 
+    @single_blas_thread()
     def solve(self, x: Floats) -> Floats:
         """A^-1 x, as a new C-ordered array, for x of shape (n, k)."""
         out = self._copy(x)
@@ -32,12 +34,14 @@ class SupernodalCholesky:
         _backward(self.nodes, self.values, self.pattern.order, out)
         return out
 
+    @single_blas_thread()
     def root(self, z: Floats) -> Floats:
         """R z, where R R' = A, for z of shape (n, k)."""
         out = self._copy(z)
         _multiply(self.nodes, self.values, self.pattern.order, out)
         return out
 
+    @single_blas_thread()
     def inverse(self) -> Floats:
         """The entries of A^-1 on the pattern, as a new array."""
         out = np.empty(len(self.pattern.source))
