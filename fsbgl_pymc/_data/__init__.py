@@ -2,6 +2,7 @@
 
 from .arrays import as_fields
 from .fields import Fields, check_training, require_same_geometry
+from .files import open_fields, open_places
 from .places import Places, Replicates
 from .reading import read_fields, read_places
 
@@ -11,6 +12,8 @@ __all__ = [
     "Replicates",
     "as_fields",
     "check_training",
+    "open_fields",
+    "open_places",
     "read_fields",
     "read_places",
     "require_same_geometry",

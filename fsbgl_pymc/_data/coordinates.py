@@ -9,9 +9,10 @@ import xarray as xr
 from .._geometry import Geometry
 from .._types import Floats
 from .rounding import widen
-from .values import decode
+from .values import decode, without
 
 PLANE_UNIT = "coordinate units"
+_NETCDF_FILL = 9.97e36  # What a file holds where nothing was written.
 _LENGTHS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), "km"),
@@ -44,6 +45,7 @@ def numbers(name: Hashable, variable: xr.Variable, longitude: bool = False) -> x
     values, attrs = decode(variable.values, variable.attrs, f"The coordinate {name!r}")
     if np.isinf(values).any():
         raise ValueError(f"The coordinate {name!r} holds infinities. Use NaN where it is unknown.")
+    values = without(values, [_NETCDF_FILL])
     if str(attrs.get("units", "")).lower() in ("rad", "radian", "radians"):
         return xr.Variable(variable.dims, widen(np.degrees(values), longitude))
     return xr.Variable(variable.dims, widen(values, longitude))

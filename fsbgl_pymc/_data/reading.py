@@ -12,13 +12,14 @@ import xarray as xr
 
 from .._types import FitWarning
 from . import coordinates
-from .arrays import as_fields, points_dataset
+from .arrays import as_fields
 from .datasets import pick_variable
 from .fields import UNIT_ATTRIBUTE, Fields
 from .limits import require_places, require_values
 from .names import find_coordinates, no_coordinates
 from .places import Places, Replicates, arrange
-from .values import check_values, decode
+from .stations import points_dataset
+from .values import check_values, decode, unmasked
 
 
 def read_places(obj: Any, unit: str | None = None) -> Places:
@@ -38,7 +39,7 @@ def read_places(obj: Any, unit: str | None = None) -> Places:
                 'DataFrame, {"lon": ..., "lat": ...} or {"x": ..., "y": ...}; read a file with '
                 "open_places."
             )
-        obj = points_dataset(obj)
+        obj = points_dataset(obj) if isinstance(obj, pd.DataFrame) else _listed_points(obj)
     return _locate(obj, unit or obj.attrs.get(UNIT_ATTRIBUTE))
 
 
@@ -67,6 +68,17 @@ def read_fields(obj: Any, unit: str | None = None) -> Fields:
     values = places.gather(cells)
     _check_gathering(cells, values, places)
     return Fields(values, places, replicates, obj.name, attrs)
+
+
+def _listed_points(columns: Mapping[Any, Any]) -> xr.Dataset:
+    arrays = {name: np.atleast_1d(unmasked(column)) for name, column in columns.items()}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
+        raise ValueError(
+            f"A list of points needs 1-D coordinates of one length, not the shapes {shapes}. "
+            'For a grid, give xarray.Dataset(coords={"lat": ..., "lon": ...}).'
+        )
+    return xr.Dataset(coords={name: ("location", array) for name, array in arrays.items()})
 
 
 def _in_unit(places: Places, unit: str | None) -> Places:

@@ -14,6 +14,26 @@ _USUAL_FILLS = np.concatenate([_MAGNITUDES, -_MAGNITUDES, [-99]])
 _USUAL_FILLS = np.union1d(_USUAL_FILLS, _USUAL_FILLS.astype(np.float32))
 
 
+def unmasked(array: Any) -> np.ndarray:
+    """A plain array, with NaN where a masked array was masked."""
+    if isinstance(array, list | tuple) and len(array) and np.ma.isMaskedArray(array[0]):
+        array = np.ma.stack(array)
+    if np.ma.is_masked(array):
+        return np.where(array.mask, np.nan, array.data)
+    return np.asarray(array)
+
+
+def without(values: np.ndarray, marks: list[float]) -> np.ndarray:
+    """Floats with NaN in place of the marks, at whichever precision those were written."""
+    if not marks:
+        return values
+    with np.errstate(over="ignore"):
+        # A huge mark is rarely quoted in full: 9.97e36 stands for 9.969209968386869e36.
+        found = [np.abs(values - m) <= (1e-3 * abs(m) if abs(m) > 1e15 else 0) for m in marks]
+        found.append(np.isin(values, np.array(marks, dtype=np.float32)))
+    return np.where(np.any(found, axis=0), np.nan, values)
+
+
 def decode(
     values: np.ndarray, attrs: Mapping[Any, Any], what: str
 ) -> tuple[np.ndarray, dict[Any, Any]]:
