@@ -1,0 +1,23 @@
+"""The Woodbury algebra over any engine: densities, gradients, and conditioning on data."""
+
+from .conditioned import Conditioned
+from .gaps import plan_batches
+from .likelihood import PARTS, Evaluation, Likelihood
+from .statistics import generalised_least_squares, leave_one_out, project
+from .system import System, Terms, zonal_obstacle
+from .woodbury import Woodbury
+
+__all__ = [
+    "PARTS",
+    "Conditioned",
+    "Evaluation",
+    "Likelihood",
+    "System",
+    "Terms",
+    "Woodbury",
+    "generalised_least_squares",
+    "leave_one_out",
+    "plan_batches",
+    "project",
+    "zonal_obstacle",
+]

@@ -13,7 +13,8 @@ from .._types import Floats, Ints
 class Cholesky(Protocol):
     """The factor of one matrix A. It never changes, so threads may share it."""
 
-    logdet: float
+    @property
+    def logdet(self) -> float: ...
 
     def solve(self, x: Floats) -> Floats:
         """A^-1 x, as a new C-ordered array, for x of shape (n, k)."""

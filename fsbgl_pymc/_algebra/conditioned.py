@@ -1,0 +1,79 @@
+"""A batch of replicates solved against one covariance, exactly, whatever their gaps.
+
+With P = C^-1 and gaps m, the inverse covariance of the observed values, padded with zeros, is
+P - P[:, m] P[m, m]^-1 P[m, :], and their log-determinant is log det C + log det P[m, m].
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._engines import Engine
+from .._types import Floats, Ints
+from .gaps import Batch
+from .woodbury import Woodbury, cholesky, whiten
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The replicates of a batch that have the same gaps."""
+
+    members: Ints
+    gaps: Ints
+    whitener: Floats
+    """W with W W' = P[m, m]^-1."""
+
+    def correction(self, columns: Floats) -> Floats:
+        """From A P[:, all the batch's gaps] to a square root of what these gaps take off A P A'."""
+        return columns[:, self.gaps] @ self.whitener
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioned:
+    """Arrays are in the engine's coordinates, and for the fields divided by their scale."""
+
+    woodbury: Woodbury
+    rows: Ints
+    values: Floats
+    """One column for each replicate, with 0 in its gaps."""
+    solved: Floats
+    """Each replicate's own inverse covariance times its values."""
+    gap_columns: Floats
+    """P[:, m] for all the batch's gaps."""
+    groups: tuple[Group, ...]
+    deviance: Floats
+    """Each replicate's log-determinant plus its quadratic form."""
+
+    @classmethod
+    def of(cls, engine: Engine, woodbury: Woodbury, batch: Batch, values: Floats) -> "Conditioned":
+        solved = woodbury.solve(values)
+        deviance = np.einsum("ik,ik->k", values, solved) + woodbury.logdet
+        columns, among_gaps = np.empty((engine.size, 0)), np.empty((0, 0))
+        if len(batch.gaps):
+            units = np.zeros((len(engine.points), len(batch.gaps)))
+            units[batch.gaps, np.arange(len(batch.gaps))] = 1
+            columns = woodbury.solve(engine.transform(units))
+            among_gaps = engine.restore(columns)[batch.gaps]
+        at_gaps = columns.T @ values
+        fill, groups = np.zeros_like(at_gaps), []
+        for members, gaps in batch.groups:
+            whitener = np.empty((0, 0))
+            if len(gaps):
+                lower = cholesky(among_gaps[np.ix_(gaps, gaps)], "The covariance matrix")
+                whitener = whiten(lower, np.eye(len(gaps))).T
+                scores = whitener.T @ at_gaps[np.ix_(gaps, members)]
+                fill[np.ix_(gaps, members)] = whitener @ scores
+                deviance[members] += 2 * np.log(lower.diagonal()).sum() - (scores**2).sum(axis=0)
+            groups.append(Group(members, gaps, whitener))
+        if len(batch.gaps):
+            solved -= columns @ fill
+        return cls(woodbury, batch.rows, values, solved, columns, tuple(groups), deviance)
+
+    def gap_root(self, weights: Floats) -> Floats:
+        """U such that U U' is the weighted sum of what each replicate's gaps take off P."""
+        total = np.zeros((self.gap_columns.shape[1],) * 2)
+        for group in self.groups:
+            part = group.whitener @ group.whitener.T
+            total[np.ix_(group.gaps, group.gaps)] += weights[group.members].sum() * part
+        live = np.flatnonzero(total.diagonal() > 0)
+        return self.gap_columns[:, live] @ cholesky(total[np.ix_(live, live)], "The covariance")

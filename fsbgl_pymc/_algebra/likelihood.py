@@ -1,0 +1,103 @@
+"""The log density of replicated fields, and its gradient in everything, from one factorisation.
+
+With a = C^-1 y, twice the gradient of one replicate's log density in C is a a' - C^-1. Each
+parameter needs only part of that matrix: D's pattern, or its projection on the basis.
+"""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .._types import Bools, Floats
+from .conditioned import Conditioned
+from .gaps import plan_batches
+from .system import System, Terms
+
+PARTS = ("values", "kernel", "nugget", "precision", "scale")
+_BATCHES_KEPT = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The log density of each replicate, and the work that its gradient can reuse."""
+
+    log_density: Floats
+    batches: list[Conditioned] | None
+
+
+class Likelihood:
+    """For zero-mean fields on a system's locations, with the (N, locations) mask `missing`."""
+
+    def __init__(self, system: System, missing: Bools) -> None:
+        self.system, self.missing, self.batches = system, missing, plan_batches(missing)
+        self._counts = (~missing).sum(axis=1)
+
+    def constant(self, scale: Floats | None) -> Floats:
+        """The part of each replicate's log density that is not in its deviance."""
+        constant = -self._counts * np.log(2 * np.pi) / 2
+        if scale is None:
+            return constant
+        logs = np.log(scale)
+        return constant - logs.sum() + (self.missing @ logs if self.missing.any() else 0)
+
+    def evaluate(self, terms: Terms, values: Floats) -> Evaluation:
+        """Raises NotPositiveDefinite if the terms do not make a covariance."""
+        density, kept = self.constant(terms.scale), []
+        for batch in self.system.condition(terms, values, self.batches):
+            density[batch.rows] -= batch.deviance / 2
+            if len(self.batches) <= _BATCHES_KEPT:
+                kept.append(batch)
+        return Evaluation(density, kept or None)
+
+    def gradient(
+        self,
+        terms: Terms,
+        values: Floats,
+        weights: Floats,
+        wanted: Collection[str] = PARTS,
+        evaluation: Evaluation | None = None,
+    ) -> dict[str, Floats]:
+        """The gradient of the weighted sum of log densities, in each wanted one of `PARTS`."""
+        batches: Iterable[Conditioned] | None = evaluation.batches if evaluation else None
+        total: dict[str, Floats] = {"values": np.zeros(values.shape)} if "values" in wanted else {}
+        for batch in batches or self.system.condition(terms, values, self.batches):
+            own = weights[batch.rows]
+            if "values" in wanted:
+                solved = self.system.engine.restore(batch.solved).T * -own[:, None]
+                solved[self.missing[batch.rows]] = 0
+                total["values"][batch.rows] = solved / (1 if terms.scale is None else terms.scale)
+            for sign in (1, -1) if own.min() < 0 else (1,):
+                parts = self._parts(terms, batch, np.maximum(sign * own, 0), wanted)
+                for name, part in parts.items():
+                    total[name] = total.get(name, 0) + sign * part
+        return total
+
+    def _parts(
+        self, terms: Terms, batch: Conditioned, weights: Floats, wanted: Collection[str]
+    ) -> dict[str, Floats]:
+        woodbury, engine, parts = batch.woodbury, self.system.engine, {}
+        # Dividing by the sum of the weights spares a scaled copy of the largest array, V.
+        count = weights.sum() or 1.0
+        share = weights / count
+        outer = [batch.solved * np.sqrt(share)]
+        if batch.gap_columns.size:
+            outer.append(batch.gap_root(share))
+        if "kernel" in wanted or "nugget" in wanted:
+            kernel, nugget = woodbury.factor.gradient([*outer, woodbury.update], 1.0)
+            parts["kernel"] = kernel / 2
+            parts["nugget"] = (nugget if terms.nugget.ndim else nugget.sum()) / 2
+        if "precision" in wanted:
+            roots = np.hstack([*map(woodbury.project, outer), woodbury.project(woodbury.update)])
+            parts["precision"] = woodbury.prior.pull_back((roots @ roots.T - woodbury.gram) / 2)
+        if "scale" in wanted and terms.scale is not None:
+            small = engine.restore(batch.solved) * engine.restore(batch.values)
+            roots = np.hstack(outer)
+            pulled = roots @ woodbury.coefficients(roots).T
+            pulled[: len(woodbury.update)] -= woodbury.update @ woodbury.posterior_root.T
+            basis = self.system.basis
+            basis = basis.toarray() if sparse.issparse(basis) else basis
+            large = np.einsum("ir,ir->i", engine.restore(pulled), basis) / terms.scale
+            parts["scale"] = ((small - ~self.missing[batch.rows].T) @ share - large) / terms.scale
+        return {name: weights.sum() * part for name, part in parts.items() if name in wanted}

@@ -1,0 +1,162 @@
+"""The model's covariance on one set of locations, ready for any values of its parameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import _memory
+from .._bases import Basis
+from .._engines import Choice, Kernel, choose_engine
+from .._geometry import Geometry
+from .._types import Bools, Floats, Ints
+from .conditioned import Conditioned
+from .gaps import Batch, few_gaps
+from .woodbury import CoefficientPrior, Woodbury
+
+_BLOCKING = 1e30
+"""A location with this many times the variance of the others tells nothing, to rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """C = Psi Q^-1 Psi' + S (K + diag(nugget)) S, with S = diag(scale).
+
+    The nugget is 0-d or has a value for each of the system's locations, as has the scale.
+    """
+
+    kernel: Kernel
+    nugget: Floats
+    precision: Floats
+    scale: Floats | None = None
+
+
+class Memo:
+    """The last result of a function of arrays. Threads may share it; pickling empties it."""
+
+    def __init__(self) -> None:
+        self._last: tuple[list[Any], Any] | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Memo, ()
+
+    def get(self, build: Callable[[], Any], *arrays: Any) -> Any:
+        last = self._last
+        if last is None or not all(map(_same_bits, last[0], arrays)):
+            self._last = last = ([None if a is None else a.copy() for a in arrays], build())
+        return last[1]
+
+
+def _same_bits(a: np.ndarray | None, b: np.ndarray | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return np.array_equal(a.view(np.int64), b.view(np.int64))
+
+
+def zonal_obstacle(missing: Bools, varying_nugget: bool) -> str | None:
+    """Why the zonal engine cannot take these fields even on a global grid, if it cannot."""
+    if varying_nugget:
+        return "the nugget or the measurement error differs between locations"
+    if missing.sum(axis=1).max() > few_gaps(missing.shape[1]):
+        return "too many values are missing"
+    return None
+
+
+class System:
+    """An engine and a basis on the locations `used`, which leave out a fixed mask."""
+
+    def __init__(self, choice: Choice, used: Ints, basis: Any, mixing: Floats | None) -> None:
+        self.choice, self.engine, self.used = choice, choice.engine, used
+        self.basis, self.mixing = basis, mixing
+        self._basis, self._prior, self._values = Memo(), Memo(), Memo()
+
+    @classmethod
+    def build(
+        cls,
+        geometry: Geometry,
+        points: Floats,
+        missing: Bools,
+        basis: Basis | None,
+        support: float,
+        engine: str = "auto",
+        varying_nugget: bool = False,
+    ) -> "System":
+        """Choose an engine for fields whose (N, n) mask is `missing`, up to this support."""
+        used, seen = np.arange(len(points)), ~missing.all(axis=0)
+        obstacle = zonal_obstacle(missing, varying_nugget)
+        choice = choose_engine(engine, geometry, points, support, obstacle, seen)
+        if len(choice.engine.points) < len(points):
+            used = used[seen]
+        rank = 0 if basis is None else basis.size if basis.mixing is None else len(basis.mixing)
+        _memory.require(
+            8.0 * choice.engine.size * 5 * (rank + len(missing)),
+            f"Solving for {len(missing):,} replicates and a basis of rank {rank:,} at "
+            f"{len(used):,} locations",
+            "Use fewer replicates at a time, a smaller basis or fewer locations.",
+        )
+        if basis is None:
+            return cls(choice, used, np.empty((len(used), 0)), None)
+        return cls(choice, used, basis.reduced(choice.engine.points), basis.mixing)
+
+    @property
+    def rank(self) -> int:
+        return int(self.basis.shape[1])
+
+    def without_basis(self) -> "System":
+        return System(self.choice, self.used, np.empty((len(self.used), 0)), None)
+
+    def scaled_basis(self, scale: Floats | None) -> Any:
+        """H / scale, in the engine's coordinates."""
+
+        def build() -> Any:
+            basis = self.basis if scale is None else sparse.diags_array(1 / scale) @ self.basis
+            return self.engine.transform(basis, trim=True)
+
+        return self._basis.get(build, scale)
+
+    def prior(self, precision: Floats) -> CoefficientPrior:
+        return self._prior.get(
+            lambda: CoefficientPrior.of(precision, self.mixing, self.rank), precision
+        )
+
+    def woodbury(self, terms: Terms, blocked: Ints | None = None) -> Woodbury:
+        """Factor the covariance of the fields divided by their scale."""
+        prior, nugget, excess = self.prior(terms.precision), terms.nugget, 0.0
+        if blocked is not None and len(blocked):
+            nugget = np.array(np.broadcast_to(nugget, len(self.used)))
+            nugget[blocked] = _BLOCKING * (terms.kernel.variance + nugget.max())
+            excess = np.log(nugget[blocked]).sum()
+        factor = self.engine.factor(terms.kernel, nugget)
+        whole = Woodbury.of(factor, self.scaled_basis(terms.scale), prior)
+        return replace(whole, logdet=whole.logdet - excess)
+
+    def condition(
+        self, terms: Terms, values: Floats, batches: list[Batch], shared: Woodbury | None = None
+    ) -> Iterator[Conditioned]:
+        """Solve for (N, locations) values, batch by batch. `shared` is `woodbury(terms)`."""
+
+        def columns() -> Floats:
+            filled = np.where(np.isnan(values), 0.0, values).T
+            return self.engine.transform(
+                filled if terms.scale is None else filled / terms.scale[:, None]
+            )
+
+        transformed = self._values.get(columns, values, terms.scale)
+        for batch in batches:
+            if len(batch.blocked):
+                woodbury = self.woodbury(terms, batch.blocked)
+            else:
+                woodbury = shared = shared or self.woodbury(terms)
+            own = transformed if len(batches) == 1 else np.take(transformed, batch.rows, axis=1)
+            yield Conditioned.of(self.engine, woodbury, batch, own)
+
+    def draw(self, terms: Terms, normals: Floats) -> Floats:
+        """Fields, (k, locations), from (k, engine.size + rank) standard normals."""
+        small, large = np.split(normals.T, [self.engine.size])
+        factor = self.engine.factor(terms.kernel, terms.nugget)
+        fields = self.engine.restore(factor.root(np.ascontiguousarray(small)))
+        if terms.scale is not None:
+            fields *= terms.scale[:, None]
+        return (fields + self.basis @ (self.prior(terms.precision).root @ large)).T

@@ -1,0 +1,122 @@
+"""A covariance function as the engines see it: its values on a table of distances.
+
+However many pairs of locations there are, the function is evaluated on a few thousand distances,
+evenly spaced in log distance. A pair reads its covariance off the polynomial through the six
+nearest of them. That is linear in the table, so gradients pass back through it exactly.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from numpy.lib.stride_tricks import sliding_window_view
+
+from .._types import Floats
+
+COINCIDENT = 1e-9
+"""Two places closer than this share of the longest distance are one place."""
+
+_PER_E_FOLD = 256
+_STENCIL = 6
+_TO_POWERS = np.linalg.inv(np.vander(np.arange(-2.0, 4.0), increasing=True))
+
+
+@dataclass(frozen=True)
+class Lags:
+    """Distance 0, then a geometric series that covers `intervals` steps below `longest`."""
+
+    longest: float
+    intervals: int
+
+    @classmethod
+    def covering(cls, longest: float, shortest: float = 0.0) -> "Lags":
+        """The table for distances that are 0, or lie between `shortest` and `longest`."""
+        if longest <= 0:
+            return cls(0.0, 1)
+        folds = -np.log(np.clip(shortest / longest, COINCIDENT, 1.0))
+        return cls(float(longest), int(folds * _PER_E_FOLD) + 3)
+
+    @cached_property
+    def distances(self) -> Floats:
+        steps = np.arange(-2, self.intervals + 3) - self.intervals
+        return np.concatenate([[0.0], self.longest * np.exp(steps / _PER_E_FOLD)])
+
+    def locate(self, distances: Floats) -> Floats:
+        """Positions in the table: the whole part is a row of `Kernel.polynomials`."""
+        if self.longest == 0:
+            return np.zeros_like(distances)
+        with np.errstate(divide="ignore"):
+            position = np.log(distances / self.longest)
+        position *= _PER_E_FOLD
+        position += self.intervals + 1
+        return np.clip(position, 0, self.intervals + 1, out=position)
+
+    def new_moments(self) -> Floats:
+        return np.zeros((self.intervals + 2, _STENCIL))
+
+    def pull_back(self, moments: Floats) -> Floats:
+        """Turn a gradient in `Kernel.polynomials` into the gradient in `Kernel.values`."""
+        gradient = np.zeros(len(self.distances))
+        gradient[0] = moments[0, 0]
+        for shift, column in enumerate((moments[1:-1] @ _TO_POWERS).T):
+            gradient[1 + shift : 1 + shift + self.intervals] += column
+        return gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """Covariances at `lags.distances`, which are 0 from `support` on."""
+
+    lags: Lags
+    values: Floats
+    support: float
+
+    @property
+    def variance(self) -> float:
+        return float(self.values[0])
+
+    @cached_property
+    def polynomials(self) -> Floats:
+        """Coefficients for distance 0, for each step of the table, and for beyond its end."""
+        table = self.lags.new_moments()
+        table[0, 0] = self.values[0]
+        windows = sliding_window_view(self.values[1:], _STENCIL)
+        # Differences from one node keep rounding out of the higher powers.
+        table[1:-1] = (windows - windows[:, 2:3]) @ _TO_POWERS.T
+        table[1:-1, 0] = windows[:, 2]
+        return table
+
+    def at(self, positions: Floats) -> Floats:
+        out = np.empty(positions.shape)
+        interpolate(self.polynomials, positions.ravel(), out.ravel())
+        return out
+
+    def __call__(self, distances: Floats) -> Floats:
+        out = np.zeros(distances.shape)
+        near = distances < self.support
+        out[near] = self.at(self.lags.locate(distances[near]))
+        return out
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def interpolate(polynomials: Floats, positions: Floats, out: Floats) -> None:
+    for i in range(len(positions)):
+        row = np.uint64(positions[i])
+        t = positions[i] - row
+        value = 0.0
+        for power in range(_STENCIL - 1, -1, -1):
+            value = value * t + polynomials[row, power]
+        out[i] = value
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def accumulate(moments: Floats, positions: Floats, gradient: Floats) -> None:
+    """The transpose of `interpolate`: add a gradient in its output to that in the polynomials."""
+    for i in range(len(positions)):
+        row = np.uint64(positions[i])
+        t = positions[i] - row
+        term = gradient[i]
+        for power in range(_STENCIL):
+            moments[row, power] += term
+            term *= t

@@ -1,0 +1,108 @@
+"""Who gets the cores: one BLAS thread, and our own independent blocks spread over the rest.
+
+NumPy and SciPy each bring a BLAS with a pool of spinning threads. Small calls that alternate
+between the two run many times slower on default threads than on one.
+"""
+
+import multiprocessing
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loaded first, so that the controller finds its BLAS)
+from threadpoolctl import ThreadpoolController
+
+_SMALL_JOB_FLOPS = 4e6
+_LARGE_JOB_FLOPS = 2e9
+
+
+class _State:
+    """Thread limits belong to the whole process, so its threads share one count of holders."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.holders: list[int] = []
+        self.modules = 0
+        self.controller: Any = None
+        self.limiter: Any = None
+        self.pool: ThreadPoolExecutor | None = None
+
+
+_state = _State()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: vars(_state).update(vars(_State())))
+
+
+@contextmanager
+def single_blas_thread() -> Iterator[None]:
+    """Limit BLAS to one thread, and put the limit back when the last holder leaves."""
+    me = threading.get_ident()
+    with _state.lock:
+        if not _state.holders:
+            if _state.modules != len(sys.modules):  # an import may have brought another BLAS
+                _state.controller = ThreadpoolController().select(user_api="blas")
+                _state.modules = len(sys.modules)
+            _state.limiter = _state.controller.limit(limits=1)
+        _state.holders.append(me)
+    try:
+        yield
+    finally:
+        with _state.lock:
+            if me in _state.holders:  # a fork forgets its parent's holders
+                _state.holders.remove(me)
+                if not _state.holders:
+                    _state.limiter.restore_original_limits()
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(count or 1, int(limit))) if limit.isdigit() else count or 1
+
+
+def _spare_cores() -> int:
+    """Chains and workers already fill the machine, so only a lone main thread spreads out."""
+    alone = (
+        multiprocessing.parent_process() is None
+        and threading.current_thread() is threading.main_thread()
+    )
+    return cores() if alone else 1
+
+
+@contextmanager
+def blas_threads_for(flops: float) -> Iterator[None]:
+    """Inside `single_blas_thread`, hand the cores back to BLAS for one long run of large calls."""
+    if flops < _LARGE_JOB_FLOPS or _spare_cores() == 1 or len(set(_state.holders)) != 1:
+        yield
+        return
+    allowed = _state.limiter.get_original_num_threads()["blas"]
+    with _state.controller.limit(limits=allowed):
+        yield
+
+
+def spread(task: Callable[..., Any], count: int, flops: float, *arguments: Any) -> list[Any]:
+    """Run `task(first, last, *arguments)` over slices of range(count), a slice for each core."""
+    parts = min(_spare_cores(), count, int(flops / _SMALL_JOB_FLOPS) + 1)
+    if parts <= 1:
+        return [task(0, count, *arguments)]
+    if _state.pool is None:
+        _state.pool = ThreadPoolExecutor(cores() - 1, thread_name_prefix="fsbgl")
+    edges = [count * part // parts for part in range(parts + 1)]
+    jobs = [_state.pool.submit(task, *edges[i : i + 2], *arguments) for i in range(1, parts)]
+    return [task(0, edges[1], *arguments), *(job.result() for job in jobs)]
+
+
+def _stop_pool() -> None:
+    """A process should not fork while it has threads."""
+    pool, _state.pool = _state.pool, None
+    if pool is not None:
+        pool.shutdown()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_stop_pool)

@@ -1,0 +1,76 @@
+"""Dense algebra and textbook formulas, which share no code with the package."""
+
+import numpy as np
+from scipy import special, stats
+
+
+def distances(a, b, sphere):
+    """Euclidean distances, or great-circle ones in degrees by Vincenty's formula."""
+    if not sphere:
+        return np.hypot(a[:, None, 0] - b[:, 0], a[:, None, 1] - b[:, 1])
+    p, q, apart = (
+        np.radians(a[:, None, 1]),
+        np.radians(b[:, 1]),
+        np.radians(a[:, None, 0] - b[:, 0]),
+    )
+    east = np.cos(q) * np.sin(apart)
+    north = np.cos(p) * np.sin(q) - np.sin(p) * np.cos(q) * np.cos(apart)
+    along = np.sin(p) * np.sin(q) + np.cos(p) * np.cos(q) * np.cos(apart)
+    degrees = np.degrees(np.arctan2(np.hypot(east, north), along))
+    return np.where(degrees < 1e-10, 0.0, degrees)
+
+
+def wendland(d, support):
+    t = np.minimum(d / support, 1.0)
+    return (1 - t) ** 6 * (35 * t**2 + 18 * t + 3) / 3
+
+
+def matern(x, smoothness):
+    safe = np.where(x > 0, x, 1.0)
+    value = 2 ** (1 - smoothness) / special.gamma(smoothness) * safe**smoothness
+    return np.where(x > 0, value * special.kv(smoothness, safe), 1.0)
+
+
+def tapered_matern(d, variance, range, smoothness, support):
+    return variance * matern(d / range, smoothness) * wendland(d, support)
+
+
+def log_density(values, covariance):
+    """One zero-mean log density for each row, over its values that are not NaN."""
+    out = []
+    for row in values:
+        seen = ~np.isnan(row)
+        root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
+        normal = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(root))
+        out.append(normal.logpdf(row[seen]))
+    return np.array(out)
+
+
+def krige(values, among_given, cross, among_targets):
+    """The conditional mean and covariance for each row; `cross` is (targets, given)."""
+    means, covariances = [], []
+    for row in values:
+        seen = ~np.isnan(row)
+        weights = np.linalg.solve(among_given[np.ix_(seen, seen)], cross[:, seen].T).T
+        means.append(weights @ row[seen])
+        covariances.append(among_targets - weights @ cross[:, seen].T)
+    return np.array(means), np.array(covariances)
+
+
+def slope(function, step=1e-4):
+    """The derivative at 0, by a fourth-order central difference."""
+    near, far = (function(h) - function(-h) for h in (step, 2 * step))
+    return (8 * near - far) / (12 * step)
+
+
+def global_grid(rings, length, poles=False, origin=0.0):
+    """(lon, lat) of a global grid's distinct points, from south to north."""
+    lat = np.linspace(-90, 90, rings + 2)[1:-1]
+    lon = origin + 360 * np.arange(length) / length
+    points = np.array([(x, y) for y in lat for x in lon])
+    return np.vstack([[origin, -90.0], points, [origin, 90.0]]) if poles else points
+
+
+def random_precision(size, rng):
+    half = rng.normal(size=(size, 2 * size))
+    return half @ half.T / size
