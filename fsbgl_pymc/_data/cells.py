@@ -1,6 +1,7 @@
 """Numbers and dates from the text in a table's cells."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from .._types import Bools
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
 _MISSING |= {"nil", "missing", "m", "nd", "n.d.", "\\n", ".", "..", "?", "-", "--", "---"}
 _DASHES = str.maketrans("\u2212\u2013\u2014", "---")
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
 _NUMBER = {
     mark: re.compile(
@@ -68,7 +70,10 @@ def as_marks(missing: Any) -> tuple[Any, ...]:
 
 def plain(cell: Any) -> str:
     """A cell as lower-case text, with one minus sign and no spaces between thousands."""
-    text = str(cell).strip().lower().translate(_DASHES)
+    text = str(cell).strip().lower()
+    if not text.isascii():
+        text = _FULL_WIDTH.sub(lambda m: unicodedata.normalize("NFKC", m[0]), text)
+        text = text.translate(_DASHES)
     return re.sub(r"[\s'\u2019]", "", text) if _SPACED_THOUSANDS.fullmatch(text) else text
 
 

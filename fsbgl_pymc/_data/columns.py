@@ -16,7 +16,7 @@ _REPLICATES = (
     "time date datetime timestamp datum fecha year yr month day doy hour minute week season "
     "period step timestep replicate rep member realization realisation ensemble run draw"
 )
-_DESCRIPTIONS = "elevation elev altitude alt height z index unnamed"
+_DESCRIPTIONS = "elevation elev altitude alt height z"
 
 
 def tidy(table: pd.DataFrame) -> pd.DataFrame:
@@ -71,20 +71,25 @@ def replicate_columns(table: pd.DataFrame, replicate: Any, spelling: Spelling) -
         for name in table.columns
         if (parts := set(words(name)) - {"utc", "local", "obs", "id"}) and parts <= known
     ]
-    dated = [name for name in table.columns if holds_dates(table[name], spelling)]
-    return by_name or dated
+    if by_name or (coordinate_columns(table.columns) and series_columns(list(table.columns))):
+        return by_name  # Dates in a wide table describe the station: when it opened, say.
+    return [name for name in table.columns if holds_dates(table[name], spelling)]
+
+
+def numbers_rows(name: Hashable) -> bool:
+    """Whether a column's name says that it only counts the rows."""
+    return words(name)[:1] in (["unnamed"], ["index"], ["id"])
 
 
 def describes_station(name: Hashable) -> bool:
     """Whether a column's name says that it is no measurement: an elevation or a code, say."""
     parts = set(words(name)) - {"m", "ft", "masl", *_OWNERS.split()}
-    if "unnamed" in parts or role_by_name(name):
-        return True
-    return bool(words(name)) and parts <= {*_DESCRIPTIONS.split(), *_ID_WORDS.split()} - {"no"}
+    known = {*_DESCRIPTIONS.split(), *_ID_WORDS.split()} - {"no"}
+    return bool(role_by_name(name) or (words(name) and parts <= known))
 
 
 def series_columns(names: list[Hashable]) -> list[Hashable]:
-    """The columns whose names form one series: dates, months, numbers, or a stem and a number."""
+    """Neighbouring columns whose names form one series: dates, months, numbers, or run1, run2."""
     families: dict[str, list[Hashable]] = {}
     for name in names:
         text = str(name).strip().lower()
@@ -92,8 +97,18 @@ def series_columns(names: list[Hashable]) -> list[Hashable]:
             families.setdefault("#", []).append(name)
         elif re.search(r"\d", text):
             families.setdefault(re.sub(r"\d+([\W_]\d+)*", "#", text), []).append(name)
-    series = [family for stem, family in families.items() if len(family) > 1 or stem == "#"]
-    return series[0] if len(series) == 1 else []
+    series = [family for stem, family in families.items() if stem == "#" or _counts_up(family)]
+    if len(series) != 1:
+        return []
+    family = series[0]
+    return family if names.index(family[-1]) - names.index(family[0]) < len(family) else []
+
+
+def _counts_up(names: list[Hashable]) -> bool:
+    """Whether names differ by a counter or a year, as pm10 and pm25 do not."""
+    numbers = ["".join(re.findall(r"\d", str(name))) for name in names]
+    counted = max(map(int, numbers)) - min(map(int, numbers)) == len(names) - 1
+    return len(names) > 1 and (counted or all(len(number) >= 4 for number in numbers))
 
 
 def _is_month(text: str) -> bool:

@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from .._types import FitWarning
-from .cells import plain, readings
+from .cells import is_date, plain, readings
 from .columns import coordinate_columns
 from .limits import require_text, require_values
 from .names import listed, role_by_name
@@ -107,7 +107,10 @@ def _decode(path: Path, encoding: str | None) -> str:
 
 
 def _rows(text: str, delimiter: str, strict: bool = False) -> Iterator[Row]:
-    """The filled rows and their line numbers, without padding or empty cells at the end."""
+    """The filled rows and their line numbers, without padding or empty cells at the end.
+
+    If `strict`, a quoted cell that holds whole rows is an error.
+    """
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     for row in reader:
         cells = [cell.strip() for cell in row]
@@ -153,9 +156,9 @@ def _without_notes(rows: list[Row], header: list[str]) -> list[Row]:
     rows = [(n, c) for n, c in rows if not (c[0].startswith("#") and not _has_numbers(c[1:]))]
     if rows and not _has_numbers(rows[0][1]):
         below = zip(header, rows[0][1], strict=False)
-        if any(role_by_name(name) and cell.lower().startswith("deg") for name, cell in below):
+        if any(role_by_name(name) and cell for name, cell in below):
             rows = rows[1:]
-    while rows and len(rows[-1][1]) == 1 and " " in rows[-1][1][0] and rows[-1][1][0][0].isalpha():
+    while rows and len(last := rows[-1][1]) == 1 and not (_has_numbers(last) or is_date(last[0])):
         rows.pop()
     return rows
 

@@ -28,7 +28,7 @@ def _widen_axis(axis: np.ndarray, periodic: bool) -> Floats:
     if len(axis) < 3:
         return decimals
     tolerance = 2 * float(np.spacing(np.abs(axis).max()))
-    shifts = [np.zeros(len(axis))]
+    shifts: list[np.ndarray] = [np.zeros(len(axis))]
     if periodic:  # A region across the seam is evenly spaced once its halves are joined.
         shifts.append(360.0 * (np.arange(len(axis)) <= np.argmax(np.diff(decimals))))
     for shift in shifts:

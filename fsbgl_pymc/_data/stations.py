@@ -59,7 +59,7 @@ def table_fields(table: pd.DataFrame, layout: Layout, sites: xr.Dataset | None) 
         if "station" not in sites.coords:
             raise ValueError("The table of stations has no column of ids. Name it with station=.")
         _require_distinct(sites["station"].values, "In the table of stations, the id")
-        if not any(str(name) in sites.indexes["station"].astype(str) for name in table.columns):
+        if layout.station in table.columns or columns.id_column(table, None) is not None:
             return _one_column_of_ids(table, layout, sites, when)
         return _column_per_station(table, layout, sites, when)
     return _rows_of_stations(table, layout, _stations(table, layout, bool(when)), when)
@@ -181,13 +181,17 @@ def _value_columns(
         return columns.named(table, layout.variable, "variable")
     taken = {*places.coords, *when, columns.id_column(table, layout.station)}
     others = [name for name in table.columns if name not in taken]
-    choices = [name for name in others if holds_numbers(table[name], layout.spelling)]
-    choices = [name for name in choices if not columns.describes_station(name)] or choices
     if not when and (series := columns.series_columns(others)):
         return series
+    choices = [name for name in others if holds_numbers(table[name], layout.spelling)]
+    choices = [name for name in choices if not columns.numbers_rows(name)] or choices
     if places.size < len(table):
-        fixed = _descriptions(table, places, layout.spelling)
-        choices = [name for name in choices if name not in fixed] or choices
+        fixed = set(_descriptions(table, places, layout.spelling))
+    else:
+        fixed = set(filter(columns.describes_station, choices))
+    choices = [name for name in choices if name not in fixed] or choices
+    if choices and choices == columns.series_columns(choices):  # A row a year, a column a month.
+        return choices
     if not choices:
         raise ValueError(
             f"The table holds no data: none of its other columns ({listed(others)}) is numeric. "
@@ -232,7 +236,7 @@ def _require_one_row_each(table: pd.DataFrame, places: _Axis) -> None:
         _require_distinct(places.coords["station"], "The station")
     elif pd.DataFrame({k: v[1] for k, v in places.coords.items()}).duplicated().mean() >= 0.5:
         raise ValueError(
-            f"Most rows repeat a location. Name the column that tells replicates apart with "
+            "Most rows repeat a location. Name the column that tells replicates apart with "
             f"replicate= (one of {listed(table.columns)}), or give each row a station id."
         )
 
@@ -263,8 +267,8 @@ def _select(sites: xr.Dataset, ids: Any) -> dict[Hashable, Any]:
     if absent := [name for name, row in zip(ids, position, strict=True) if row < 0]:
         raise ValueError(
             f"The table of stations lacks {listed(absent)}. Ids must match as written, leading "
-            f"zeros included: it has {listed(sites.station.values, 4)}. Name columns that are "
-            "not stations with replicate=, or drop them."
+            f"zeros included: it has {listed(sites.station.values, 4)}. Name a column of ids "
+            "with station=, and columns of replicates with replicate=."
         )
     return dict(sites.isel(station=position).coords.variables)
 
@@ -272,15 +276,11 @@ def _select(sites: xr.Dataset, ids: Any) -> dict[Hashable, Any]:
 def _one_column_of_ids(
     table: pd.DataFrame, layout: Layout, sites: xr.Dataset, when: list[Hashable]
 ) -> xr.DataArray:
-    if (id_name := columns.id_column(table, layout.station)) is None:
-        raise ValueError(
-            f"No column ({listed(table.columns, 4)}) is named after a station "
-            f"({listed(sites.station.values, 4)}) or holds their ids. Ids must match as written, "
-            "leading zeros included; name a column of ids with station=."
-        )
+    id_name = layout.station if layout.station in table.columns else columns.id_column(table, None)
     ids = _filled(table[id_name]).to_numpy()
     of_row, ids = pd.factorize(ids) if when else (np.arange(len(ids)), ids)
-    return _rows_of_stations(table, layout, _Axis("station", _select(sites, ids), of_row), when)
+    places = _Axis("station", _select(sites, ids), of_row)
+    return _rows_of_stations(table, replace(layout, station=id_name), places, when)
 
 
 def _column_per_station(
