@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from .._types import Floats
 from .dc import Solution
-from .recipe import Lasso, Pooled
+from .recipe import Recipe
 
 Progress = Callable[[int, int], object]
 
@@ -14,7 +14,7 @@ Progress = Callable[[int, int], object]
 class Choice:
     """The chosen estimator, its solution on all the replicates, and how it was found."""
 
-    recipe: Lasso | Pooled
+    recipe: Recipe
     solution: Solution
     penalty: float | Floats
     method: str

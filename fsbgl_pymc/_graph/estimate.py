@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from .._types import Floats, Ints
 from .caic import choose_by_caic
 from .choice import Choice, Progress
-from .dc import TOLERANCE
+from .dc import TOLERANCE, Solution
 from .matrices import as_penalty, as_precision
 from .penalty import distance_weights
 from .projection import Projection
-from .recipe import Lasso, Pooled
+from .recipe import Lasso, Recipe
 from .validation import choose_by_validation
 
 
@@ -26,7 +26,7 @@ class PrecisionEstimate:
         Q: finite, exactly symmetric and positive definite.
     penalty : float or (J, J) array
         The penalty that was given or chosen, on the scale of the paper's L. Under "cv" it
-        differs between edges, and this is its mean.
+        differs between edges, and this is its mean before the adaptive reweighting.
     method : str
         How the penalty was set, as a short phrase.
     converged : bool
@@ -38,8 +38,8 @@ class PrecisionEstimate:
     objective : (steps + 1,) array
         The penalised L at the start of the final solve and after each step.
     path : dict of arrays
-        For each penalty tried, "penalty", "edges", and "score" or "caic". Empty if the penalty
-        was given.
+        For each penalty tried, "penalty", "edges", and "score" or "caic". The score is the
+        held-out log density per replicate, less that of Q = alpha I. Empty for a given penalty.
     notes : tuple of str
         Anything the user should know about the result.
     recipe : object
@@ -55,7 +55,7 @@ class PrecisionEstimate:
     objective: Floats = field(repr=False)
     path: dict[str, Floats] = field(repr=False)
     notes: tuple[str, ...]
-    recipe: Lasso | Pooled = field(repr=False)
+    recipe: Recipe = field(repr=False)
 
 
 def estimate_precision(
@@ -77,7 +77,7 @@ def estimate_precision(
     penalty : "cv", "caic", float or (J, J) array
         A number is the paper's lambda: it applies off the diagonal, on the scale of L. A matrix
         is Lambda itself. "caic" picks lambda by the paper's rule. "cv" tunes a pooled, adaptive
-        lasso on held-out replicates, and needs at least five.
+        lasso on held-out replicates; with fewer than five it fits one variance per level.
     start : float or (J, J) array
         Where to start: alpha in Q = alpha I, or a precision matrix.
     n_parameters : int
@@ -110,19 +110,15 @@ def estimate_precision(
         raise ValueError(f'penalty must be "cv", "caic", a number or a matrix, not {penalty!r}.')
 
     solution, notes = choice.solution, choice.notes
-    steps = len(solution.objective) - 1
     if not solution.converged:
-        notes += (
-            f"The estimate of Q did not converge: after {steps} steps its optimality gap is "
-            f"{solution.gap:.2g}, above {TOLERANCE:g}. A larger penalty or a smaller basis helps.",
-        )
+        notes += (_explain(solution),)
     return PrecisionEstimate(
         precision=solution.precision,
         penalty=choice.penalty,
         method=choice.method,
         converged=solution.converged,
         gap=solution.gap,
-        steps=steps,
+        steps=len(solution.objective) - 1,
         objective=solution.objective - (likelihood.scores**2).sum(axis=1).mean(),
         path=choice.path,
         notes=notes,
@@ -160,6 +156,19 @@ def bootstrap(
         result[i] = estimate.recipe.fit(likelihood.take(rng.integers(count, size=count))).precision
         (progress or _silent)(i + 1, draws)
     return result
+
+
+def _explain(solution: Solution) -> str:
+    remedy = "A larger penalty or a smaller basis helps."
+    if solution.drifting:
+        remedy = (
+            "It was drifting towards a singular matrix, along combinations of basis functions "
+            'that the data barely see. A larger penalty helps, and so does penalty="cv".'
+        )
+    return (
+        f"The estimate of Q did not converge: after {len(solution.objective) - 1} steps its "
+        f"optimality gap is {solution.gap:.2g}, above {TOLERANCE:g}. {remedy}"
+    )
 
 
 def _silent(done: int, total: int) -> None:

@@ -97,6 +97,10 @@ class Likelihood:
             residuals[members] = white.T @ half
         return Evaluation(float(value) / count, expected, residuals / np.sqrt(count))
 
+    def hat_trace(self, reduced: Floats) -> float:
+        """The trace of the hat matrix given K, averaged over the replicates."""
+        return float(np.vdot(reduced, self.evaluate(reduced).expected))
+
     def power(self, at: Evaluation) -> tuple[Floats, Floats]:
         """The expected and the observed mean square of psi' C^-1 y, for each basis function.
 

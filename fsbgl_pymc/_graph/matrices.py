@@ -55,15 +55,22 @@ def count_edges(precision: Floats) -> int:
 
 
 def invert(precision: Floats) -> Floats:
-    """The inverse of a positive definite matrix. Isolated nodes cost nothing."""
+    """The inverse of a positive definite matrix."""
+    return invert_with_logdet(precision)[0]
+
+
+def invert_with_logdet(precision: Floats) -> tuple[Floats, float]:
+    """Q^-1 and log det Q. Isolated nodes cost nothing."""
     if not (precision.diagonal() > 0).all():
         raise NotPositiveDefinite("The matrix is not positive definite.")
-    inverse = np.diag(1 / precision.diagonal())
+    inverse, logs = np.diag(1 / precision.diagonal()), np.log(precision.diagonal())
     linked = np.flatnonzero(~isolated(precision))
     if linked.size:
         block = np.s_[:, :] if linked.size == len(precision) else np.ix_(linked, linked)
-        lower = lapack.dpotri(cholesky(precision[block]), lower=True, overwrite_c=True)[0]
+        lower = cholesky(precision[block])
+        logs[linked] = 2 * np.log(lower.diagonal())
+        lower = lapack.dpotri(lower, lower=True, overwrite_c=True)[0]
         full = lower + lower.T
         np.fill_diagonal(full, lower.diagonal())
         inverse[block] = full
-    return inverse
+    return inverse, float(logs.sum())

@@ -19,7 +19,7 @@ def dispersion(diagonal: Floats, levels: Ints) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """sum_jk Lambda_jk f(|Q_jk|) + pooling * dispersion(diag Q).
+    """sum_jk Lambda_jk f(|Q_jk|) + pooling * dispersion(diag Q) + barrier * divergence(Q).
 
     Attributes
     ----------
@@ -32,14 +32,21 @@ class Penalty:
         How hard the diagonal of Q is drawn towards the mean of its level.
     levels : (J,) array of int or None
         Each function's level. None means no pooling.
+    barrier : float
+        The weight of the divergence tr(V Q) - log det(V Q) - J. It is infinite for a singular Q,
+        towards which the lasso drifts wherever the data do not determine the coefficients.
+    anchor : (J,) array or None
+        The diagonal of V: the variances at which the divergence is zero.
     """
 
     weights: Floats
     easing: Floats | None = None
     pooling: float = 0.0
     levels: Ints | None = None
+    barrier: float = 0.0
+    anchor: Floats | None = None
 
-    def bound(self, precision: Floats) -> "Bound":
+    def bound(self, precision: Floats, logdet: float) -> "Bound":
         """The penalty's value at Q, and the convex function that touches it there from above."""
         diagonal = precision.diagonal()
         entries = np.flatnonzero(precision != 0)
@@ -56,17 +63,21 @@ class Penalty:
             kappa = self.pooling * (np.bincount(self.levels) > 1)[self.levels].astype(float)
             linear = linear + kappa / level_mean(diagonal, self.levels)
             value += self.pooling * dispersion(diagonal, self.levels)
-        return Bound(value, weights, linear, kappa)
+        if self.anchor is not None:
+            linear = linear + self.barrier * self.anchor
+            value += self.barrier * ((self.anchor * diagonal - np.log(self.anchor) - 1).sum() - logdet)
+        return Bound(value, weights, linear, kappa, self.barrier)
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """sum_{j != k} weights_jk |Q_jk| + sum_j (linear_j Q_jj - kappa_j log Q_jj) + a constant."""
+    """sum_{j != k} weights_jk |Q_jk| + sum_j (linear_j Q_jj - kappa_j log Q_jj) - barrier log det Q."""
 
     value: float
     weights: Floats
     linear: Floats
     kappa: Floats
+    barrier: float
 
 
 def distance_weights(distances: Floats) -> Floats:

@@ -82,8 +82,7 @@ class Projection:
 
     def hat_trace(self, precision: ArrayLike) -> float:
         """The trace of Psi (Psi' D^-1 Psi + Q)^-1 Psi' D^-1, averaged over the replicates."""
-        reduced = self._reduce(precision)
-        return float(np.vdot(reduced, self.likelihood.evaluate(reduced).expected))
+        return self.likelihood.hat_trace(self._reduce(precision))
 
     def caic(self, precision: ArrayLike, n_parameters: int = 0) -> float:
         """The conditional AIC: -2 log likelihood + 2 (hat trace + parameters of D)."""

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Floats, Ints
-from .dc import MAX_STEPS, TOLERANCE, Solution, minimise
+from .dc import TOLERANCE, Solution, minimise
 from .diagonal import fit_diagonal
 from .likelihood import Likelihood
 from .penalty import Penalty
+
+_STEPS = 200
+_EASING = 6.0  # the penalty on an edge halves at a partial correlation near 1/6
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,51 +26,78 @@ class Lasso:
 
 
 @dataclass(frozen=True, eq=False)
-class Pooled:
-    """The estimator that cross-validation tunes. Its settings are free of units and of N.
+class Independent:
+    """A diagonal Q, drawn towards one value per level as if by `prior` more replicates.
+
+    An infinite prior gives exactly one variance per level. `start` holds the first variances.
+    """
+
+    start: Floats
+    levels: Ints
+    prior: float = np.inf
+
+    def fit(self, likelihood: Likelihood, tolerance: float = TOLERANCE) -> Solution:
+        pooling = self.prior / likelihood.replicates
+        return fit_diagonal(likelihood, self.start, self.levels, pooling, tolerance)
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """The graph estimator that cross-validation tunes. Its settings are free of units.
 
     Attributes
     ----------
-    variance : (J,) array
-        The variances to start from.
+    pilot : Independent
+        The fit without edges, whose variances set the scale of every penalty.
     levels : (J,) array of int
-        The sets of functions that are pooled.
+        The sets of functions whose diagonal entries are pooled.
     weights : (J, J) array
         The relative penalty on each edge.
     prior : float
-        The pull of the diagonal towards its level, counted in replicates. Infinity ties it.
+        The pull of the diagonal towards its level, counted in replicates.
     threshold : float
-        The penalty, in standard errors of a sample correlation. Infinity allows no edge.
-    easing : float
-        How fast the penalty on an edge falls as the edge grows. Zero is the plain lasso.
+        The lasso penalty, in standard errors of a sample correlation.
+    boost : float or None
+        If given, the lasso is followed by an adaptive fit, in which weak edges pay this multiple
+        of its penalty and strong edges much less.
+    caution : float
+        Scales the pull towards the pilot where the data leave the coefficients undetermined.
     """
 
-    variance: Floats
+    pilot: Independent
     levels: Ints
     weights: Floats
-    prior: float = np.inf
-    threshold: float = np.inf
-    easing: float = 0.0
+    prior: float
+    threshold: float = 1.0
+    boost: float | None = None
+    caution: float = 1.0
 
-    def diagonal(self, likelihood: Likelihood, tolerance: float = TOLERANCE) -> Solution:
-        """The fit without edges."""
-        pooling = self.prior / likelihood.replicates
-        return fit_diagonal(likelihood, self.variance, self.levels, pooling, tolerance)
-
-    def penalty(self, likelihood: Likelihood, independent: Floats) -> Penalty:
-        """The penalty, on the scale of the diagonal precision matrix `independent`."""
-        sd = 1 / np.sqrt(independent.diagonal())
-        strength = self.threshold / np.sqrt(likelihood.replicates)
+    def penalty(self, likelihood: Likelihood, variance: Floats, adaptive: bool) -> Penalty:
+        """The penalty of the lasso or of the adaptive fit, given the pilot's variances."""
+        sd, error = np.sqrt(variance), 1 / np.sqrt(likelihood.replicates)
+        boost = self.boost if adaptive else None
         return Penalty(
-            strength * self.weights * np.outer(sd, sd),
-            np.sqrt(self.easing) * sd if self.easing else None,
-            self.prior / likelihood.replicates,
-            self.levels,
+            weights=np.outer(sd, sd) * self.weights * (self.threshold * error * (boost or 1)),
+            easing=np.sqrt(_EASING) * sd if boost else None,
+            pooling=self.prior / likelihood.replicates,
+            levels=self.levels,
+            barrier=self.caution * unseen_share(likelihood, variance) * min(1, 10 * error),
+            anchor=variance,
         )
 
     def fit(self, likelihood: Likelihood) -> Solution:
-        independent = self.diagonal(likelihood)
-        if np.isinf(self.threshold):
-            return independent
-        penalty = self.penalty(likelihood, independent.precision)
-        return minimise(likelihood, penalty, independent.precision, TOLERANCE, MAX_STEPS)
+        start = self.pilot.fit(likelihood).precision
+        variance = 1 / start.diagonal()
+        if self.boost:
+            lasso = self.penalty(likelihood, variance, adaptive=False)
+            start = minimise(likelihood, lasso, start, 10 * TOLERANCE, _STEPS // 5).precision
+        penalty = self.penalty(likelihood, variance, adaptive=True)
+        return minimise(likelihood, penalty, start, max_steps=_STEPS)
+
+
+def unseen_share(likelihood: Likelihood, variance: Floats) -> float:
+    """The share of the coefficients' freedom that a field does not pin down: 1 - tr(hat) / J."""
+    return max(1 - likelihood.hat_trace(likelihood.reduce(variance)) / len(variance), 0.0)
+
+
+Recipe = Lasso | Independent | Graph

@@ -10,16 +10,20 @@ import numpy as np
 
 from .._types import Floats
 
-NEGLIGIBLE = 1e-6
-"""A coefficient's variance stops falling once it adds this little to the trace of the hat matrix."""
+NEGLIGIBLE = 1e-5
+"""A variance stops falling once it adds this little to the trace of the hat matrix."""
 
 
 def next_variance(variance: Floats, expected: Floats, pull: Floats, kappa: Floats) -> Floats:
     """Minimise expected v + pull / v + kappa log v. A function that no datum sees stays put."""
     divisor = kappa + np.sqrt(kappa**2 + 4 * expected * pull)
     best = np.divide(2 * pull, divisor, out=np.zeros_like(pull), where=divisor > 0)
-    floor = np.where(kappa > 0, 0.0, variance / np.maximum(expected * variance / NEGLIGIBLE, 1))
-    return np.maximum(best, floor)
+    return np.maximum(best, np.where(kappa > 0, 0.0, lowest_variance(variance, expected)))
+
+
+def lowest_variance(variance: Floats, expected: Floats) -> Floats:
+    """How far each variance may fall, which keeps Q finite when the best variance is zero."""
+    return variance / np.maximum(expected * variance / NEGLIGIBLE, 1)
 
 
 def growth_gap(expected: Floats, observed: Floats) -> float:
