@@ -78,7 +78,7 @@ class Iterate:
 
     def step(self, accuracy: float) -> Floats:
         """The plain DC step."""
-        return solve_lasso(*self.lasso, accuracy, _MAX_SWEEPS)[0]
+        return solve_lasso(*self.lasso, 10 * accuracy, accuracy, _MAX_SWEEPS)[0]
 
     def sharpen(self, step: Floats) -> Floats:
         """The step, with the faster update for coefficients that have no edge before or after."""
@@ -151,7 +151,7 @@ def minimise(
     history, gap = [current.value], current.gap()
     previous, run, care, inflation = start, 0, 0.1, []
     while gap > tolerance and len(history) <= max_steps:
-        inflation.append(np.max(current.precision.diagonal() * current.covariance.diagonal()))
+        inflation.append(float(max(current.precision.diagonal() * current.covariance.diagonal())))
         if _is_drifting(inflation):
             return Solution(current.precision, gap, False, np.array(history), drifting=True)
         for proposal in _proposals(current, previous, run, care * min(gap, 0.1)):

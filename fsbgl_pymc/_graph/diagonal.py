@@ -65,7 +65,9 @@ def _minimise_bound(
     return variance * next_variance(ones, leverage, level_mean(pull / variance, levels), 0 * ones)
 
 
-def _gap(variance: Floats, expected: Floats, observed: Floats, levels: Ints, pooling: float) -> float:
+def _gap(
+    variance: Floats, expected: Floats, observed: Floats, levels: Ints, pooling: float
+) -> float:
     """The largest slope in the log of a free variance, or the urge of a level to grow."""
     leverage = level_mean(expected * variance, levels)
     seen = level_mean(observed * variance, levels)

@@ -41,7 +41,7 @@ def graphical_lasso(
     penalty: ArrayLike,
     start: ArrayLike | None = None,
     *,
-    tolerance: float = 1e-6,
+    tolerance: float = 1e-5,
     max_sweeps: int = 1000,
 ) -> LassoSolution:
     """Minimise -log det Q + tr(S Q) + sum |Lambda * Q| over positive definite Q.
@@ -71,7 +71,7 @@ def graphical_lasso(
     sweeps, accuracy = 0, tolerance / 2
     while gap > tolerance and sweeps < max_sweeps and accuracy > 1e-16:
         trial, used = solve_lasso(
-            moment, weights, kappa, precision, covariance, accuracy, max_sweeps - sweeps
+            moment, weights, kappa, precision, covariance, gap, accuracy, max_sweeps - sweeps
         )
         if not np.isfinite(trial).all():
             raise ValueError(

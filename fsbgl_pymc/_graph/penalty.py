@@ -65,13 +65,18 @@ class Penalty:
             value += self.pooling * dispersion(diagonal, self.levels)
         if self.anchor is not None:
             linear = linear + self.barrier * self.anchor
-            value += self.barrier * ((self.anchor * diagonal - np.log(self.anchor) - 1).sum() - logdet)
+            value += self.barrier * (
+                (self.anchor * diagonal - np.log(self.anchor) - 1).sum() - logdet
+            )
         return Bound(value, weights, linear, kappa, self.barrier)
 
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """sum_{j != k} weights_jk |Q_jk| + sum_j (linear_j Q_jj - kappa_j log Q_jj) - barrier log det Q."""
+    """A penalty's value at one Q, and the convex function of Q that bounds it, up to a constant:
+
+    sum_{j != k} weights_jk |Q_jk| + sum_j (linear_j Q_jj - kappa_j log Q_jj) - barrier log det Q.
+    """
 
     value: float
     weights: Floats

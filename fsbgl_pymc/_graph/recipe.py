@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Floats, Ints
-from .dc import TOLERANCE, Solution, minimise
+from .dc import MAX_STEPS, TOLERANCE, Solution, minimise
 from .diagonal import fit_diagonal
 from .likelihood import Likelihood
 from .penalty import Penalty
 
-_STEPS = 200
+_LASSO_STEPS = 40  # the lasso only starts an adaptive fit off
+_BOLD_STEPS = 150  # a bolder fit that needs more is drifting, and a plainer one replaces it
 _EASING = 6.0  # the penalty on an edge halves at a partial correlation near 1/6
 
 
@@ -90,9 +91,10 @@ class Graph:
         variance = 1 / start.diagonal()
         if self.boost:
             lasso = self.penalty(likelihood, variance, adaptive=False)
-            start = minimise(likelihood, lasso, start, 10 * TOLERANCE, _STEPS // 5).precision
+            start = minimise(likelihood, lasso, start, 10 * TOLERANCE, _LASSO_STEPS).precision
         penalty = self.penalty(likelihood, variance, adaptive=True)
-        return minimise(likelihood, penalty, start, max_steps=_STEPS)
+        plain = self.boost is None and self.caution == 1
+        return minimise(likelihood, penalty, start, max_steps=MAX_STEPS if plain else _BOLD_STEPS)
 
 
 def unseen_share(likelihood: Likelihood, variance: Floats) -> float:

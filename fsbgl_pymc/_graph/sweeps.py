@@ -14,6 +14,7 @@ from numba import njit
 from .._types import Floats, Ints
 
 _FAST = {"reassoc", "contract"}  # lets sums vectorise, and still honours NaN
+_LANES = 16  # rows are padded to a multiple of this, so that vector loops have no remainder
 _PASSES = 12  # of coordinate descent, before a regression turns to linear algebra
 
 
@@ -37,19 +38,19 @@ def components(moment: Floats, penalty: Floats) -> Ints:
     return labels
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
 def _descend(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance: float) -> bool:
     """Coordinate descent on a lasso, keeping slope = target - gram beta. True once it settles."""
     for _ in range(_PASSES):
         largest = 0.0
         for a in range(len(beta)):
-            free = slope[a] + gram[a, a] * beta[a]
-            new = np.sign(free) * max(abs(free) - penalty[a], 0.0) / gram[a, a]
+            free, inverse = slope[a] + gram[a, a] * beta[a], 1 / gram[a, a]
+            new = (free - min(max(free, -penalty[a]), penalty[a])) * inverse
             change = new - beta[a]
             if change != 0:
                 beta[a] = new
                 largest = max(largest, abs(change))
-                for b in range(len(beta)):
+                for b in range(len(slope)):
                     slope[b] -= change * gram[a, b]
         if largest <= tolerance:
             return True
@@ -100,46 +101,56 @@ def _newton(gram: Floats, slope: Floats, penalty: Floats, beta: Floats) -> None:
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
+def _solve_active(
+    dual: Floats, target: Floats, penalty: Floats, beta: Floats, active: Ints, tolerance: float
+) -> None:
+    """Solve the lasso over the active coefficients, on a compact copy of their block of W."""
+    count = len(active)
+    width = -(-count // _LANES) * _LANES
+    gram, slope = np.zeros((count, width)), np.zeros(width)
+    weights, local = penalty[active], beta[active]
+    for a in range(count):
+        j = active[a]
+        for b in range(count):
+            gram[a, b] = dual[j, active[b]]
+        slope[a] += target[j]
+        coefficient = local[a]
+        for b in range(width):
+            slope[b] -= coefficient * gram[a, b]
+    for _ in range(50):
+        if _descend(gram, slope, weights, local, tolerance):
+            break
+        _newton(gram, slope, weights, local)
+    for a in range(count):
+        beta[active[a]] = local[a]
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST)
 def _regress(
     dual: Floats, target: Floats, penalty: Floats, beta: Floats, node: int, tolerance: float
 ) -> Floats:
     """Update the lasso coefficients of one node on the others, and return the fit W beta."""
     size = len(target)
-    fit, active, count = np.empty(size), np.empty(size, np.int64), 0
-    for k in range(size):
-        if beta[k] != 0:
-            active[count] = k
-            count += 1
+    fit, active = dual[node].copy(), np.empty(size, np.uint32)
     for attempt in range(50):
-        gram, slope = np.empty((count, count)), np.empty(count)
-        weights, local = np.empty(count), np.empty(count)
-        for a in range(count):
-            row, total = dual[active[a]], target[active[a]]
-            for b in range(count):
-                gram[a, b] = row[active[b]]
-                total -= gram[a, b] * beta[active[b]]
-            slope[a], weights[a], local[a] = total, penalty[active[a]], beta[active[a]]
-        for _ in range(50):
-            if _descend(gram, slope, weights, local, tolerance):
-                break
-            _newton(gram, slope, weights, local)
-        fit[:] = 0
-        for a in range(count):
-            coefficient, row = local[a], dual[active[a]]
-            beta[active[a]] = coefficient
-            if coefficient != 0:
-                for k in range(size):
-                    fit[k] += coefficient * row[k]
-        count, settled = 0, True
-        slack = tolerance * (1 + attempt)
+        # The present column of W already shows which coefficients are about to enter.
+        slack, count, settled = attempt * tolerance, 0, attempt > 0
         for k in range(size):
-            enters = beta[k] == 0 and abs(target[k] - fit[k]) > penalty[k] + slack and k != node
-            if enters or beta[k] != 0:
+            excess = abs(target[k] - fit[k]) - penalty[k]
+            if k != node and (beta[k] != 0 or excess > -0.02 * penalty[k]):
                 active[count] = k
                 count += 1
-                settled = settled and not enters
+                settled = settled and (beta[k] != 0 or excess <= slack)
         if settled:
             break
+        _solve_active(dual, target, penalty, beta, active[:count], tolerance)
+        fit[:] = 0
+        for a in range(count):
+            j = active[a]
+            coefficient = beta[j]
+            if coefficient != 0:
+                for k in range(size):
+                    fit[k] += coefficient * dual[j, k]
     return fit
 
 
@@ -169,14 +180,18 @@ def _sweep(
 
 
 @njit(cache=True, nogil=True)
-def _cold_dual(moment: Floats, penalty: Floats) -> Floats:
-    """S shrunk towards its diagonal as far as the penalty allows, so that it has an inverse."""
-    shrink = 1.0
+def _cold_dual(moment: Floats, penalty: Floats, strict: bool) -> Floats:
+    """S shrunk towards its diagonal as far as the penalty allows, so that it has an inverse.
+
+    An entry without a penalty allows no shrinking. It is ignored, or if `strict` barely moved.
+    """
+    shrink, pinned = 1.0, False
     for j in range(len(moment)):
         for k in range(j):
             if 0 < penalty[j, k] < shrink * abs(moment[j, k]):
                 shrink = penalty[j, k] / abs(moment[j, k])
-    dual = (1 - shrink) * moment
+            pinned = pinned or penalty[j, k] == 0
+    dual = (1 - (min(shrink, 1e-9) if strict and pinned else shrink)) * moment
     for j in range(len(moment)):
         dual[j, j] = moment[j, j]
     return dual
@@ -198,13 +213,15 @@ def solve_lasso(
     kappa: Floats,
     precision: Floats,
     covariance: Floats,
+    gap: float,
     tolerance: float,
     max_sweeps: int,
 ) -> tuple[Floats, int]:
     """Solve each connected part, from a starting `precision` and its inverse `covariance`.
 
-    Sweeps end when no entry of W, on the scale of a correlation, moves by `tolerance`. Returns Q
-    and the most sweeps that a part took. Q has NaN on its diagonal if S is too singular to solve.
+    `gap` is the start's optimality gap, which sets how exact the first regressions are. Sweeps
+    end when no entry of W, on the scale of a correlation, moves by `tolerance`. Returns Q and the
+    most sweeps that a part took. Q has NaN on its diagonal if S is too singular to solve.
     """
     result, most = np.zeros_like(moment), 0
     labels = components(moment, penalty)
@@ -216,17 +233,19 @@ def solve_lasso(
         for a in range(len(nodes)):
             betas[a] *= -1 / betas[a, a]
             betas[a, a] = 0
-        change, residual, sweeps, restarted = 1.0, scale, 0, False
+        change, residual, sweeps, restarts = 1.0, scale, 0, 0
         while change > tolerance and sweeps < max_sweeps:
-            accuracy = 0.1 * max(tolerance, 0.03 * change if sweeps else 0.0)
+            accuracy = 0.1 * max(tolerance, 0.2 * min(change, gap, 0.1) if restarts < 2 else 0.0)
             change, residual = _sweep(target, weights, kappa[nodes], dual, betas, accuracy)
             sweeps += 1
             if change == np.inf:
-                if restarted:
+                if restarts == 2:
                     break
-                # The start lay too far from this S. The cold one is feasible.
-                dual, change, sweeps, restarted = _cold_dual(target, weights), 1.0, 0, True
+                # The start lay too far from this S. The cold one is feasible, and stays so if the
+                # regressions are exact, which they are on the last try.
+                dual, change, sweeps = _cold_dual(target, weights, restarts > 0), 1.0, 0
                 betas[:] = 0
+                restarts += 1
         most = max(most, sweeps)
         for a, j in enumerate(nodes):
             result[j, j] = np.nan if change == np.inf else scale[a] ** 2 / residual[a]
