@@ -1,5 +1,7 @@
 """Names that every layer shares: array types, and the package's warning."""
 
+import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,14 @@ Bools = NDArray[np.bool_]
 
 class FitWarning(UserWarning):
     """A result was produced, but there is a reason to look at it twice."""
+
+
+def warn(message: str) -> None:
+    """Issue a FitWarning that points at the user's own call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals["__name__"].startswith(("fsbgl_pymc", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 class NotPositiveDefinite(np.linalg.LinAlgError):

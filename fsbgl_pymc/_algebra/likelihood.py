@@ -33,6 +33,7 @@ class Likelihood:
     def __init__(self, system: System, missing: Bools) -> None:
         self.system, self.missing, self.batches = system, missing, plan_batches(missing)
         self._counts = (~missing).sum(axis=1)
+        self.count = int(self._counts.sum())
 
     def constant(self, scale: Floats | None) -> Floats:
         """The part of each replicate's log density that is not in its deviance."""

@@ -104,6 +104,13 @@ class System:
     def rank(self) -> int:
         return int(self.basis.shape[1])
 
+    def basis_power(self) -> Floats:
+        """The mean square of each of the J basis functions over the locations."""
+        gram = self.basis.T @ self.basis / len(self.used)
+        if self.mixing is None:
+            return gram.diagonal()
+        return np.einsum("rj,rj->j", gram @ self.mixing, self.mixing)
+
     def without_basis(self) -> "System":
         return System(self.choice, self.used, np.empty((len(self.used), 0)), None)
 

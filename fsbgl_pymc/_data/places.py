@@ -67,7 +67,8 @@ class Places:
         return bool(((np.diff(across) == 0) & (np.diff(up) == 0)).any())
 
     @cached_property
-    def _cell_of_point(self) -> Ints:
+    def cell_of_point(self) -> Ints:
+        """For each point, the flat index of one of its cells."""
         cells = np.empty(len(self) + 1, dtype=np.intp)  # The last entry takes the index -1.
         cells[self.index.ravel()] = np.arange(self.index.size)
         return cells[:-1]
@@ -95,7 +96,7 @@ class Places:
     def gather(self, array: Any) -> Floats:
         """From (..., *spatial shape) to (..., n), averaging the observed cells of each point."""
         flat = self._flatten(array)
-        gathered = np.take(flat, self._cell_of_point, axis=-1).astype(np.float64, copy=False)
+        gathered = np.take(flat, self.cell_of_point, axis=-1).astype(np.float64, copy=False)
         rows, cells, starts = self._merged
         if len(rows):
             # Averaging the excess over the least cell returns equal cells' value exactly.
@@ -136,17 +137,24 @@ class Places:
             replicates = Replicates()
         elif replicates is None:
             replicates = Replicates(("replicate",), (len(array),))
+        cells = self.scatter(array).reshape((*replicates.shape, *self.index.shape))
+        return self.label(cells, replicates).rename(name).assign_attrs(attrs or {})
+
+    def label(
+        self, cells: Any, replicates: Replicates | None = None, leading: str | None = None
+    ) -> xr.DataArray:
+        """Name the axes of an array that is already (leading, *replicates, *spatial shape)."""
+        replicates = replicates or Replicates()
         if clash := set(replicates.dims) & set(self.dims):
             raise ValueError(
                 f"The dimension {clash.pop()!r} counts both replicates and places. Rename one."
             )
-        dims = (*replicates.dims, *self.dims)
+        dims = (*([leading] if leading else []), *replicates.dims, *self.dims)
         coords = {
             **{key: v for key, v in replicates.coords.items() if key not in self.dims},
             **{key: v for key, v in self.coords.items() if key not in replicates.dims},
         }
-        cells = self.scatter(array).reshape((*replicates.shape, *self.index.shape))
-        wrapped = xr.DataArray(cells, coords, dims, name, dict(attrs or {}))
+        wrapped = xr.DataArray(cells, coords, dims)
         if stacked := {**replicates.stacked, **self.stacked}:
             wrapped = wrapped.set_index(stacked)
         if set(replicates.order) <= set(dims) and set(self.dims) <= set(replicates.order):

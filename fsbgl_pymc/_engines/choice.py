@@ -31,6 +31,9 @@ class Choice:
     reason: str
     advice: tuple[str, ...] = ()
 
+    def describe(self) -> str:
+        return " ".join([f"{self.engine.name} ({self.reason}).", *self.advice]).rstrip(".")
+
 
 @dataclass(frozen=True)
 class _Costs:

@@ -74,6 +74,12 @@ class Rings:
         ring, column = np.divmod(self.cell, self.length)
         return np.column_stack([self.origin + 360 * column / self.length, self.latitudes[ring]])
 
+    def closest(self) -> float:
+        """The least angle, in radians, between two points of the grid."""
+        narrowest = np.cos(np.radians(np.abs(self.latitudes[~self.polar]).max()))
+        along = 2 * np.arcsin(narrowest * np.sin(np.pi / self.length))
+        return float(np.radians(np.diff(self.latitudes)).min(initial=along))
+
     def bandwidth(self, degrees: float) -> int:
         """The most rings that lie to one side of a ring, within this distance."""
         ends = np.searchsorted(self.latitudes, self.latitudes + degrees, side="right")

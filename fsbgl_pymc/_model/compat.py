@@ -1,0 +1,139 @@
+"""Everything that differs between PyMC 5 and 6, their PyTensors and their ArviZes."""
+
+import itertools
+import warnings
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import arviz as az
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from pytensor.compile.mode import Mode, optdb
+from pytensor.graph.op import Op
+from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.link.numba.dispatch.basic import get_numba_type, register_funcify_and_cache_key
+from pytensor.link.vm import VMLinker
+
+from .._types import Floats
+
+_ARVIZ_0 = az.__version__.startswith("0.")
+
+INTERPRETED = Mode(
+    VMLinker(use_cloop=False, c_thunks=False, allow_gc=False),
+    RewriteDatabaseQuery(
+        include=["fast_compile", "py_only"],
+        # PyTensor 2 would run the many-operand products that these make one element at a time.
+        exclude=["cxx_only", "local_mul_canonizer", "local_add_canonizer", "add_canonizer_group"],
+    ),
+)
+"""Runs a graph on NumPy. Ours are small, so compiling one costs more than it would save."""
+
+
+class PythonOp(Op):
+    """An Op that runs `compute` in Python, under every backend that can call Python."""
+
+    def compute(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
+        raise NotImplementedError
+
+    def perform(self, node: Any, inputs: Sequence[np.ndarray], outputs: Any) -> None:
+        for cell, value in zip(outputs, self.compute(*inputs), strict=True):
+            cell[0] = value
+
+    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        return self.pullback(inputs, outputs, cotangents)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no derivative. For the curvature of a model, use fs.laplace."
+        )
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+# Numba's fallback would warn, and pickle the Op and its data. Compiled code holds a handle instead.
+_handles: Any = weakref.WeakKeyDictionary()
+_ops: Any = weakref.WeakValueDictionary()
+_counter = itertools.count()
+
+
+def _call(handle: int, inputs: tuple[np.ndarray, ...]) -> Any:
+    results = tuple(_ops[handle].compute(*inputs))
+    return results if len(results) > 1 else results[0]
+
+
+@register_funcify_and_cache_key(PythonOp)
+def _numba_function(op: PythonOp, node: Any, **_: Any) -> tuple[Any, str]:
+    if op not in _handles:
+        _handles[op] = next(_counter)
+        _ops[_handles[op]] = op
+    handle, types = _handles[op], [get_numba_type(output.type) for output in node.outputs]
+    returned = numba.types.Tuple(types) if len(types) > 1 else types[0]
+
+    @numba.njit
+    def python_op(*inputs: Any) -> Any:
+        with numba.objmode(result=returned):
+            result = _call(handle, inputs)
+        return result
+
+    signature = "_".join(f"{output.type.dtype}x{output.type.ndim}" for output in node.outputs)
+    return python_op, f"fsbgl_{handle}_{signature}"
+
+
+class _ExplainJax(GraphRewriter):
+    """Registers the refusal only once JAX is in use, so that importing us never imports it."""
+
+    def apply(self, fgraph: Any) -> None:
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        @jax_funcify.register(PythonOp)
+        def refuse(op: PythonOp, **_: Any) -> None:
+            raise NotImplementedError(
+                "The FullScale likelihood cannot run under JAX (NumPyro, BlackJAX). Sample with "
+                "nuts_sampler='pymc', or with nuts_sampler='nutpie' on its default Numba backend."
+            )
+
+
+optdb.register("fsbgl_explain_jax", _ExplainJax(), "jax", position=0.01)
+
+
+@contextmanager
+def interpreted() -> Iterator[None]:
+    """Make PyMC build its own small functions without a compiler."""
+    with pytensor.config.change_flags(mode=INTERPRETED, cxx=""), np.errstate(all="ignore"):
+        yield
+
+
+def function(inputs: Sequence[Any], outputs: Any) -> Any:
+    """A graph as a Python function, with PyMC's parameter checks turned into -inf."""
+    with interpreted():
+        return pm.pytensorf.compile(list(inputs), outputs, on_unused_input="ignore")
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of an InferenceData or a DataTree."""
+    if isinstance(idata, xr.DataTree):
+        return {name: child.to_dataset() for name, child in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """What this ArviZ takes: an InferenceData, or a DataTree."""
+    return az.InferenceData(**groups) if _ARVIZ_0 else xr.DataTree.from_dict(dict(groups))
+
+
+def pareto_k(log_weights: Floats) -> float:
+    """The tail index of importance weights, as Pareto smoothing estimates it."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if _ARVIZ_0:
+            return float(az.psislw(log_weights)[1])
+        from arviz_stats.base import array_stats
+
+        return float(array_stats.psislw(-log_weights)[1])

@@ -1,0 +1,246 @@
+"""Compactly supported covariance functions, as PyTensor expressions."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cache, reduce
+from math import comb, factorial
+from numbers import Real
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from .._geometry import Geometry
+from .matern import matern
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Covariance:
+    """A covariance that is 0 from `support` on. Subclass it to add your own, and add two with +.
+
+    A parameter is fixed by a number, gets a prior from a PyMC distribution or variable, and gets
+    a default prior, scaled to the data and the domain, when left out.
+
+    Parameters
+    ----------
+    variance
+        The covariance at distance 0.
+    support
+        The distance at which it ends.
+    max_support : float, optional
+        A bound on a support that is estimated. Time and memory grow with it.
+
+    Examples
+    --------
+    >>> from dataclasses import dataclass
+    >>> @dataclass(frozen=True, kw_only=True)
+    ... class Askey(Covariance):
+    ...     power: object = 3.0
+    ...
+    ...     def correlation(self, distance):
+    ...         return (1 - distance / self.support) ** self.power
+    >>> Askey(variance=2.0, support=4.0)([0.0, 2.0, 5.0]).eval(mode="FAST_COMPILE").tolist()
+    [2.0, 0.25, 0.0]
+    """
+
+    variance: Any = None
+    support: Any = None
+    max_support: float | None = None
+    chordal: ClassVar[bool] = False
+    """On the sphere, `correlation` gets chords in place of arcs, for the support too."""
+
+    def __post_init__(self) -> None:
+        for name in ("variance", "support", "max_support", "range", "smoothness"):
+            value = getattr(self, name, None)
+            if isinstance(value, Real) and not 0 < float(value) < np.inf:
+                raise ValueError(f"`{name}` must be positive and finite, not {value}.")
+        if self.max_support is not None and not isinstance(self.max_support, Real):
+            raise TypeError(f"`max_support` must be a number, not {self.max_support!r}.")
+        if isinstance(self.support, Real) and self.support > (self.max_support or np.inf):
+            raise ValueError(
+                f"The support, {self.support}, exceeds max_support={self.max_support}. A fixed "
+                "support needs no bound: leave max_support out."
+            )
+
+    def correlation(self, distance: Any) -> Any:
+        """The correlation at distances from 0 up to the support, as a PyTensor expression."""
+        raise NotImplementedError(f"{type(self).__name__} must define correlation(distance).")
+
+    def __call__(self, distance: Any, geometry: Geometry | None = None) -> Any:
+        """The covariance at any distances. Every parameter must have a value."""
+        if unset := [name for name, value in self.parameters.items() if value is None]:
+            raise ValueError(f"To evaluate {type(self).__name__}, give {', '.join(unset)}.")
+        own = self.with_parameters({k: as_float(v) for k, v in self.parameters.items()})
+        distance = as_float(distance)
+        inside = distance < own.support
+        distance = pt.switch(inside, distance, 0.0)
+        if self.chordal and geometry is not None and geometry.sphere:
+            diameter = 2 * geometry.radius
+            distance = diameter * pt.sin(distance / diameter)
+            own = own.with_parameters({"support": diameter * pt.sin(own.support / diameter)})
+        return pt.switch(inside, own.variance * own.correlation(distance), 0.0)
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        if not isinstance(other, Covariance):
+            return NotImplemented
+        return Sum(parts=(*self.terms, *other.terms))
+
+    @property
+    def terms(self) -> tuple["Covariance", ...]:
+        return (self,)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter by the name that it has in a posterior."""
+        names = [field.name for field in dataclasses.fields(self) if field.name != "max_support"]
+        return {name: getattr(self, name) for name in names}
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "Covariance":
+        """A copy with some parameters replaced. Other names in `values` are passed over."""
+        return dataclasses.replace(self, **{k: values[k] for k in self.parameters if k in values})
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sum(Covariance):
+    """The parameters of term k have names that end in _k."""
+
+    parts: tuple[Covariance, ...] = ()
+
+    def __call__(self, distance: Any, geometry: Geometry | None = None) -> Any:
+        return reduce(pt.add, (term(distance, geometry) for term in self.parts))
+
+    @property
+    def terms(self) -> tuple[Covariance, ...]:
+        return self.parts
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        numbered = enumerate(self.parts, 1)
+        return {f"{name}_{k}": v for k, term in numbered for name, v in term.parameters.items()}
+
+    def with_parameters(self, values: Mapping[str, Any]) -> Covariance:
+        def own(k: int, term: Covariance) -> Covariance:
+            names = [name for name in term.parameters if f"{name}_{k}" in values]
+            return term.with_parameters({name: values[f"{name}_{k}"] for name in names})
+
+        return Sum(parts=tuple(itertools.starmap(own, enumerate(self.parts, 1))))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+def combine(terms: list[Covariance]) -> Covariance:
+    return terms[0] if len(terms) == 1 else Sum(parts=tuple(terms))
+
+
+def as_float(value: Any) -> Any:
+    """A float64 tensor. PyTensor would otherwise hold a number like 0.5 in single precision."""
+    if isinstance(value, pt.TensorVariable):
+        return value.astype("float64")
+    return pt.as_tensor(np.asarray(value, dtype=np.float64))
+
+
+def _wendland(t: Any) -> Any:
+    return (1 - t) ** 6 * ((35 * t + 18) * t + 3) / 3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Wendland(Covariance):
+    """variance (1 - t)^6 (35 t^2 + 18 t + 3) / 3, with t = distance / support.
+
+    Its fields are twice differentiable, so on rougher data the nugget is inflated.
+    """
+
+    def correlation(self, distance: Any) -> Any:
+        return _wendland(distance / self.support)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TaperedMatern(Covariance):
+    """A Matern covariance times a Wendland taper that ends at `support`.
+
+    Parameters
+    ----------
+    variance, support, max_support
+        As in `Covariance`.
+    range, smoothness
+        r and nu in 2^(1 - nu) (d / r)^nu K_nu(d / r) / Gamma(nu). Smoothness 0.5 is exp(-d / r).
+    """
+
+    range: Any = None
+    smoothness: Any = None
+
+    def correlation(self, distance: Any) -> Any:
+        return matern(distance / self.range, self.smoothness) * _wendland(distance / self.support)
+
+
+def as_covariance(cov: Any) -> Covariance | None:
+    if isinstance(cov, str) and cov == "auto":
+        return TaperedMatern()
+    if cov is not None and not isinstance(cov, Covariance):
+        raise TypeError(
+            f"`cov` must be 'auto', None or a covariance such as fs.TaperedMatern(), not {cov!r}."
+        )
+    return cov
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class GaspariCohn(Covariance):
+    """A piecewise linear function of radius support / 2, convolved with itself in three dimensions.
+
+    On the sphere it is a function of chordal distance, and `support` is the arc at which it ends.
+
+    Parameters
+    ----------
+    variance, support, max_support
+        As in `Covariance`.
+    a : default -0.1
+        The function's height halfway out. Below 0 the covariance has a negative lobe, and 0.5
+        gives the familiar fifth-order function.
+    """
+
+    a: Any = -0.1
+    chordal: ClassVar[bool] = True
+
+    def correlation(self, distance: Any) -> Any:
+        narrow, wide, z = 1 - 2 * self.a, 2 * self.a, 4 * distance / self.support
+        table = narrow**2 * _cones(1, 1) + 2 * narrow * wide * _cones(1, 2) + wide**2 * _cones(2, 2)
+        table /= table[0, 1]
+
+        def horner(coefficients: Any, count: int, x: Any) -> Any:
+            value = coefficients[count - 1]
+            for power in range(count - 2, -1, -1):
+                value = value * x + coefficients[power]
+            return value
+
+        value = horner(table[3], 7, z - 3)
+        for k in (2, 1):
+            value = pt.switch(z < k + 1, horner(table[k], 7, z - k), value)
+        return pt.switch(z < 1, horner(table[0, 1:], 6, z), value / pt.maximum(z, 1))
+
+
+@cache
+def _cones(p: int, q: int) -> np.ndarray:
+    """z times the convolution of cones of radii p and q: on [k, k + 1), powers of z - k in row k.
+
+    For radial functions in three dimensions, z (f * g)(z) is proportional to the integral of the
+    one-dimensional convolution of r f(|r|) and r g(|r|). Both are sums of truncated powers
+    (r - knot)^n / n!, and convolving two of those adds their knots and their orders.
+    """
+
+    def powers(radius: int) -> list[tuple[Fraction, int, int]]:
+        bend = Fraction(2, radius)
+        kinks = [(Fraction(-1), -radius, 1), (Fraction(1), radius, 1)]
+        return [*kinks, (bend, -radius, 2), (-2 * bend, 0, 2), (bend, radius, 2)]
+
+    table = np.zeros((4, 7), dtype=object)
+    for (a, s, m), (b, t, n), k in itertools.product(powers(p), powers(q), range(4)):
+        order, start = m + n + 2, k - s - t
+        for power in range(order + 1) if start >= 0 else ():
+            table[k, power] += (
+                a * b * comb(order, power) * start ** (order - power) / factorial(order)
+            )
+    return table.astype(float)

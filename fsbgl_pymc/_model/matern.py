@@ -1,0 +1,72 @@
+"""The Matern correlation as a PyTensor Op, differentiable in its smoothness too."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.special
+from numba import njit
+from pytensor.graph.basic import Apply
+
+from .._types import Floats
+from .compat import PythonOp
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _integrate(x: Floats, nu: float, digamma: float) -> Floats:
+    """2^(1 - nu) x^nu K_nu(x) / Gamma(nu), and its derivatives in x and in nu.
+
+    K_nu(x) is the integral of exp(-x cosh t) cosh(nu t) over t > 0. The integrand is analytic
+    and falls off doubly exponentially, so the trapezoid rule is exact to rounding.
+    """
+    out = np.zeros((3, len(x)))
+    for i in range(len(x)):
+        if not (x[i] >= 0 and 0 < nu < 1e4):
+            out[0, i] = np.nan
+        elif x[i] < 1e-100:
+            out[0, i] = 1.0
+        elif x[i] < 750 + 10 * nu:
+            step = min(0.2, 0.45 / math.hypot(x[i], nu) ** 0.5)
+            front, peak = nu * math.log(x[i] / 2) - math.lgamma(nu), math.asinh(nu / x[i])
+            grow, shrink = math.exp(step), math.exp(-2 * nu * step)
+            value = in_x = in_nu = t = 0.0
+            rising = mirror = 1.0
+            while True:
+                cosh = (rising + 1 / rising) / 2
+                term = step * math.exp(front + nu * t - x[i] * cosh) * (1.0 if t else 0.5)
+                value += term * (1 + mirror)
+                in_x += term * (1 + mirror) * cosh
+                in_nu += term * (1 - mirror) * t
+                if t > peak and term <= 1e-18 * value:
+                    break
+                t, rising, mirror = t + step, rising * grow, mirror * shrink
+            out[0, i] = value
+            out[1, i] = nu / x[i] * value - in_x
+            out[2, i] = (math.log(x[i] / 2) - digamma) * value + in_nu
+    return out
+
+
+class Matern(PythonOp):
+    """From (x, smoothness) to the correlation and its two derivatives."""
+
+    def make_node(self, x: Any, smoothness: Any) -> Any:
+        x, smoothness = (pt.as_tensor(value).astype("float64") for value in (x, smoothness))
+        if smoothness.ndim:
+            raise ValueError("The smoothness is one number for the whole field, not an array.")
+        return Apply(self, [x, smoothness], [x.type() for _ in range(3)])
+
+    def compute(self, *inputs: np.ndarray) -> list[Floats]:
+        x, nu = inputs[0], float(inputs[1])
+        results = _integrate(np.array(x).ravel(), nu, scipy.special.digamma(nu))
+        return [row.reshape(x.shape) for row in results]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * outputs[1], pt.sum(cotangents[0] * outputs[2])]
+
+
+_MATERN = Matern()
+
+
+def matern(x: Any, smoothness: Any) -> Any:
+    return _MATERN(x, smoothness)[0]

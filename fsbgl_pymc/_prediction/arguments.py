@@ -1,0 +1,147 @@
+"""Reading the arguments of the predictor's methods, and labelling their results."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._data import Fields, Places, Replicates, read_fields, read_places
+from .._types import Floats
+from . import summaries
+from .cells import area_weights
+
+_MEANINGS = {
+    "mean": "mean",
+    "sd": "predictive sd",
+    "latent_sd": "predictive sd without the nugget",
+    "quantiles": "predictive quantile",
+    "exceedance": "probability of exceeding the threshold",
+    "draws": "simulated",
+    "large_scale": "large-scale part",
+    "small_scale": "small-scale part",
+    "noise": "noise",
+}
+_SPELLINGS = {"k": ("kelvin", "degk", "deg_k"), "degc": ("celsius", "°c", "deg_c", "c")}
+
+
+def require_count(value: Any, name: str) -> None:
+    if not isinstance(value, Integral) or value < 1:
+        raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")
+
+
+def require_same_units(training: Fields, other: Any, what: str) -> None:
+    """Kelvin against Celsius is a common slip, and the only one that can be told for sure."""
+
+    def unit(source: Any) -> str | None:
+        text = str(source.attrs.get("units", "")).lower().replace("degrees_", "").replace(" ", "")
+        return next((key for key, others in _SPELLINGS.items() if text in (key, *others)), None)
+
+    if None not in (units := (unit(training), unit(other))) and units[0] != units[1]:
+        raise ValueError(
+            f"The model was fitted in {training.attrs['units']}, and {what} is in "
+            f"{other.attrs['units']}. Convert it, and set its `units` attribute."
+        )
+
+
+def tail_levels(
+    quantiles: float | Sequence[float], exceed: float | Sequence[float]
+) -> tuple[list[float], list[float]]:
+    levels, thresholds = (np.atleast_1d(np.asarray(x, float)).tolist() for x in (quantiles, exceed))
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"Quantiles must lie strictly between 0 and 1, such as 0.9, not {levels}.")
+    return levels, thresholds
+
+
+def label(array: xr.DataArray, meaning: str, training: Fields) -> xr.DataArray:
+    """Give a result the training fields' units, and a name that says what it is."""
+    subject = training.attrs.get("long_name", training.name)
+    attrs = {"long_name": _MEANINGS[meaning] + (f", {subject}" if subject else "")}
+    if meaning == "exceedance" or "units" in training.attrs:
+        attrs["units"] = "1" if meaning == "exceedance" else training.attrs["units"]
+    return array.rename((training.name or "field") if meaning == "draws" else meaning).assign_attrs(
+        attrs
+    )
+
+
+def by_replicate(
+    replicates: Replicates, values: Floats, last: xr.DataArray | None = None
+) -> xr.DataArray:
+    """Label (N,) values, or (N, k) ones whose last axis has the dimension and coordinates of `last`."""
+    last = xr.DataArray(0) if last is None else last
+    array = xr.DataArray(
+        values.reshape((*replicates.shape, *last.shape)),
+        {**replicates.coords, **last.coords},
+        (*replicates.dims, *last.dims),
+    )
+    return array.set_index(replicates.stacked) if replicates.stacked else array
+
+
+def place_weights(places: Places, weights: Any) -> Floats:
+    if weights is None:
+        return np.ones(len(places))
+    if isinstance(weights, str) and weights == "area":
+        return area_weights(places)
+    if not isinstance(weights, xr.DataArray):
+        raise TypeError(f"`weights` must be 'area', None or a DataArray, not {weights!r}.")
+    values = np.nan_to_num(places.align(weights))
+    if values.min() < 0 or not values.any():
+        raise ValueError("`weights` must be zero or positive, and not all zero.")
+    return values
+
+
+def region_weights(
+    places: Places, region: xr.DataArray | None, weights: Any
+) -> tuple[Floats, xr.DataArray | None]:
+    """(regions, places) weights that sum to 1 in each row, and the regions' dimension, if any."""
+    masks, labels = np.ones((1, len(places))), None
+    if region is not None:
+        extra = [dim for dim in region.dims if dim not in places.dims]
+        if len(extra) > 1:
+            raise ValueError(f"`region` may have one dimension besides the places', not {extra}.")
+        layers = list(region.transpose(*extra, ...)) if extra else [region]
+        masks = np.nan_to_num([places.align(layer.astype(float)) for layer in layers])
+        labels = region[extra[0]].reset_coords(drop=True) if extra else None
+    matrix = masks * place_weights(places, weights)
+    if not (matrix.sum(axis=1) > 0).all():
+        raise ValueError("A region holds none of the places of `at`. Check its mask.")
+    return matrix / matrix.sum(axis=1, keepdims=True), labels
+
+
+def match_replicates(truth: Any, given: Fields) -> Any:
+    """`truth` with its replicates in the order of `given`'s, matched by label where there is one."""
+    if not isinstance(truth, xr.DataArray):
+        truth = read_fields(truth).to_xarray()
+    spatial, theirs = read_places(truth).dims, given.replicates
+    ours = [dim for dim in truth.dims if dim not in spatial]
+    if set(ours) == set(theirs.dims):
+        ours = list(theirs.dims)
+        truth = truth.transpose(*ours, ...)
+    sizes = [truth.sizes[dim] for dim in ours]
+    if [size for size in sizes if size > 1] != [size for size in theirs.shape if size > 1]:
+        raise ValueError(
+            f"`truth` has the replicates {dict(zip(ours, sizes, strict=True))}, and `given` has "
+            f"{dict(zip(theirs.dims, theirs.shape, strict=True))}. Pass the same fields in both."
+        )
+    for dim in set(ours) & set(truth.indexes) & set(theirs.coords):
+        index, wanted = truth.indexes[dim], theirs.coords[dim].values
+        if not np.array_equal(index, wanted):
+            if not index.is_unique or (order := index.get_indexer(wanted)).min() < 0:
+                raise ValueError(
+                    f"`truth` and `given` have different labels along {dim!r}. Select the same "
+                    "fields in both, or drop that coordinate to pair them by position."
+                )
+            truth = truth.isel({dim: order})
+    return truth
+
+
+def summarise(truth: Fields, values: dict[str, Floats], weights: Any, by: str | None) -> Any:
+    """Scores over everything, as a mapping; or by location or by replicate, as a Dataset."""
+    weights = place_weights(truth.places, weights)
+    scores = summaries.scores(values, weights, {None: None, "location": 0, "replicate": 1}[by])
+    if by is None:
+        return {name: float(score) for name, score in scores.items()}
+    if by == "location":
+        return xr.Dataset({name: truth.places.wrap(score) for name, score in scores.items()})
+    return xr.Dataset({name: by_replicate(truth.replicates, x) for name, x in scores.items()})

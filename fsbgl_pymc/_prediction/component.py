@@ -1,0 +1,100 @@
+"""One posterior draw of the model, as plain numbers at the given places and at the targets."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._engines import Kernel, Lags
+from .._engines.kernel import COINCIDENT
+from .._types import Floats, Ints
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class MeanError:
+    """The error of a mean that had to be kriged to some of the places."""
+
+    index: Ints
+    variance: Floats
+    problem: "Problem"
+    """A zero-mean problem whose kriging error at its targets, the places `index`, is this one."""
+
+
+@dataclass(frozen=True, eq=False)
+class Local:
+    """The terms that may vary over a set of n places. Each is 0-d or ends in an axis of n."""
+
+    mean: Floats
+    nugget: Floats
+    scale: Floats | None = None
+    measurement: Floats = field(default_factory=lambda: np.array(0.0))
+    """The variance of a known measurement error."""
+    loadings: Floats | None = None
+    """(p, n): what one standard error in each direction of a regression adds to the mean."""
+    mean_error: MeanError | None = None
+
+    def take(self, index: Ints | slice) -> "Local":
+        """At some of the places, without the mean's error."""
+
+        def part(x: Floats | None) -> Floats | None:
+            return x[..., index] if x is not None and x.ndim else x
+
+        names = ("mean", "nugget", "scale", "measurement", "loadings")
+        return replace(self, mean_error=None, **{name: part(getattr(self, name)) for name in names})  # type: ignore[arg-type]
+
+    @property
+    def sd(self) -> Floats:
+        return np.array(1.0) if self.scale is None else self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    kernel: Kernel
+    precision: Floats
+    given: Local
+    target: Local
+    inflation: float = 1.0
+    """A factor on every variance but the measurement's: 1 + 1/N about the mean of N fields."""
+
+    @classmethod
+    def averaged(
+        cls, kernel: Kernel, precision: Floats, local: Local, weights: Any, inflation: float
+    ) -> "Component":
+        """For given values that are weighted averages of the targets' values, nugget and all."""
+        if local.nugget.ndim or local.measurement.any():
+            raise ValueError(
+                "Cell averages need one nugget for all places, and no measurement errors. Leave "
+                "out averaged=True, or let the noise vary through `scale`."
+            )
+        values = kernel.values.copy()
+        values[0] += local.nugget
+        if kernel.support == 0:  # the least support that still reaches a target's own place
+            lags = Lags.covering(COINCIDENT, COINCIDENT)
+            kernel = Kernel(lags, values[0] * (lags.distances == 0), COINCIDENT)
+        else:
+            kernel = replace(kernel, values=values)
+        none, mean = np.array(0.0), (local.mean * np.ones(weights.shape[1])) @ weights.T
+        return cls(kernel, precision, Local(mean, none), replace(local, nugget=none), inflation)
+
+    def given_nugget(self) -> Floats:
+        """All independent variance in the given values, in the units of the kernel.
+
+        The error of a mean kriged to the given places counts by its average, which keeps the
+        nugget uniform.
+        """
+        local = self.given
+        nugget = local.nugget
+        if local.measurement.any():
+            nugget = nugget + local.measurement / local.sd**2 / self.inflation
+        if (error := local.mean_error) is not None:
+            share = error.variance / local.take(error.index).sd ** 2 / self.inflation
+            nugget = nugget + share.sum() / local.mean.shape[-1]
+        return np.asarray(nugget)
+
+    def target_noise(self) -> Floats:
+        """The variance that separates a value at a target from the latent field."""
+        local = self.target
+        return np.asarray(self.inflation * local.nugget * local.sd**2 + local.measurement)

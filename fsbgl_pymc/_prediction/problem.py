@@ -1,0 +1,160 @@
+"""From values at the given places to Gaussian predictions at the targets, draw by draw."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import _memory
+from .._algebra import System, Terms
+from .._bases import Basis
+from .._engines import choose_engine
+from .._engines.averaged import AveragedEngine
+from .._engines.sparse import SparseEngine
+from .._geometry import Geometry
+from .._types import Bools, Floats
+from .component import Component
+from .kriging import Conditioner
+
+_CHUNK_VALUES = 2**22
+_KEPT_BASIS_VALUES = 2**27
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """One component's prediction. The variances broadcast against the mean."""
+
+    mean: Floats
+    latent: Floats
+    noise: Floats
+
+    @property
+    def sd(self) -> Floats:
+        return np.sqrt(self.latent + self.noise)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that prediction needs but the given values. It holds no factor, and pickles."""
+
+    geometry: Geometry
+    basis: Basis | None
+    given: Floats
+    targets: Floats
+    components: tuple[Component, ...]
+    averaging: sparse.csr_array | None = None
+    """If the given values are cell averages, their weights on the targets."""
+    engine: str = "auto"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_kept_basis"}
+
+    @cached_property
+    def _kept_basis(self) -> dict[tuple[int, int], Any]:
+        return {}
+
+    def target_basis(self, chunk: slice) -> Any:
+        """The basis at some targets, kept for the next component while that takes little room."""
+        if self.basis is None:
+            return np.empty((len(self.targets[chunk]), 0))
+        key = (chunk.start, chunk.stop)
+        if (rows := self._kept_basis.get(key)) is None:
+            rows = self.basis.reduced(self.targets[chunk])
+            if len(self.targets) * rows.size <= _KEPT_BASIS_VALUES * rows.shape[0]:
+                self._kept_basis[key] = rows
+        return rows
+
+    def chunks(self, columns: int) -> Iterator[slice]:
+        """Runs of targets for which so many columns take bounded memory."""
+        step = max(256, _CHUNK_VALUES // 2 ** int(np.ceil(np.log2(max(columns, 128)))))
+        return (slice(start, start + step) for start in range(0, len(self.targets), step))
+
+    def conditioners(self, missing: Bools) -> Iterator[Conditioner]:
+        """One for each component, for fields whose (N, n) mask is `missing`."""
+        if missing.all():
+            raise ValueError("`given` has no data: every value is missing.")
+        if self.averaging is not None:
+            yield from (self._averaged(component, missing) for component in self.components)
+            return
+        nuggets = [component.given_nugget() for component in self.components]
+        support = max(component.kernel.support for component in self.components)
+        varying = any(nugget.ndim for nugget in nuggets)
+        system = System.build(
+            self.geometry, self.given, missing, self.basis, support, self.engine, varying
+        )
+        for component, nugget in zip(self.components, nuggets, strict=True):
+            local = replace(component.given, nugget=nugget).take(system.used)
+            terms = Terms(component.kernel, local.nugget, component.precision, local.scale)
+            yield Conditioner(system, terms, local.loadings)
+
+    def _averaged(self, component: Component, missing: Bools) -> Conditioner:
+        assert self.averaging is not None
+        seen, local = ~missing.all(axis=0), component.target
+        reach = max(component.kernel.support, component.kernel.lags.longest)
+        choice = choose_engine("auto", self.geometry, self.given, reach, "cell averages", seen)
+        assert isinstance(choice.engine, SparseEngine)
+        weights = self.averaging[np.flatnonzero(seen)]
+        scaled = weights @ sparse.diags_array(np.broadcast_to(local.sd, len(self.targets)))
+        system = System(
+            replace(choice, engine=AveragedEngine(choice.engine, self.targets, scaled.tocsr())),
+            np.flatnonzero(seen),
+            sum(weights[:, chunk] @ self.target_basis(chunk) for chunk in self.chunks(0)),
+            None if self.basis is None else self.basis.mixing,
+        )
+        terms = Terms(component.kernel, np.array(0.0), component.precision)
+        loadings = None if local.loadings is None else local.loadings @ weights.T
+        return Conditioner(system, terms, loadings)
+
+    def residuals(self, component: Component, values: Floats) -> Floats:
+        mean = component.given.mean
+        if mean.ndim == 2 and len(mean) not in (1, len(values)):
+            raise ValueError(
+                f"The model's mean has a row for each of {len(mean)} replicates, and `given` has "
+                f"{len(values)}. Use a mean that all replicates share."
+            )
+        return values - mean
+
+    def krige(
+        self, component: Component, conditioner: Conditioner, residuals: Floats, variance: bool
+    ) -> tuple[Floats, Floats]:
+        """The (N, m) means of the residuals at the targets, and (N or 1, m) latent variances."""
+        count, size, kernel = len(residuals), len(self.targets), component.kernel
+        _memory.require(
+            8.0 * 6 * count * size,
+            f"Predicting {count:,} fields at {size:,} places",
+            "Predict fewer fields at a time, or chunk `given` with Dask.",
+        )
+        alike = not np.ptp(np.isnan(residuals).view(np.uint8), axis=0).any()
+        mean, latent = np.empty((count, size)), np.zeros((1 if alike else count, size))
+        for kriging in conditioner.krigings(residuals, variance):
+            batch = kriging.batch
+            factor = batch.woodbury.factor if variance else None
+            cross = conditioner.system.engine.cross(kernel, kriging.columns, factor, size)
+            for chunk in self.chunks(kriging.columns.shape[1]):
+                basis, local = self.target_basis(chunk), component.target.take(chunk)
+                carried, explained = cross(self.targets[chunk])
+                if local.scale is not None:
+                    carried *= local.scale[:, None]
+                mean[batch.rows, chunk] = kriging.mean(carried, basis)
+                if not variance:
+                    continue
+                small = local.sd**2 * np.maximum(kernel.variance - explained, 0)
+                parts = kriging.variances(carried, basis, local.loadings)
+                for group, (large, regression) in zip(batch.groups, parts, strict=True):
+                    rows = 0 if alike else batch.rows[group.members]
+                    latent[rows, chunk] = component.inflation * (small + large) + regression
+        if variance and (error := component.target.mean_error) is not None:
+            latent[:, error.index] += error.variance
+        return mean, latent
+
+    def gaussians(self, values: Floats) -> Iterator[Gaussian]:
+        """Each component's prediction from (N, n) given values."""
+        conditioners = self.conditioners(np.isnan(values))
+        for component in self.components:
+            residuals = self.residuals(component, values)
+            mean, latent = self.krige(component, next(conditioners), residuals, variance=True)
+            mean += component.target.mean
+            yield Gaussian(mean, latent, component.target_noise())

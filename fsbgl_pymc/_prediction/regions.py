@@ -1,0 +1,50 @@
+"""Weighted sums over the targets, such as regional means, with their exact variance."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._types import Floats
+from .problem import Gaussian, Problem
+from .simulation import covering_engine
+
+
+def weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
+    """Each component's (N, regions) prediction of the sums with these (regions, m) weights.
+
+    A sum is one more target, whose small-scale covariances are the weighted sums of theirs.
+    """
+    support = max(component.kernel.support for component in problem.components)
+    engine, index = covering_engine(problem.geometry, problem.targets, support)
+    basis = sum(weights[:, chunk] @ problem.target_basis(chunk) for chunk in problem.chunks(0))
+    mean_error = 0.0
+    if (error := problem.components[0].target.mean_error) is not None:
+        exact = np.zeros((1, len(error.problem.given)))
+        mean_error = next(weighted_sums(error.problem, exact, weights[:, error.index])).sd[0] ** 2
+
+    conditioners = problem.conditioners(np.isnan(values))
+    for component, conditioner in zip(problem.components, conditioners, strict=True):
+        local, system = component.target, conditioner.system
+        scaled = np.zeros((len(engine.points), len(weights)))
+        np.add.at(scaled, index, (weights * local.sd).T)
+        reach = engine.cross(component.kernel, scaled)
+        at_targets = np.vstack([reach(problem.targets[chunk])[0] for chunk in problem.chunks(0)])
+        prior = np.einsum("rm,mr->r", weights * local.sd, at_targets)
+        if problem.averaging is None:
+            cross = reach(system.engine.points)[0]
+        else:
+            cross = problem.averaging[system.used] @ (at_targets * local.sd[..., None])
+        transformed = system.engine.transform(cross)
+        loadings = None if local.loadings is None else local.loadings @ weights.T
+
+        mean, latent = np.empty((2, len(values), len(weights)))
+        for kriging in conditioner.krigings(problem.residuals(component, values)):
+            batch, carried = kriging.batch, cross.T @ kriging.columns
+            explained = np.einsum("ir,ir->r", transformed, batch.woodbury.factor.solve(transformed))
+            mean[batch.rows] = kriging.mean(carried, basis)
+            parts = kriging.variances(carried, basis, loadings)
+            for group, (large, regression) in zip(batch.groups, parts, strict=True):
+                variance = component.inflation * (np.maximum(prior - explained, 0) + large)
+                latent[batch.rows[group.members]] = variance + regression + mean_error
+        mean += (local.mean * np.ones(len(problem.targets))) @ weights.T
+        yield Gaussian(mean, latent, np.sum(weights**2 * component.target_noise(), axis=1))

@@ -1,0 +1,91 @@
+"""Values known at some places, read at any others."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._data import read_fields
+from .._geometry import Geometry
+from .._types import Floats, Ints
+
+_SAME_PLACE = 1e-4
+"""A point this close to a place, as a share of the local spacing, is at it."""
+_NEIGHBOURS = 12
+_CHUNK = 2**17
+
+
+def match(geometry: Geometry, known: Floats, points: Floats) -> Ints:
+    """The row of `known` at which each point lies, or -1."""
+    if known.shape == points.shape and np.array_equal(known, points):
+        return np.arange(len(points))
+    distances, index = geometry.neighbours(known, points, 3)
+    return np.where(distances[:, 0] <= _SAME_PLACE * distances[:, -1], index[:, 0], -1)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """A function of (n, 2) points that passes through known values.
+
+    Between them it is a plane fitted to the nearest dozen with inverse-distance weights, and
+    kept within their range. It is NaN where the nearest value is.
+    """
+
+    geometry: Geometry
+    points: Floats
+    values: Floats
+    name: str = "the map"
+    bounded: bool = True
+    """Refuse points that lie more than a few spacings outside the known ones."""
+
+    def __call__(self, points: ArrayLike) -> Floats:
+        points = np.asarray(points, float)
+        index = match(self.geometry, self.points, points)
+        out, between = self.values[index], np.flatnonzero(index < 0)
+        for start in range(0, len(between), _CHUNK):
+            chosen = between[start : start + _CHUNK]
+            out[chosen] = self._between(points[chosen])
+        return out
+
+    def _between(self, points: Floats) -> Floats:
+        geometry = self.geometry
+        distances, index = geometry.neighbours(self.points, points, _NEIGHBOURS)
+        offsets = geometry.embed(self.points)[index] - geometry.embed(points)[:, None]
+        offsets /= distances[:, -1:, None]
+        width = np.linalg.norm(np.ptp(offsets, axis=1), axis=1) * distances[:, -1]
+        if self.bounded and (outside := distances[:, 0] > 3 * width).any():
+            raise ValueError(
+                f"{outside.sum():,} places, such as {points[outside][0].tolist()}, lie outside "
+                f"{self.name}. Give one that covers every place, or leave those places out."
+            )
+        values = self.values[index]
+        # Weights that fall to 0 at the last neighbour keep the surface continuous.
+        weights = (1 / distances - 1 / (distances[:, -1:] * (1 + 1e-6))) ** 2
+        weights = np.where(np.isnan(values), 0, weights / weights[:, :1]) + 1e-300
+        weights /= weights.sum(axis=1, keepdims=True)
+        filled = np.nan_to_num(values)
+        centre, mean = np.einsum("mk,mkd->md", weights, offsets), (weights * filled).sum(axis=1)
+        offsets -= centre[:, None]
+        spread = np.einsum("mk,mkd,mke->mde", weights, offsets, offsets)
+        spread += (1e-2 * np.einsum("mdd->m", spread) + 1e-30)[:, None, None] * np.eye(3)
+        moment = np.einsum("mk,mkd->md", weights * (filled - mean[:, None]), offsets)
+        fitted = mean - (np.linalg.solve(spread, moment[..., None])[..., 0] * centre).sum(axis=1)
+        fitted = fitted.clip(np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))
+        return np.where(np.isnan(values[:, 0]), np.nan, fitted)
+
+
+def interpolator(field: Any) -> Surface:
+    """Turn one field, such as an elevation map, into a function of (n, 2) points.
+
+    Use it to write `mu` or `scale` in a way that also holds at new places:
+    ``mu=lambda points: intercept + lapse_rate * elevation(points)``.
+    """
+    fields = read_fields(field)
+    name = f"the map {fields.name!r}" if fields.name else "the map"
+    if len(fields.values) != 1:
+        raise ValueError(
+            f"A map has one value for each place, but {name} also has the dimensions "
+            f"{fields.replicates.dims}. Select or average along them, or subtract it yourself."
+        )
+    return Surface(fields.places.geometry, fields.places.points, fields.values[0], name)
