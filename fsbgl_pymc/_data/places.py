@@ -83,6 +83,10 @@ class Places:
         rows, starts = np.unique(index[cells], return_index=True)
         return rows, cells, starts
 
+    def take(self, rows: Ints) -> "Places":
+        """Some of the points, as a list with no coordinates of the user's."""
+        return Places(self.geometry, self.points[rows], np.arange(len(rows)), ("place",), {})
+
     def _flatten(self, array: Any) -> np.ndarray:
         array = np.asarray(array)
         leading = array.ndim - self.index.ndim

@@ -1,0 +1,7 @@
+"""The staged fit and its result."""
+
+from .api import compare, fit
+from .maps import Regression
+from .result import Fit
+
+__all__ = ["Fit", "Regression", "compare", "fit"]

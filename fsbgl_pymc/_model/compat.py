@@ -29,7 +29,7 @@ INTERPRETED = Mode(
     RewriteDatabaseQuery(
         include=["fast_compile", "py_only"],
         # PyTensor 2 would run the many-operand products that these make one element at a time.
-        exclude=["cxx_only", "local_mul_canonizer", "local_add_canonizer", "add_canonizer_group"],
+        exclude=["cxx_only", "canonicalize", "add_canonizer_group", "mul_canonizer_groups"],
     ),
 )
 """Runs a graph on NumPy. Ours are small, so compiling one costs more than it would save."""

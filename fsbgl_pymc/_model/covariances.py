@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, reduce
@@ -14,6 +14,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._geometry import Geometry
+from .._types import Floats
+from . import compat
 from .matern import matern
 
 
@@ -175,6 +177,16 @@ class TaperedMatern(Covariance):
 
     def correlation(self, distance: Any) -> Any:
         return matern(distance / self.range, self.smoothness) * _wendland(distance / self.support)
+
+
+def evaluate(
+    cov: Covariance, draws: Sequence[Mapping[str, float]], distances: Floats, geometry: Geometry
+) -> Floats:
+    """The covariance at these distances, with a row for each set of parameters."""
+    inputs = {name: pt.dscalar(name) for name in cov.parameters}
+    function = compat.function([*inputs.values()], cov.with_parameters(inputs)(distances, geometry))
+    with np.errstate(all="ignore"):
+        return np.array([function(*(draw[name] for name in inputs)).copy() for draw in draws])
 
 
 def as_covariance(cov: Any) -> Covariance | None:

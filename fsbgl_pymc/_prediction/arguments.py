@@ -26,9 +26,9 @@ _MEANINGS = {
 _SPELLINGS = {"k": ("kelvin", "degk", "deg_k"), "degc": ("celsius", "°c", "deg_c", "c")}
 
 
-def require_count(value: Any, name: str) -> None:
-    if not isinstance(value, Integral) or value < 1:
-        raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")
+def require_count(value: Any, name: str, least: int = 1) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
 def require_same_units(training: Fields, other: Any, what: str) -> None:

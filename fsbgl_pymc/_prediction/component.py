@@ -21,6 +21,8 @@ class MeanError:
     variance: Floats
     problem: "Problem"
     """A zero-mean problem whose kriging error at its targets, the places `index`, is this one."""
+    exact: Floats
+    """Its given values: one row of zeros, with NaN where the mean is not known."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,8 @@ class Local:
     loadings: Floats | None = None
     """(p, n): what one standard error in each direction of a regression adds to the mean."""
     mean_error: MeanError | None = None
+    stretch: Floats | None = None
+    """A factor on the error of a prediction here, about its mean."""
 
     def take(self, index: Ints | slice) -> "Local":
         """At some of the places, without the mean's error."""
@@ -42,12 +46,36 @@ class Local:
         def part(x: Floats | None) -> Floats | None:
             return x[..., index] if x is not None and x.ndim else x
 
-        names = ("mean", "nugget", "scale", "measurement", "loadings")
+        names = ("mean", "nugget", "scale", "measurement", "loadings", "stretch")
         return replace(self, mean_error=None, **{name: part(getattr(self, name)) for name in names})  # type: ignore[arg-type]
 
     @property
     def sd(self) -> Floats:
         return np.array(1.0) if self.scale is None else self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """What to add to the kriged mean at the targets `index`: a weighted sum of `features`."""
+
+    index: Ints
+    near: Ints
+    """The nearest given places to each."""
+    ratio: Floats
+    """The target's scale over each of theirs."""
+    weights: Floats
+
+    def features(self, given: Floats, kriged: Floats, rows: slice) -> Floats:
+        """(m, N, p): how far each near value lies from the kriged one, and then that itself."""
+        kriged = kriged.T[..., None]
+        near = given[:, self.near[rows]].transpose(1, 0, 2) * self.ratio[rows, None]
+        return np.concatenate([np.nan_to_num(near - kriged), kriged], axis=2)
+
+    def apply(self, given: Floats, kriged: Floats) -> None:
+        step = max(1, 2**18 // len(given))
+        for rows in (slice(start, start + step) for start in range(0, len(self.index), step)):
+            features = self.features(given, kriged[:, self.index[rows]], rows)
+            kriged[:, self.index[rows]] += np.einsum("mkp,mp->km", features, self.weights[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +86,7 @@ class Component:
     target: Local
     inflation: float = 1.0
     """A factor on every variance but the measurement's: 1 + 1/N about the mean of N fields."""
+    correction: Correction | None = None
 
     @classmethod
     def averaged(
@@ -77,7 +106,13 @@ class Component:
         else:
             kernel = replace(kernel, values=values)
         none, mean = np.array(0.0), (local.mean * np.ones(weights.shape[1])) @ weights.T
-        return cls(kernel, precision, Local(mean, none), replace(local, nugget=none), inflation)
+        return cls(
+            kernel,
+            precision,
+            Local(mean, none),
+            replace(local, nugget=none, stretch=None),
+            inflation,
+        )
 
     def given_nugget(self) -> Floats:
         """All independent variance in the given values, in the units of the kernel.
@@ -98,3 +133,7 @@ class Component:
         """The variance that separates a value at a target from the latent field."""
         local = self.target
         return np.asarray(self.inflation * local.nugget * local.sd**2 + local.measurement)
+
+    @property
+    def stretch(self) -> Floats:
+        return np.array(1.0) if self.target.stretch is None else self.target.stretch

@@ -7,7 +7,7 @@ later chunks reuse them, so the cost of a chunk is its solves.
 import math
 import uuid
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -53,12 +53,8 @@ class Workspace:
         known: dict[int, Floats] = self._variances.get(missing[0].tobytes(), dict) if alike else {}
         for position, conditioner in enumerate(self.conditioners(values)):
             component = self.problem.components[position]
-            residuals = self.problem.residuals(component, values)
-            mean, latent = self.problem.krige(
-                component, conditioner, residuals, position not in known
-            )
-            latent = known.setdefault(position, latent)
-            yield Gaussian(mean + component.target.mean, latent, component.target_noise())
+            found = self.problem.predict(component, conditioner, values, position not in known)
+            yield replace(found, latent=known.setdefault(position, found.latent))
 
     def draw(self, values: Floats, draws: int, latent: bool, rngs: list[Any]) -> Floats:
         simulator = self._simulator.get(None, lambda: Simulator(self.problem, keep=True))

@@ -56,6 +56,9 @@ class Predictor(ABC):
     def _engine(self) -> str:
         return "auto"
 
+    def _refine(self, problem: Problem) -> Problem:
+        return problem
+
     def _places(self, source: Any, what: str) -> Places:
         geometry = self._training.places.geometry
         places = read_places(source)
@@ -71,6 +74,8 @@ class Predictor(ABC):
 
     def _problem(self, given: Places, at: Places, count: int, averaged: bool = False) -> Problem:
         arguments.require_count(count, "posterior_draws")
+        if self._basis is not None:  # one that refuses these places should do so at once
+            self._basis.reduced(at.points[:: len(at) // 50 + 1])
         targets = self._local_terms(at, count, observed=given is at)
         averaging = averaging_weights(given, at) if averaged else None
         if averaging is None:
@@ -84,7 +89,10 @@ class Predictor(ABC):
                 for shared, local in drawn_at
             ]
         points = (given.points, at.points)
-        return Problem(at.geometry, self._basis, *points, (*components,), averaging, self._engine)
+        problem = Problem(
+            at.geometry, self._basis, *points, (*components,), averaging, self._engine
+        )
+        return problem if averaged else self._refine(problem)
 
     def _label(self, array: xr.DataArray, name: str) -> xr.DataArray:
         return arguments.label(array, name, self._training)

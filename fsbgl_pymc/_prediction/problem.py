@@ -87,8 +87,13 @@ class Problem:
         )
         for component, nugget in zip(self.components, nuggets, strict=True):
             local = replace(component.given, nugget=nugget).take(system.used)
-            terms = Terms(component.kernel, local.nugget, component.precision, local.scale)
-            yield Conditioner(system, terms, local.loadings)
+            # A map may have no value where there are no data, and there any value serves.
+            noise, scale, loadings = (
+                x if x is None else np.nan_to_num(x, nan=1.0)
+                for x in (local.nugget, local.scale, local.loadings)
+            )
+            terms = Terms(component.kernel, np.asarray(noise), component.precision, scale)
+            yield Conditioner(system, terms, loadings)
 
     def _averaged(self, component: Component, missing: Bools) -> Conditioner:
         assert self.averaging is not None
@@ -115,7 +120,15 @@ class Problem:
                 f"The model's mean has a row for each of {len(mean)} replicates, and `given` has "
                 f"{len(values)}. Use a mean that all replicates share."
             )
-        return values - mean
+        residuals = values - mean
+        local = component.given
+        unknown = np.isnan(residuals + local.sd + local.measurement) & ~np.isnan(values)
+        if count := np.count_nonzero(unknown.any(axis=0)):
+            raise ValueError(
+                f"The mean, the scale or the errors are missing at {count:,} places where `given` "
+                "has data. Fill them in, or mask the data there."
+            )
+        return residuals
 
     def krige(
         self, component: Component, conditioner: Conditioner, residuals: Floats, variance: bool
@@ -146,15 +159,32 @@ class Problem:
                 for group, (large, regression) in zip(batch.groups, parts, strict=True):
                     rows = 0 if alike else batch.rows[group.members]
                     latent[rows, chunk] = component.inflation * (small + large) + regression
-        if variance and (error := component.target.mean_error) is not None:
-            latent[:, error.index] += error.variance
         return mean, latent
 
+    def predict(
+        self, component: Component, conditioner: Conditioner, values: Floats, variance: bool = True
+    ) -> Gaussian:
+        """One component's prediction from (N, n) given values: the kriging, and all else."""
+        residuals, stretch = self.residuals(component, values), component.stretch
+        mean, latent = self.krige(component, conditioner, residuals, variance)
+        if component.correction is not None:
+            component.correction.apply(residuals, mean)
+        mean += component.target.mean
+        latent *= stretch**2
+        if (error := component.target.mean_error) is not None:
+            latent[:, error.index] += error.variance
+        return Gaussian(mean, latent, component.target_noise() * stretch**2)
+
     def gaussians(self, values: Floats) -> Iterator[Gaussian]:
-        """Each component's prediction from (N, n) given values."""
         conditioners = self.conditioners(np.isnan(values))
         for component in self.components:
-            residuals = self.residuals(component, values)
-            mean, latent = self.krige(component, next(conditioners), residuals, variance=True)
-            mean += component.target.mean
-            yield Gaussian(mean, latent, component.target_noise())
+            yield self.predict(component, next(conditioners), values)
+
+    def centred(self) -> "Problem":
+        """The same problem for fields whose mean is 0."""
+        zero = np.array(0.0)
+        components = [
+            replace(c, given=replace(c.given, mean=zero), target=replace(c.target, mean=zero))
+            for c in self.components
+        ]
+        return replace(self, components=tuple(components))

@@ -16,11 +16,12 @@ def weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator
     """
     support = max(component.kernel.support for component in problem.components)
     engine, index = covering_engine(problem.geometry, problem.targets, support)
-    basis = sum(weights[:, chunk] @ problem.target_basis(chunk) for chunk in problem.chunks(0))
     mean_error = 0.0
     if (error := problem.components[0].target.mean_error) is not None:
-        exact = np.zeros((1, len(error.problem.given)))
-        mean_error = next(weighted_sums(error.problem, exact, weights[:, error.index])).sd[0] ** 2
+        (kriged,) = weighted_sums(error.problem, error.exact, weights[:, error.index])
+        mean_error = kriged.sd[0] ** 2
+    plain, weights = weights, weights * problem.components[0].stretch
+    basis = sum(weights[:, chunk] @ problem.target_basis(chunk) for chunk in problem.chunks(0))
 
     conditioners = problem.conditioners(np.isnan(values))
     for component, conditioner in zip(problem.components, conditioners, strict=True):
@@ -37,14 +38,13 @@ def weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator
         transformed = system.engine.transform(cross)
         loadings = None if local.loadings is None else local.loadings @ weights.T
 
-        mean, latent = np.empty((2, len(values), len(weights)))
+        latent = np.empty((len(values), len(weights)))
         for kriging in conditioner.krigings(problem.residuals(component, values)):
             batch, carried = kriging.batch, cross.T @ kriging.columns
             explained = np.einsum("ir,ir->r", transformed, batch.woodbury.factor.solve(transformed))
-            mean[batch.rows] = kriging.mean(carried, basis)
             parts = kriging.variances(carried, basis, loadings)
             for group, (large, regression) in zip(batch.groups, parts, strict=True):
                 variance = component.inflation * (np.maximum(prior - explained, 0) + large)
                 latent[batch.rows[group.members]] = variance + regression + mean_error
-        mean += (local.mean * np.ones(len(problem.targets))) @ weights.T
+        mean = problem.predict(component, conditioner, values, variance=False).mean @ plain.T
         yield Gaussian(mean, latent, np.sum(weights**2 * component.target_noise(), axis=1))

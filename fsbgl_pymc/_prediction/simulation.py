@@ -86,22 +86,26 @@ class Simulator:
             "Ask for fewer draws or fields at a time, or chunk `given` with Dask.",
         )
         out = np.empty((draws, count, len(problem.targets)))
-        if values is not None:
-            conditioners = iter(conditioners or problem.conditioners(np.isnan(values)))
+        missing = np.empty(0, bool) if values is None else np.isnan(values)
+        conditioners = iter(conditioners or problem.conditioners(missing))
         step = max(1, _BATCH_VALUES // (count * self._engine.size))
         for position, component in enumerate(problem.components[:draws]):
-            conditioner = None if values is None else next(conditioners)  # type: ignore[arg-type]
-            own = out[position :: len(problem.components)]
+            own, centre = out[position :: len(problem.components)], component.target.mean
+            if values is not None:
+                conditioner = next(conditioners)
+                centre = problem.predict(component, conditioner, values, variance=False).mean
             for start in range(0, len(own), step):
                 part = own[start : start + step]
                 fields, observed = self._unconditional(component, len(part), latent, rngs)
-                if values is not None and conditioner is not None:
-                    missed = problem.residuals(component, values) - observed
-                    missed = missed.reshape(-1, values.shape[1])
-                    fields += problem.krige(component, conditioner, missed, False)[0].reshape(
-                        part.shape
-                    )
-                part[:] = fields + component.target.mean
+                doubt = self._mean_error(component, len(part), rngs)
+                if values is not None:
+                    if problem.averaging is not None:
+                        fields, doubt = fields + doubt, np.array(0.0)
+                        observed = fields.reshape(-1, fields.shape[2]) @ problem.averaging.T
+                    seen = np.where(missing, np.nan, observed.reshape(len(part), count, -1))
+                    kriged = problem.krige(component, conditioner, np.vstack(seen), False)[0]
+                    fields = component.stretch * (fields - kriged.reshape(part.shape))
+                part[:] = centre + fields + doubt
             if not self.keep:
                 self._factors.clear()
         return out
@@ -141,14 +145,18 @@ class Simulator:
             at_targets += errors @ target.loadings
             if has_points:
                 at_given += errors @ given.loadings
-        if (error := target.mean_error) is not None:
-            if self._mean_errors is None:
-                self._mean_errors = Simulator(error.problem, keep=True)
-            exact = np.zeros((len(rngs), len(error.problem.given)))
-            kriged = self._mean_errors.draw(exact, draws, False, rngs)
-            at_targets[:, error.index] += kriged.reshape(len(fields), -1)
         if not latent:
             at_targets += np.sqrt(component.target_noise()) * normals(size)
-        if problem.averaging is not None:
-            at_given = at_targets @ problem.averaging.T
-        return at_targets.reshape(draws, len(rngs), -1), at_given.reshape(draws, len(rngs), -1)
+        return at_targets.reshape(draws, len(rngs), -1), at_given
+
+    def _mean_error(
+        self, component: Component, draws: int, rngs: list[np.random.Generator]
+    ) -> Floats:
+        if (error := component.target.mean_error) is None:
+            return np.array(0.0)
+        if self._mean_errors is None:
+            self._mean_errors = Simulator(error.problem, keep=True)
+        errors = np.zeros((draws, len(rngs), len(self.problem.targets)))
+        exact = np.repeat(error.exact, len(rngs), axis=0)
+        errors[..., error.index] = self._mean_errors.draw(exact, draws, False, rngs)
+        return errors

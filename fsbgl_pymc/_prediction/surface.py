@@ -48,9 +48,16 @@ class Surface:
             out[chosen] = self._between(points[chosen])
         return out
 
-    def _between(self, points: Floats) -> Floats:
+    def left_out(self) -> Floats:
+        """The surface at each known place, as it would be without that place."""
+        chunks = np.array_split(self.points, len(self.points) // _CHUNK + 1)
+        return np.concatenate([self._between(chunk, skip=1) for chunk in chunks])
+
+    def _between(self, points: Floats, skip: int = 0) -> Floats:
         geometry = self.geometry
-        distances, index = geometry.neighbours(self.points, points, _NEIGHBOURS)
+        found = geometry.neighbours(self.points, points, _NEIGHBOURS + skip)
+        distances, index = (x[:, skip:] for x in found)
+        distances = distances + 1e-9 * distances[:, -1:] + 1e-100  # places may be given twice
         offsets = geometry.embed(self.points)[index] - geometry.embed(points)[:, None]
         offsets /= distances[:, -1:, None]
         width = np.linalg.norm(np.ptp(offsets, axis=1), axis=1) * distances[:, -1]

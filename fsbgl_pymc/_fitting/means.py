@@ -1,0 +1,90 @@
+"""The three kinds of mean: given, empirical, and a regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._data import Fields
+from .._types import Floats
+from .maps import Constant, Design, Map, Regression, as_map
+
+
+@dataclass(frozen=True, eq=False)
+class GivenMean:
+    map: Map
+
+    def describe(self) -> str:
+        return f"{self.map.value:g}" if isinstance(self.map, Constant) else "a given map"
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalMean:
+    """Each training place's average over the replicates; NaN where it has no data."""
+
+    values: Floats
+    count: float
+    """The usual number of values in an average."""
+
+    def describe(self) -> str:
+        return "empirical"
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionMean:
+    design: Design
+    coefficients: Floats
+    covariance: Floats
+
+    def describe(self) -> str:
+        count = len(self.design.covariates)
+        subject = f"a regression on {count} covariate{'s' * (count > 1)}" if count else "a constant"
+        return f"{subject}, by generalised least squares"
+
+    def natural(self) -> tuple[Floats, Floats]:
+        """The intercept and slopes for the covariates as they were given, and their covariance."""
+        change = np.diag(np.append(1.0, 1 / self.design.spread))
+        change[0, 1:] = -self.design.centre / self.design.spread
+        return change @ self.coefficients, change @ self.covariance @ change.T
+
+
+Mean = GivenMean | EmpiricalMean | RegressionMean
+
+
+def first_mean(spec: Any, fields: Fields) -> tuple[Mean, list[str]]:
+    """The mean before any covariance is known, and anything that the user should be told."""
+    places, values, notes = fields.places, fields.values, []
+    counts = (~np.isnan(values)).sum(axis=0)
+    seen = counts > 0
+    average = np.nansum(values, axis=0) / np.where(seen, counts, np.nan)
+    if isinstance(spec, str) and spec == "empirical":
+        if np.median(counts[seen]) >= 2:
+            return EmpiricalMean(average, float(1 / np.mean(1 / counts[counts > 1]))), notes
+        spec = "constant"
+        notes.append("One replicate has no empirical mean, so a constant mean was estimated.")
+    if isinstance(spec, str) and spec == "constant":
+        spec = Regression()
+    if isinstance(spec, str) and spec not in places.coords:
+        raise ValueError(
+            f"`mean` must be 'empirical', 'constant', a number, a field or a Regression, not {spec!r}."
+        )
+    if not isinstance(spec, Regression):
+        return GivenMean(as_map(spec, places, "the mean")), notes
+    design = Design.of(spec, places, seen)
+    coefficients = np.linalg.lstsq(design(places)[seen], average[seen], rcond=None)[0]
+    return RegressionMean(design, coefficients, np.zeros((len(coefficients),) * 2)), notes
+
+
+def anomalies(mean: Mean, fields: Fields) -> tuple[Floats, float]:
+    """The fields less their mean, and how much each of them counts.
+
+    An empirical mean uses up a replicate. The anomalies are stretched back to the fields'
+    variance and each counts (N - 1) / N, which without gaps is the restricted likelihood.
+    """
+    if isinstance(mean, GivenMean):
+        return fields.values - mean.map(fields.places), 1.0
+    if isinstance(mean, RegressionMean):
+        return fields.values - mean.design(fields.places) @ mean.coefficients, 1.0
+    counts = (~np.isnan(fields.values)).sum(axis=0)
+    stretch = np.sqrt(counts / np.where(counts > 1, counts - 1, np.nan))
+    return (fields.values - mean.values) * stretch, 1 - 1 / mean.count

@@ -1,0 +1,117 @@
+"""The arguments of a fit, checked before any heavy work."""
+
+import dataclasses
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from .._model import Covariance
+from .._model.covariances import as_covariance, combine
+from .._model.priors import is_distribution
+from .._prediction.arguments import require_count
+from .precisions import FORMS
+
+METHODS = ("laplace", "map", "nuts")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    """`fit` documents these."""
+
+    basis: Any = "auto"
+    cov: Any = "auto"
+    nugget: Any = None
+    penalty: Any = "cv"
+    mean: Any = "empirical"
+    scale: Any = "auto"
+    method: str = "laplace"
+    precision: Any = "graph"
+    errors: Any = None
+    max_support: float | None = None
+    weight_by_distance: bool = False
+    rounds: int = 0
+    bootstrap: int = 0
+    engine: str = "auto"
+    draws: int = 1000
+    tune: int = 200
+    chains: int = 2
+    random_seed: Any = None
+    progressbar: bool = False
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise ValueError(f"`method` must be one of {METHODS}, not {self.method!r}.")
+        for name in ("draws", "chains"):
+            require_count(getattr(self, name), name)
+        for name in ("rounds", "bootstrap", "tune"):
+            require_count(getattr(self, name), name, least=0)
+        object.__setattr__(self, "cov", self._bounded(as_covariance(self.cov)))
+        given = {} if self.cov is None else self.cov.parameters
+        for name, value in (given | {"nugget": self.nugget}).items():
+            _check_parameter(name, value)
+        self._check_precision()
+
+    @property
+    def learns_scale(self) -> bool:
+        return isinstance(self.scale, str) and self.scale == "auto"
+
+    def _bounded(self, cov: Covariance | None) -> Covariance | None:
+        if self.max_support is None:
+            return cov
+        if cov is None or any(term.max_support for term in cov.terms):
+            raise ValueError(
+                "`max_support` bounds a covariance that has no bound of its own. Leave it out here."
+            )
+        return combine([dataclasses.replace(t, max_support=self.max_support) for t in cov.terms])
+
+    def _check_precision(self) -> None:
+        named = isinstance(self.precision, str)
+        if named and self.precision not in FORMS:
+            raise ValueError(
+                f"`precision` must be a matrix or one of {tuple(FORMS)}, not {self.precision!r}."
+            )
+        if isinstance(self.penalty, str):
+            if self.penalty not in ("cv", "caic"):
+                raise ValueError(
+                    f"`penalty` must be 'cv', 'caic', a number or a matrix, not {self.penalty!r}."
+                )
+        elif self.penalty is None or not np.all(np.asarray(self.penalty, float) >= 0):
+            raise ValueError(
+                "`penalty` must be 'cv', 'caic', or a number or matrix that is not negative."
+            )
+        graph = named and self.precision == "graph"
+        default = isinstance(self.penalty, str) and self.penalty == "cv"
+        if not graph and (not default or self.weight_by_distance or self.bootstrap):
+            raise ValueError(
+                "`penalty`, `weight_by_distance` and `bootstrap` belong to precision='graph'. "
+                "Leave them out, or leave out `precision`."
+            )
+        if self.basis is None and (not graph or self.weight_by_distance or self.bootstrap):
+            raise ValueError(
+                "With basis=None there is no Q. Leave out the arguments that shape it."
+            )
+
+
+def _check_parameter(name: str, value: Any) -> None:
+    if value is None or isinstance(value, Real):
+        return
+    alone = is_distribution(value) and sum(map(is_distribution, ancestors([value]))) == 1
+    if not alone or value.ndim:
+        raise TypeError(
+            f"In fit, `{name}` must be a number or one distribution with fixed parameters, such as "
+            "pm.Gamma.dist(4, 0.5). For anything else, put FullScale in a model of your own."
+        )
+
+
+def fixed_only(cov: Covariance | None, nugget: Any) -> tuple[Covariance | None, float | None]:
+    """The covariance and the nugget with None in place of every prior."""
+
+    def fixed(value: Any) -> float | None:
+        return float(value) if isinstance(value, Real) else None
+
+    if cov is not None:
+        cov = cov.with_parameters({name: fixed(value) for name, value in cov.parameters.items()})
+    return cov, fixed(nugget)

@@ -1,0 +1,44 @@
+"""Everything that a fit found, as plain data."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from .._bases import Basis
+from .._data import Fields
+from .._model import Covariance
+from .._types import Floats
+from .maps import Map
+from .means import Mean
+from .scale import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    fields: Fields
+    basis: Basis | None
+    cov: Covariance | None
+    """A fixed parameter is a number, and one that was estimated is None."""
+    nugget: float | None
+    """Likewise."""
+    precision: Floats
+    """J x J; empty without a basis."""
+    penalty: float | Floats | None
+    mean: Mean
+    scale: Scale | None
+    errors: Map | None
+    groups: dict[str, xr.Dataset]
+    """ArviZ's groups: "posterior", and "sample_stats" after NUTS."""
+    engine: str
+    """As the user asked for it."""
+    choices: dict[str, str]
+    """How each part was settled, in words."""
+    figures: dict[str, float]
+    """"log_likelihood", "hat_trace", "caic" and "basis_share", on the training fields."""
+    notes: tuple[str, ...] = ()
+    path: dict[str, Floats] = field(default_factory=dict)
+    resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """Bootstrap estimates of Q, (draws, J, J)."""
+    mean_model: "Record | None" = None
+    """A fit to the empirical mean as one field, made when that is first needed at new places."""

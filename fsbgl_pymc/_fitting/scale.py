@@ -1,0 +1,184 @@
+"""How the small-scale sd changes from place to place: given, a regression, or learned.
+
+The learned map maximises the likelihood of log sd at every training place, less a penalty on its
+differences between neighbours. D = S (K + nugget I) S keeps its factor whatever S is, so each
+step costs one solve. Held-out replicates choose the penalty, or no map at all.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.optimize
+from scipy import sparse
+
+from .._algebra import Likelihood, System, Terms, Woodbury, leave_one_out
+from .._data import Places
+from .._geometry import Geometry
+from .._prediction.surface import Surface
+from .._types import Floats
+from .maps import Design, Map
+from .progress import Report
+
+FEWEST_FOR_A_MAP = 4
+_PENALTIES = 10.0 ** np.arange(4.5, -0.1, -0.75)
+_NEIGHBOURS = 8
+_STEPS = 25
+
+
+@dataclass(frozen=True, eq=False)
+class GivenScale:
+    map: Map
+
+    def __call__(self, places: Places) -> Floats:
+        return self.map(places)
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionScale:
+    """log sd is linear in the covariates. Its intercept is the covariance's variance."""
+
+    design: Design
+    slopes: Floats
+
+    def __call__(self, places: Places) -> Floats:
+        return np.exp(self.design(places)[:, 1:] @ self.slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedScale:
+    """A map at the training places that have data, which is flat if none earned its place."""
+
+    geometry: Geometry
+    points: Floats
+    log_sd: Floats
+    excess: Floats
+    """The share by which the error variance rises where the map is known only one spacing away."""
+
+    def __call__(self, places: Places) -> Floats | None:
+        if not self.log_sd.any():
+            return None
+        return np.exp(
+            Surface(self.geometry, self.points, self.log_sd, bounded=False)(places.points)
+        )
+
+    def stretch(self, places: Places) -> Floats | None:
+        """The factor on prediction errors for having interpolated the map: 1 at training places."""
+        if not self.excess.any():
+            return None
+        distances, near = self.geometry.neighbours(self.points, places.points, 4)
+        spacing = self.geometry.neighbours(self.points, self.points, 5)[0][:, 1:].mean(axis=1)
+        away = 2 / np.mean(spacing[near] / np.maximum(distances, 1e-100 * spacing.max()), axis=1)
+        return np.sqrt(1 + self.excess[near].mean(axis=1) * np.minimum(away / 2, 1) ** 2)
+
+
+Scale = GivenScale | RegressionScale | LearnedScale
+
+
+@dataclass(frozen=True, eq=False)
+class _Replicates:
+    """The likelihood of a map, for some replicates' small-scale parts."""
+
+    likelihood: Likelihood
+    terms: Terms
+    shared: Woodbury | None
+    values: Floats
+
+    def log_density(self, log_sd: Floats) -> tuple[Floats, Floats]:
+        """For each replicate, up to a constant; and the gradient of their sum."""
+        system, seen = self.likelihood.system, ~self.likelihood.missing
+        density, gradient = -(seen @ log_sd), -seen.sum(axis=0, dtype=float)
+        scaled = self.values * np.exp(-log_sd)
+        for batch in system.condition(self.terms, scaled, self.likelihood.batches, self.shared):
+            density[batch.rows] -= batch.deviance / 2
+            solved = system.engine.restore(batch.solved)
+            gradient += np.nansum(solved * scaled[batch.rows].T, axis=1)
+        return density, gradient
+
+    def climb(
+        self, laplacian: sparse.csr_array, penalty: float, start: Floats, sharpness: Floats
+    ) -> Floats:
+        """`sharpness` is the diagonal of D^-1, from which each place gets a step of its own size."""
+        squares = np.nansum((self.values * np.exp(-start)) ** 2, axis=0)
+        steps = (sharpness * squares + len(self.values) + penalty * laplacian.diagonal()) ** -0.5
+
+        def objective(x: Floats) -> tuple[float, Floats]:
+            log_sd = start + steps * x
+            (density, gradient), pull = self.log_density(log_sd), penalty * (laplacian @ log_sd)
+            return log_sd @ pull / 2 - density.sum(), steps * (pull - gradient)
+
+        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 0, "gtol": 0.01}
+        found = scipy.optimize.minimize(
+            objective, 0 * start, jac=True, method="L-BFGS-B", options=options
+        )
+        return start + steps * found.x
+
+
+class MapLearner:
+    """Learns log sd at a system's locations, for fields with the mask of `likelihood`."""
+
+    def __init__(self, likelihood: Likelihood, values: Floats) -> None:
+        self._likelihood, self._values = likelihood, values
+        self._system: System = likelihood.system.without_basis()
+        engine = self._system.engine
+        distances, near = engine.geometry.neighbours(engine.points, engine.points, _NEIGHBOURS + 4)
+        # Weights that fall to 0 at the last neighbour make ties in distance, as on grids, harmless.
+        weights = np.maximum(1 - (distances / np.maximum(distances[:, -1:], 1e-300)) ** 4, 0)
+        starts = np.arange(len(near) + 1) * near.shape[1]
+        graph = sparse.csr_array((weights.ravel(), near.ravel(), starts), (len(near),) * 2)
+        self._smoother = sparse.diags_array(1 / graph.sum(axis=1)) @ graph
+        self._laplacian = sparse.csgraph.laplacian((graph + graph.T) / 2).tocsr()
+
+    def _small_scale(self, terms: Terms) -> tuple[_Replicates, Floats]:
+        """All replicates less their large-scale part, under D without its scale."""
+        system, small = self._likelihood.system, self._values.copy()
+        for batch in system.condition(terms, self._values, self._likelihood.batches):
+            small[batch.rows] -= (system.basis @ batch.woodbury.coefficients(batch.solved)).T
+        plain = replace(terms, precision=np.array(1.0), scale=None)
+        shared = self._system.woodbury(plain)
+        likelihood = Likelihood(self._system, self._likelihood.missing)
+        return _Replicates(likelihood, plain, shared, small), shared.factor.inverse_diagonal()
+
+    def choose(self, terms: Terms, report: Report) -> tuple[float, Floats] | None:
+        """The penalty that best predicts the last quarter of the replicates, and its map.
+
+        None unless it beats one variance everywhere by twice the standard error.
+        """
+        whole, sharpness = self._small_scale(terms)
+        cut = len(whole.values) - max(2, len(whole.values) // 4)
+        train, test = (
+            replace(whole, likelihood=Likelihood(self._system, np.isnan(part)), values=part)
+            for part in np.split(whole.values, [cut])
+        )
+        log_sd = np.zeros(len(sharpness))
+        flat, best, chosen = test.log_density(log_sd)[0], 0.0, None
+        for step, penalty in enumerate(_PENALTIES):
+            log_sd = train.climb(self._laplacian, penalty, log_sd, sharpness)
+            gains = test.log_density(log_sd)[0] - flat
+            report(step + 1, len(_PENALTIES))
+            if gains.mean() < best and step:
+                break
+            best = max(best, gains.mean())
+            if gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)):
+                chosen = (float(penalty), log_sd - log_sd.mean())
+        return chosen
+
+    def refine(self, terms: Terms, penalty: float) -> Floats:
+        """The map from all replicates, starting at the scale of `terms`."""
+        assert terms.scale is not None
+        whole, sharpness = self._small_scale(terms)
+        log_sd = np.log(terms.scale)
+        for _ in range(2):
+            log_sd = whole.climb(self._laplacian, penalty, log_sd, sharpness)
+        return log_sd - log_sd.mean()
+
+    def excess(self, terms: Terms) -> Floats:
+        """`LearnedScale.excess`, from predicting each value with its own place left off the map."""
+        assert terms.scale is not None
+        whole, sharpness = self._small_scale(terms)
+        engine, log_sd = self._system.engine, np.log(terms.scale)
+        scaled = whole.values / terms.scale
+        own = leave_one_out(whole.likelihood, whole.terms, scaled)
+        guessed = Surface(engine.geometry, engine.points, log_sd).left_out()
+        others = own + scaled * np.sqrt(sharpness) * (np.exp(log_sd - guessed) - 1)
+        worse, usual = (self._smoother @ np.nansum(errors**2, axis=0) for errors in (others, own))
+        return np.maximum(worse / np.maximum(usual, 1e-300) - 1, 0)
