@@ -1,0 +1,167 @@
+"""The whole of a fit, to and from its manifest."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._bases import Basis, restore_basis
+from ..._data import Fields, Places, Replicates
+from ..._files import PathLike
+from ..record import Record
+from . import maps
+from .archive import Group, Node, read_archive, write_archive
+from .covariances import optional_float, read_covariance, write_covariance
+from .labels import decode, encode, read_variables, write_variables
+
+
+def write(record: Record, path: PathLike) -> None:
+    """Save a record. Whatever happens, `path` is then either the new file or the old one."""
+    root = Group()
+    write_archive(path, _write_record(root, record), root)
+
+
+def read(
+    path: PathLike,
+    basis: Callable[..., Any] | None = None,
+    cov: Any = None,
+    functions: Iterable[Callable[..., Any]] = (),
+) -> Record:
+    """Load a record, given again whatever code of the user's it was fitted with."""
+    offered = maps.Functions(functions)
+    manifest, root = read_archive(path)
+    record = _read_record(root, manifest, basis, cov, offered)
+    offered.require_all_used()
+    return record
+
+
+def _write_record(group: Group, record: Record) -> Node:
+    places, scale, errors = record.fields.places, record.scale, record.errors
+    posterior, graph, model = record.groups["posterior"], group / "graph", record.mean_model
+    penalty, square = record.penalty, ("row", "column")
+    return {
+        "fields": _write_fields(group / "fields", record.fields),
+        "basis": None if record.basis is None else _write_basis(group / "basis", record.basis),
+        "covariance": write_covariance(group / "cov", record.cov, posterior, places.geometry),
+        "nugget": optional_float(record.nugget),
+        "precision": graph.put("precision", record.precision, *square),
+        "penalty": (
+            graph.put("penalty", penalty, *square) if np.ndim(penalty) else optional_float(penalty)
+        ),
+        "path": write_variables(
+            graph / "path", {name: xr.Variable("step", x) for name, x in record.path.items()}
+        ),
+        "bootstrap": (graph / "bootstrap").put("precision", record.resampled, "draw", *square),
+        "mean": maps.write_mean(group / "mean", record.mean, places),
+        "scale": None if scale is None else maps.write_scale(group / "scale", scale, places),
+        "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
+        "inference": {name: _write_dataset(group / name, x) for name, x in record.groups.items()},
+        "engine": record.engine,
+        "choices": record.choices,
+        "figures": {name: encode(float(value)) for name, value in record.figures.items()},
+        "notes": list(record.notes),
+        "mean_model": None if model is None else _write_record(group / "mean_model", model),
+    }
+
+
+def _read_record(
+    group: Group, node: Node, basis: Any, cov: Any, functions: maps.Functions
+) -> Record:
+    fields = _read_fields(group, node["fields"])
+    reader = maps.MapReader(group, fields.places, functions)
+    penalty, model = node["penalty"], node["mean_model"]
+    return Record(
+        fields=fields,
+        basis=_read_basis(group, node["basis"], basis),
+        cov=read_covariance(group, node["covariance"], cov, fields.places.geometry),
+        nugget=node["nugget"],
+        precision=group.get(node["precision"]),
+        penalty=group.get(penalty) if isinstance(penalty, dict) else penalty,
+        path={str(name): x.values for name, x in read_variables(group, node["path"]).items()},
+        resampled=group.get(node["bootstrap"]),
+        mean=reader.mean(node["mean"]),
+        scale=None if node["scale"] is None else reader.scale(node["scale"]),
+        errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
+        groups={name: _read_dataset(group, x) for name, x in node["inference"].items()},
+        engine=node["engine"],
+        choices=node["choices"],
+        figures={name: decode(value) for name, value in node["figures"].items()},
+        notes=tuple(node["notes"]),
+        mean_model=None if model is None else _read_record(group, model, None, None, functions),
+    )
+
+
+def _write_fields(group: Group, fields: Fields) -> Node:
+    places, replicates = fields.places, fields.replicates
+    return {
+        "name": encode(fields.name),
+        "attrs": encode(fields.attrs),
+        "values": group.put("values", fields.values, "replicate", "place"),
+        "places": {
+            "geometry": maps.write_geometry(places.geometry),
+            "points": group.put("points", places.points, "place", "axis"),
+            "index": group.put("index", places.index),
+            "dims": encode(places.dims),
+            "coords": write_variables(group / "place_coords", places.coords),
+            "stacked": encode(places.stacked),
+        },
+        "replicates": {
+            "dims": encode(replicates.dims),
+            "shape": [int(size) for size in replicates.shape],
+            "coords": write_variables(group / "replicate_coords", replicates.coords),
+            "order": encode(replicates.order),
+            "stacked": encode(replicates.stacked),
+        },
+    }
+
+
+def _read_fields(group: Group, node: Node) -> Fields:
+    where, when = node["places"], node["replicates"]
+    places = Places(
+        geometry=maps.read_geometry(where["geometry"]),
+        points=group.get(where["points"]),
+        index=group.get(where["index"]),
+        dims=decode(where["dims"]),
+        coords=read_variables(group, where["coords"]),
+        stacked=decode(where["stacked"]),
+    )
+    replicates = Replicates(
+        dims=decode(when["dims"]),
+        shape=tuple(when["shape"]),
+        coords=read_variables(group, when["coords"]),
+        order=decode(when["order"]),
+        stacked=decode(when["stacked"]),
+    )
+    values = group.get(node["values"])
+    return Fields(values, places, replicates, decode(node["name"]), decode(node["attrs"]))
+
+
+def _write_basis(group: Group, basis: Basis) -> Node:
+    settings, arrays = basis.state()
+    return {
+        "settings": settings,
+        "arrays": {name: group.put(name, x) for name, x in arrays.items()},
+    }
+
+
+def _read_basis(group: Group, node: Node | None, custom: Any) -> Basis | None:
+    if node is None:
+        if custom is not None:
+            raise ValueError("This fit has no basis. Call `load` without `basis=`.")
+        return None
+    arrays = {name: group.get(reference) for name, reference in node["arrays"].items()}
+    return restore_basis(node["settings"], arrays, custom)
+
+
+def _write_dataset(group: Group, dataset: xr.Dataset) -> Node:
+    return {
+        "variables": write_variables(group, dataset.variables),
+        "coords": encode(list(dataset.coords)),
+        "attrs": encode(dataset.attrs),
+    }
+
+
+def _read_dataset(group: Group, node: Node) -> xr.Dataset:
+    variables = read_variables(group, node["variables"])
+    return xr.Dataset(variables, attrs=decode(node["attrs"])).set_coords(decode(node["coords"]))
