@@ -1,21 +1,30 @@
-"""Exact, fast Gaussian models of large nonstationary spatial fields, for PyMC."""
+"""Exact, fast Gaussian models of large nonstationary spatial fields, for PyMC.
 
-from ._bases import Cosine, EOFs, Needlets, WendlandBasis
-from ._data import as_fields, open_fields, open_places
-from ._fitting import Fit, Regression, compare, fit
-from ._model import (
-    Covariance,
-    FullScale,
-    GaspariCohn,
-    Posterior,
-    TaperedMatern,
-    Wendland,
-    laplace,
-    nuts_start,
-)
-from ._prediction.surface import interpolator
+`fit` runs the whole method, and `FullScale` puts the model in a PyMC model of your own.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from ._types import FitWarning
 from ._version import __version__
+
+if TYPE_CHECKING:
+    from . import plots as plots
+    from ._bases import Cosine, EOFs, Needlets, WendlandBasis
+    from ._data import as_fields, open_fields, open_places
+    from ._fitting import Fit, Regression, compare, fit, load
+    from ._model import (
+        Covariance,
+        FullScale,
+        GaspariCohn,
+        Posterior,
+        TaperedMatern,
+        Wendland,
+        laplace,
+        nuts_start,
+    )
+    from ._prediction.surface import interpolator
 
 __all__ = [
     "Cosine",
@@ -37,7 +46,25 @@ __all__ = [
     "fit",
     "interpolator",
     "laplace",
+    "load",
     "nuts_start",
     "open_fields",
     "open_places",
 ]
+
+# Names are imported on first use, lightest layer first, so that the command's help and a Dask
+# worker never wait for PyMC.
+_LAYERS = ("._data", "._bases", "._prediction.surface", "._model", "._fitting")
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module(".plots", __name__)
+    for layer in _LAYERS if name in __all__ else ():
+        if hasattr(module := import_module(layer, __name__), name):
+            return globals().setdefault(name, getattr(module, name))
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plots"]

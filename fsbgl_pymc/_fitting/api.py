@@ -1,6 +1,7 @@
 """The whole method in one call, and the comparison of fits."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._data import read_fields
 from .._model import Covariance
 from .._model.laplace import laplace_warning
 from .._types import warn
-from . import stages
+from . import stages, storage
 from .options import Options
 from .result import Fit
 
@@ -121,6 +122,25 @@ def fit(
     if message := laplace_warning(record.groups["posterior"]):
         warn(message)
     return Fit(record)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    basis: Any = None,
+    cov: Covariance | None = None,
+    functions: Sequence[Callable[..., Any]] = (),
+) -> Fit:
+    """Open a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    basis, cov, functions : optional
+        The file holds no code. If the fit used a basis or a covariance of your own, or functions
+        of points for its mean, scale or covariates, pass them again. They are checked against
+        values that the file holds.
+    """
+    return Fit(storage.read(path, basis, cov, functions))
 
 
 def compare(

@@ -19,7 +19,7 @@ from .._prediction import Local, MeanError, Predictor, Problem
 from .._prediction.rehearsal import rehearse
 from .._prediction.surface import match
 from .._types import Floats
-from . import report, stages
+from . import report, stages, storage
 from .means import EmpiricalMean, GivenMean, RegressionMean, anomalies
 from .options import Options
 from .record import Record
@@ -218,10 +218,10 @@ class Fit(Predictor):
             problem, record.fields.places.points, anomalies(record.mean, record.fields)[0]
         )
 
-    def _whole_record(self) -> Record:
-        model = self._mean_model
-        return replace(self._record, mean_model=None if model is None else model._record)
-
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that prediction needs to one NetCDF file, which `load` reads."""
-        raise NotImplementedError
+        """Write all that prediction needs to one NetCDF file, which `load` reads.
+
+        A file that is already there is replaced only once the new one is whole.
+        """
+        model = self._mean_model
+        storage.write(replace(self._record, mean_model=model and model._record), path)

@@ -15,6 +15,7 @@ from .._algebra import Terms, generalised_least_squares
 from .._bases import centre_distances
 from .._data import Fields, check_training
 from .._graph import PrecisionEstimate, bootstrap, estimate_precision
+from .._graph.matrices import as_penalty
 from .._model import Posterior, compat
 from .._model.covariances import as_float
 from .._model.laplace import Target, approximate, mode_warning, start_arguments
@@ -100,6 +101,8 @@ class Stages:
         )
         self.used = self.setting.likelihood.system.used
         self.choices["engine"] = self.setting.likelihood.system.choice.describe()
+        if self.setting.basis is not None and np.ndim(options.penalty):
+            as_penalty(options.penalty, self.setting.basis.size)
         self.form = self._form()
         self.estimate: PrecisionEstimate | None = None
         self.precision: Floats | None = None

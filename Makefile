@@ -1,0 +1,34 @@
+# Each target makes its own environment, so a fresh machine needs only Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint notebooks benchmarks studies
+
+demo: $(VENV)/.demo
+	$(BIN)/python -m models.demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.lint $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/python notebooks/run.py
+
+benchmarks: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+studies: $(VENV)/.studies
+	@echo "Run a study with $(BIN)/python -m models.NAME --help"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# $(VENV)/.NAME records that the extra NAME is installed.
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@
