@@ -48,10 +48,22 @@ def require_same_units(training: Fields, other: Any, what: str) -> None:
 def tail_levels(
     quantiles: float | Sequence[float], exceed: float | Sequence[float]
 ) -> tuple[list[float], list[float]]:
-    levels, thresholds = (np.atleast_1d(np.asarray(x, float)).tolist() for x in (quantiles, exceed))
+    levels, thresholds = (np.asarray(x, float).ravel().tolist() for x in (quantiles, exceed))
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"Quantiles must lie strictly between 0 and 1, such as 0.9, not {levels}.")
+    if np.isnan(thresholds).any():
+        raise ValueError(f"`exceed` must hold numbers, not {thresholds}.")
     return levels, thresholds
+
+
+def along(layers: xr.DataArray, dim: str, labels: Any) -> xr.DataArray:
+    """Name and label the leading dimension."""
+    if dim in layers.dims:
+        raise ValueError(
+            f"The result needs a dimension {dim!r}, and `given` or `at` has one. Rename it."
+        )
+    layers = layers.drop_vars(dim, errors="ignore")
+    return layers.rename({layers.dims[0]: dim}).assign_coords({dim: labels})
 
 
 def label(array: xr.DataArray, meaning: str, training: Fields) -> xr.DataArray:
@@ -68,7 +80,7 @@ def label(array: xr.DataArray, meaning: str, training: Fields) -> xr.DataArray:
 def by_replicate(
     replicates: Replicates, values: Floats, last: xr.DataArray | None = None
 ) -> xr.DataArray:
-    """Label (N,) values, or (N, k) ones whose last axis has the dimension and coordinates of `last`."""
+    """Label (N,) values, or (N, k) ones whose last axis is labelled as `last` is."""
     last = xr.DataArray(0) if last is None else last
     array = xr.DataArray(
         values.reshape((*replicates.shape, *last.shape)),
@@ -84,7 +96,8 @@ def place_weights(places: Places, weights: Any) -> Floats:
     if isinstance(weights, str) and weights == "area":
         return area_weights(places)
     if not isinstance(weights, xr.DataArray):
-        raise TypeError(f"`weights` must be 'area', None or a DataArray, not {weights!r}.")
+        kind = ValueError if isinstance(weights, str) else TypeError
+        raise kind(f"`weights` must be 'area', None or a DataArray, not {weights!r}.")
     values = np.nan_to_num(places.align(weights))
     if values.min() < 0 or not values.any():
         raise ValueError("`weights` must be zero or positive, and not all zero.")
@@ -94,9 +107,13 @@ def place_weights(places: Places, weights: Any) -> Floats:
 def region_weights(
     places: Places, region: xr.DataArray | None, weights: Any
 ) -> tuple[Floats, xr.DataArray | None]:
-    """(regions, places) weights that sum to 1 in each row, and the regions' dimension, if any."""
+    """(regions, places) weights, and the regions' dimension, if any."""
     masks, labels = np.ones((1, len(places))), None
     if region is not None:
+        if not isinstance(region, xr.DataArray):
+            raise TypeError(
+                f"`region` must be a DataArray, such as at.lat > 0, not a {type(region).__name__}."
+            )
         extra = [dim for dim in region.dims if dim not in places.dims]
         if len(extra) > 1:
             raise ValueError(f"`region` may have one dimension besides the places', not {extra}.")
@@ -106,11 +123,11 @@ def region_weights(
     matrix = masks * place_weights(places, weights)
     if not (matrix.sum(axis=1) > 0).all():
         raise ValueError("A region holds none of the places of `at`. Check its mask.")
-    return matrix / matrix.sum(axis=1, keepdims=True), labels
+    return matrix, labels
 
 
 def match_replicates(truth: Any, given: Fields) -> Any:
-    """`truth` with its replicates in the order of `given`'s, matched by label where there is one."""
+    """`truth` with its replicates in the order of `given`'s, by label where there is one."""
     if not isinstance(truth, xr.DataArray):
         truth = read_fields(truth).to_xarray()
     spatial, theirs = read_places(truth).dims, given.replicates

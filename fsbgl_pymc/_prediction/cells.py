@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._data import Places
-from .._types import Floats, Ints
+from .._types import Bools, Floats, Ints
 
 _LEAST_COVER = 0.2
 
@@ -81,8 +81,11 @@ def _overlaps(coarse: Floats, fine: Floats, shifts: tuple[float, ...]) -> sparse
     return sparse.csr_array(np.where(total > 1e-8 * np.diff(fine), total, 0))
 
 
-def averaging_weights(coarse: Places, fine: Places) -> sparse.csr_array:
-    """(coarse, fine) weights that sum to 1 in each row, by the area that the cells share."""
+def averaging_weights(coarse: Places, fine: Places, known: Bools) -> sparse.csr_array:
+    """(coarse, fine) weights by the area that the cells share, on the fine places `known`.
+
+    A row sums to 1, or is empty if its cell has no such place.
+    """
     large, small = _Grid.of(coarse), _Grid.of(fine)
     if large is None or small is None:
         raise ValueError(
@@ -97,9 +100,13 @@ def averaging_weights(coarse: Places, fine: Places) -> sparse.csr_array:
     covered = weights.sum(axis=1)
     if bare := int(np.sum(covered < _LEAST_COVER * large.areas(len(coarse)))):
         raise ValueError(
-            f"`at` leaves {bare} of the {len(coarse)} cells of `given` uncovered, so their averages "
-            "are undefined. Cut `given` to the region of `at`, or widen `at`."
+            f"`at` leaves {bare} of the {len(coarse)} cells of `given` uncovered, so their "
+            "averages are undefined. Cut `given` to the region of `at`, or widen `at`."
         )
     if len(fine) <= len(coarse):
         raise ValueError("With averaged=True, `at` must be a finer grid than `given`.")
-    return (sparse.diags_array(1 / covered) @ weights).tocsr()
+    weights = weights @ sparse.diags_array(known.astype(float))
+    covered = weights.sum(axis=1)
+    weights = (sparse.diags_array(1 / np.where(covered > 0, covered, 1)) @ weights).tocsr()
+    weights.eliminate_zeros()
+    return weights

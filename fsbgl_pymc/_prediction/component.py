@@ -4,10 +4,11 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from .._engines import Kernel, Lags
 from .._engines.kernel import COINCIDENT
-from .._types import Floats, Ints
+from .._types import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -43,11 +44,27 @@ class Local:
     def take(self, index: Ints | slice) -> "Local":
         """At some of the places, without the mean's error."""
 
-        def part(x: Floats | None) -> Floats | None:
-            return x[..., index] if x is not None and x.ndim else x
+        terms: dict[str, Any] = {
+            name: x[..., index] if isinstance(x, np.ndarray) and x.ndim else x
+            for name, x in vars(self).items()
+        }
+        return replace(Local(**terms), mean_error=None)
 
-        names = ("mean", "nugget", "scale", "measurement", "loadings", "stretch")
-        return replace(self, mean_error=None, **{name: part(getattr(self, name)) for name in names})  # type: ignore[arg-type]
+    def known(self, count: int) -> Bools:
+        """Which of the `count` places have a value in every map. Over land, say, one may not."""
+        terms = (self.mean, self.nugget, self.scale, self.loadings)
+        holes = [np.isnan(np.atleast_2d(x)).any(axis=0) for x in terms if x is not None]
+        return ~np.any([np.broadcast_to(x, count) for x in holes], axis=0)
+
+    def filled(self) -> "Local":
+        """With harmless numbers where a map has no value, for places that get no weight."""
+        return replace(
+            self,
+            nugget=np.where(np.isnan(self.nugget), 1.0, self.nugget),
+            scale=None if self.scale is None else np.where(self.scale > 0, self.scale, 1.0),
+            measurement=np.where(np.isnan(self.measurement), 0.0, self.measurement),
+            loadings=None if self.loadings is None else np.nan_to_num(self.loadings),
+        )
 
     @property
     def sd(self) -> Floats:
@@ -90,7 +107,12 @@ class Component:
 
     @classmethod
     def averaged(
-        cls, kernel: Kernel, precision: Floats, local: Local, weights: Any, inflation: float
+        cls,
+        kernel: Kernel,
+        precision: Floats,
+        local: Local,
+        weights: sparse.csr_array,
+        inflation: float,
     ) -> "Component":
         """For given values that are weighted averages of the targets' values, nugget and all."""
         if local.nugget.ndim or local.measurement.any():
@@ -106,6 +128,7 @@ class Component:
         else:
             kernel = replace(kernel, values=values)
         none, mean = np.array(0.0), (local.mean * np.ones(weights.shape[1])) @ weights.T
+        mean[..., weights.sum(axis=1) == 0] = np.nan
         return cls(
             kernel,
             precision,
@@ -114,19 +137,19 @@ class Component:
             inflation,
         )
 
-    def given_nugget(self) -> Floats:
+    def given_nugget(self, pool: Bools | None) -> Floats:
         """All independent variance in the given values, in the units of the kernel.
 
-        The error of a mean kriged to the given places counts by its average, which keeps the
-        nugget uniform.
+        That includes the error of a mean kriged to them. To keep the nugget uniform, it may count
+        by its average over the places `pool`.
         """
-        local = self.given
-        nugget = local.nugget
+        local = self.given.filled()
+        nugget, unit = local.nugget, self.inflation * local.sd**2
         if local.measurement.any():
-            nugget = nugget + local.measurement / local.sd**2 / self.inflation
+            nugget = nugget + local.measurement / unit
         if (error := local.mean_error) is not None:
-            share = error.variance / local.take(error.index).sd ** 2 / self.inflation
-            nugget = nugget + share.sum() / local.mean.shape[-1]
+            share = np.bincount(error.index, error.variance, local.mean.shape[-1]) / unit
+            nugget = nugget + (share if pool is None else share[pool].mean())
         return np.asarray(nugget)
 
     def target_noise(self) -> Floats:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra import Conditioned, System, Terms, Woodbury, plan_batches
+from .._engines import Recent
 from .._types import Floats
 
 
@@ -66,11 +67,14 @@ class Kriging:
 
 
 class Conditioner:
-    """One covariance on the given places, factored once for any number of fields."""
+    """One covariance on the given places, factored once for any number of fields and threads."""
 
     def __init__(self, system: System, terms: Terms, loadings: Floats | None) -> None:
         self.system, self.terms = system, terms
-        self._shared: Woodbury | None = None
+        self.explained: Floats | None = None
+        """k' D^-1 k at the problem's targets, once it is known. Few gaps do not change it."""
+        self._complete: Woodbury | None = None
+        self._once = Recent(1)
         self._design = None
         if loadings is not None:
             scale = 1.0 if terms.scale is None else terms.scale
@@ -80,9 +84,13 @@ class Conditioner:
         """Condition on (N, n) values, less their mean, at all the given places."""
         residuals = residuals[:, self.system.used]
         batches = plan_batches(np.isnan(residuals))
-        if self._shared is None and not all(len(batch.blocked) for batch in batches):
-            self._shared = self.system.woodbury(self.terms)
-        return self.system.condition(self.terms, residuals, batches, self._shared)
+        if not all(len(batch.blocked) for batch in batches):
+            self._complete = self._once.get(None, lambda: self.system.woodbury(self.terms))
+        return self.system.condition(self.terms, residuals, batches, self._complete)
+
+    def shares_factor(self, batch: Conditioned) -> bool:
+        """Whether the batch has few enough gaps to use the factor of the complete covariance."""
+        return batch.woodbury is self._complete
 
     def krigings(self, residuals: Floats, variance: bool = True) -> Iterator[Kriging]:
         for batch in self.batches(residuals):

@@ -5,16 +5,19 @@ later chunks reuse them, so the cost of a chunk is its solves.
 """
 
 import math
+import threading
 import uuid
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._algebra import zonal_obstacle
-from .._data import Places, Replicates, read_fields
+from .._data import Places, Replicates
+from .._data.values import check_values, decode
 from .._engines import Recent
 from .._threads import single_blas_thread
 from .._types import Floats
@@ -22,30 +25,32 @@ from .kriging import Conditioner
 from .problem import Gaussian, Problem
 from .simulation import Simulator
 
-_workspaces = Recent(2)
+LAYER = "fsbgl_layer"
+"""The leading dimension of a task's results."""
+
+_workspaces = Recent(4)
 
 
-def is_lazy(given: Any) -> bool:
-    return isinstance(given, xr.DataArray | xr.Dataset) and bool(given.chunksizes)
-
-
-@dataclass(eq=False)
 class Workspace:
     """What one process has computed for one problem. Its methods stand in for the problem's."""
 
-    problem: Problem
-    _conditioners: Recent = field(default_factory=lambda: Recent(2))
-    _variances: Recent = field(default_factory=lambda: Recent(2))
-    _simulator: Recent = field(default_factory=lambda: Recent(1))
-
-    @property
-    def targets(self) -> Floats:
-        return self.problem.targets
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.targets = problem, problem.targets
+        self._conditioners, self._variances, self._simulator = Recent(2), Recent(2), Recent(1)
+        self._never_seen = np.ones(len(problem.given), bool)
+        self._lock = threading.Lock()
 
     def conditioners(self, values: Floats) -> list[Conditioner]:
+        """They leave out only the places at which no chunk so far has had data.
+
+        That settles on the fixed mask within a few chunks, and all other gaps share its factors.
+        """
         missing = np.isnan(values)
-        key = (missing.all(axis=0).tobytes(), zonal_obstacle(missing, False))
-        return self._conditioners.get(key, lambda: list(self.problem.conditioners(missing)))
+        with self._lock:
+            self._never_seen &= missing.all(axis=0)
+            key = (self._never_seen.tobytes(), zonal_obstacle(missing, False))
+            missing = np.vstack([missing, self._never_seen])
+            return self._conditioners.get(key, lambda: list(self.problem.conditioners(missing)))
 
     def gaussians(self, values: Floats) -> Iterator[Gaussian]:
         missing = np.isnan(values)
@@ -70,18 +75,17 @@ class _Job:
     token: str
     problem: Problem
     task: Task
-    template: xr.DataArray
-    """The given places, with no replicates."""
+    places: Places
+    attrs: dict[Any, Any]
     targets: Places
 
 
 def _run(block: np.ndarray, rows: np.ndarray, job: _Job) -> Floats:
-    template = job.template
-    stack = block.reshape(-1, *template.shape)
-    array = xr.DataArray(
-        stack, template.coords, ("replicate_", *template.dims), attrs=template.attrs
-    )
-    values = read_fields(array).values
+    cells, attrs = decode(block, job.attrs, "`given`")
+    cells = cells.reshape(rows.size, *job.places.index.shape)
+    if not np.isnan(cells).all():
+        check_values(cells, attrs)
+    values = job.places.gather(cells)
     workspace = _workspaces.get(job.token, lambda: Workspace(job.problem))
     with single_blas_thread():
         layers = job.targets.scatter(job.task(workspace, values, rows.ravel()))
@@ -89,22 +93,17 @@ def _run(block: np.ndarray, rows: np.ndarray, job: _Job) -> Floats:
 
 
 def map_chunks(
-    given: Any, places: Places, targets: Places, problem: Problem, task: Task, layers: int
+    given: xr.DataArray, places: Places, targets: Places, problem: Problem, task: Task, layers: int
 ) -> xr.DataArray:
-    """The task's results on all of `given`, lazily, with a leading dimension "layer"."""
+    """The task's results on all of `given`, lazily, along a leading dimension `LAYER`."""
     import dask
     import dask.array as da
 
-    if isinstance(given, xr.Dataset):
-        if len(given.data_vars) != 1:
-            raise ValueError("A chunked `given` must be one variable: pass dataset['name'].")
-        (given,) = given.data_vars.values()
+    problem.require_shared_mean("a chunked `given`")
     dims = tuple(dim for dim in given.dims if dim not in places.dims)
-    ordered = given.transpose(*dims, *places.dims).chunk(dict.fromkeys(places.dims, -1))
-    shape, chunks = ordered.shape[: len(dims)], ordered.chunks[: len(dims)]
-    empty = np.broadcast_to(0.0, places.index.shape)
-    template = xr.DataArray(empty, places.coords, places.dims, attrs=given.attrs)
-    job = _Job(uuid.uuid4().hex, problem, task, template, targets)
+    ordered = given.variable.transpose(*dims, *places.dims).chunk(dict.fromkeys(places.dims, -1))
+    shape, chunks = ordered.shape[: len(dims)], ordered.data.chunks[: len(dims)]
+    job = _Job(uuid.uuid4().hex, problem, task, places, given.attrs, targets)
 
     outer = [f"r{i}" for i in range(len(dims))]
     new = {"layer": layers} | {f"t{i}": size for i, size in enumerate(targets.index.shape)}
@@ -119,6 +118,15 @@ def map_chunks(
         meta=np.empty((0,) * (len(outer) + len(new))),
         name=f"fsbgl-{job.token}",
     )
-    coords = {key: c.variable for key, c in given.coords.items() if set(c.dims) <= set(dims)}
-    replicates = Replicates(dims, shape, coords, given.dims)
-    return targets.label(data, replicates, leading="layer")
+    return targets.label(data, _replicates(given, dims), leading=LAYER)
+
+
+def _replicates(given: xr.DataArray, dims: tuple[Hashable, ...]) -> Replicates:
+    indexes = {dim: given.indexes.get(dim) for dim in dims}
+    stacked = {dim: list(i.names) for dim, i in indexes.items() if isinstance(i, pd.MultiIndex)}
+    coords = {
+        name: xr.Variable(coord.dims, coord.values, coord.attrs)
+        for name, coord in given.coords.items()
+        if set(coord.dims) <= set(dims) and name not in stacked
+    }
+    return Replicates(dims, tuple(given.sizes[dim] for dim in dims), coords, given.dims, stacked)

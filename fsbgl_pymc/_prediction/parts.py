@@ -1,7 +1,6 @@
-"""What a model says about fields at their own places: density, coefficients, parts, held-out fit."""
+"""Fields at their own places: their density, coefficients, parts and held-out fit."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import scipy.special
@@ -60,6 +59,7 @@ def decompose(problem: Problem, values: Floats) -> dict[str, Floats]:
         for batch in conditioner.batches(residuals):
             large[batch.rows] += (basis @ batch.woodbury.coefficients(batch.solved)).T
     mean, large, latent = (total / len(problem.components) for total in (mean, large, latent))
+    mean[:, ~problem.known] = large[:, ~problem.known] = np.nan
     noise = values - mean - latent
     return {"mean": mean, "large_scale": large, "small_scale": latent - large, "noise": noise}
 
@@ -88,8 +88,6 @@ def held_out_blocks(problem: Problem, values: Floats, folds: int, blocks: int) -
         held = np.sort(np.concatenate(done[fold::folds]))
         hidden = values.copy()
         hidden[:, held] = np.nan
-        components = tuple(replace(c, target=c.target.take(held)) for c in problem.components)
-        part = replace(problem, targets=problem.targets[held], components=components)
-        for name, x in summaries.pointwise(list(part.gaussians(hidden)), values[:, held]).items():
-            results[name][:, held] = x
+        for name, x in summaries.pointwise(list(problem.gaussians(hidden)), values).items():
+            results[name][:, held] = x[:, held]
     return results

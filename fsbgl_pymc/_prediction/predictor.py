@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, overload
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .._bases import Basis
 from .._data import Fields, Places, read_fields, read_places, require_same_geometry
+from .._data.datasets import pick_variable
 from .._engines import Kernel
 from .._threads import single_blas_thread
 from .._types import Floats
@@ -18,7 +19,7 @@ from . import arguments, lazy, parts, summaries
 from .cells import averaging_weights
 from .component import Component, Local
 from .problem import Gaussian, Problem
-from .regions import weighted_sums
+from .regions import weighted_means
 from .simulation import Simulator
 
 POSTERIOR_DRAWS = 8
@@ -29,7 +30,8 @@ class Predictor(ABC):
 
     Every method mixes over `posterior_draws` draws, evenly spaced through the posterior. `at` is
     anything with spatial coordinates. `given` holds the fields to condition on, by default the
-    training fields, and may lie at other places than those.
+    training fields, and may lie at other places than those. Where a climatology, a scale or a
+    covariate has no value, as over land, results are NaN.
     """
 
     @property
@@ -72,27 +74,32 @@ class Predictor(ABC):
         arguments.require_same_units(self._training, fields, what)
         return replace(fields, places=self._places(fields.places, what))
 
-    def _problem(self, given: Places, at: Places, count: int, averaged: bool = False) -> Problem:
+    def _problem(
+        self, given: Places | None, at: Places, count: int, averaged: bool = False
+    ) -> Problem:
+        """If `given` is `at` itself, the targets are the measurements, errors and all."""
         arguments.require_count(count, "posterior_draws")
         if self._basis is not None:  # one that refuses these places should do so at once
             self._basis.reduced(at.points[:: len(at) // 50 + 1])
-        targets = self._local_terms(at, count, observed=given is at)
-        averaging = averaging_weights(given, at) if averaged else None
-        if averaging is None:
-            sources = targets if given is at else self._local_terms(given, count, observed=True)
-            drawn = zip(self._shared_terms(count), sources, targets, strict=True)
-            components = [Component(*shared, *local, self._inflation) for shared, *local in drawn]
-        else:
-            drawn_at = zip(self._shared_terms(count), targets, strict=True)
-            components = [
-                Component.averaged(*shared, local, averaging, self._inflation)
-                for shared, local in drawn_at
-            ]
-        points = (given.points, at.points)
-        problem = Problem(
-            at.geometry, self._basis, *points, (*components,), averaging, self._engine
+        shared, inflation = self._shared_terms(count), self._inflation
+        sources = targets = self._local_terms(at, count, observed=given is at)
+        points = np.empty((0, 2)) if given is None else given.points
+        problem = partial(Problem, at.geometry, self._basis, points, at.points)
+        if given is not None and averaged:
+            weights = averaging_weights(given, at, targets[0].known(len(at)))
+            components = tuple(
+                Component.averaged(*terms, local, weights, inflation)
+                for terms, local in zip(shared, targets, strict=True)
+            )
+            return problem(components, weights)
+        if given is not None and given is not at:
+            sources = self._local_terms(given, count, observed=True)
+        components = tuple(
+            Component(*terms, source, target, inflation)
+            for terms, source, target in zip(shared, sources, targets, strict=True)
         )
-        return problem if averaged else self._refine(problem)
+        plain = problem(components, engine=self._engine)
+        return plain if given is None else self._refine(plain)
 
     def _label(self, array: xr.DataArray, name: str) -> xr.DataArray:
         return arguments.label(array, name, self._training)
@@ -135,11 +142,11 @@ class Predictor(ABC):
         layers = self._apply(task, size, targets, given, posterior_draws, averaged)
         result = {name: layers[i] for i, name in enumerate(("mean", "sd", "latent_sd"))}
         if levels:
-            chosen = layers[3 : 3 + len(levels)].rename(layer="quantile")
-            result["quantiles"] = chosen.assign_coords(quantile=levels)
+            result["quantiles"] = arguments.along(layers[3 : 3 + len(levels)], "quantile", levels)
         if thresholds:
-            chosen = layers[3 + len(levels) :].rename(layer="threshold")
-            result["exceedance"] = chosen.assign_coords(threshold=thresholds)
+            result["exceedance"] = arguments.along(
+                layers[-len(thresholds) :], "threshold", thresholds
+            )
         return xr.Dataset({name: self._label(array, name) for name, array in result.items()})
 
     @single_blas_thread()
@@ -167,6 +174,7 @@ class Predictor(ABC):
             As in `predict`. Every draw then averages back to `given`.
         """
         arguments.require_count(draws, "draws")
+        arguments.require_count(posterior_draws, "posterior_draws")
         targets, count = self._places(at, "`at`"), min(draws, posterior_draws)
         seed = int(np.random.default_rng(random_seed).integers(2**63))
         if conditional:
@@ -175,17 +183,19 @@ class Predictor(ABC):
         elif given is not None or averaged:
             raise ValueError("Unconditional draws take no `given`. Drop it, or conditional=False.")
         else:
-            problem = replace(self._problem(targets, targets, count), given=np.empty((0, 2)))
+            problem = self._problem(None, targets, count)
+            problem.require_shared_mean("an unconditional draw")
             fields = Simulator(problem).draw(None, draws, latent, [np.random.default_rng(seed)])
-            layers = targets.label(targets.scatter(fields[:, 0]), leading="layer")
-        labelled = layers.rename(layer="draw").assign_coords(draw=np.arange(draws))
-        return self._label(labelled, "draws")
+            layers = targets.label(targets.scatter(fields[:, 0]), leading=lazy.LAYER)
+        return self._label(arguments.along(layers, "draw", np.arange(draws)), "draws")
 
     def _apply(
         self, task: lazy.Task, size: int, targets: Places, given: Any, count: int, averaged: bool
     ) -> xr.DataArray:
         """Run a task that makes `size` layers on all of `given`, now or lazily."""
-        if lazy.is_lazy(given):
+        if isinstance(given, xr.Dataset):
+            given = pick_variable(given)
+        if isinstance(given, xr.DataArray) and given.chunks is not None:
             arguments.require_same_units(self._training, given, "`given`")
             places = self._places(given, "`given`")
             problem = self._problem(places, targets, count, averaged)
@@ -194,7 +204,7 @@ class Predictor(ABC):
         problem = self._problem(fields.places, targets, count, averaged)
         layers = targets.scatter(task(problem, fields.values, np.arange(len(fields.values))))
         shape = (size, *fields.replicates.shape, *targets.index.shape)
-        return targets.label(layers.reshape(shape), fields.replicates, leading="layer")
+        return targets.label(layers.reshape(shape), fields.replicates, leading=lazy.LAYER)
 
     @single_blas_thread()
     def regional_mean(
@@ -209,6 +219,8 @@ class Predictor(ABC):
     ) -> xr.Dataset:
         """The weighted mean of each field over `at`, with an sd that counts every correlation.
 
+        Places at which the prediction is NaN are left out.
+
         Parameters
         ----------
         region
@@ -219,7 +231,7 @@ class Predictor(ABC):
         targets, fields = self._places(at, "`at`"), self._fields(given)
         matrix, labels = arguments.region_weights(targets, region, weights)
         problem = self._problem(fields.places, targets, posterior_draws, averaged)
-        moments = summaries.moments(weighted_sums(problem, fields.values, matrix))
+        moments = summaries.moments(weighted_means(problem, fields.values, matrix))
         wrap = partial(arguments.by_replicate, fields.replicates, last=labels)
         return xr.Dataset({name: self._label(wrap(x), name) for name, x in moments.items()})
 
@@ -232,17 +244,7 @@ class Predictor(ABC):
         kept = summaries.keep(problem.gaussians(fields.values), count, true.values.size)
         return true, summaries.pointwise(kept, true.values)
 
-    @overload
-    def score(
-        self, truth: Any, given: Any = None, *, by: None = None, **options: Any
-    ) -> dict[str, float]: ...
-
-    @overload
-    def score(
-        self, truth: Any, given: Any = None, *, by: Literal["location", "replicate"], **options: Any
-    ) -> xr.Dataset: ...
-
-    @single_blas_thread()  # type: ignore[misc]
+    @single_blas_thread()
     def score(
         self,
         truth: Any,
@@ -252,7 +254,7 @@ class Predictor(ABC):
         weights: Any = None,
         averaged: bool = False,
         posterior_draws: int = POSTERIOR_DRAWS,
-    ) -> dict[str, float] | xr.Dataset:
+    ) -> Any:
         """Predict at the places of `truth`, and compare with its values that are not NaN.
 
         Parameters
@@ -300,6 +302,8 @@ class Predictor(ABC):
         The places are cut into `blocks` compact blocks of equal count, which are dealt into
         `folds`. Each fold is predicted from the others.
         """
+        arguments.require_count(folds, "folds", 2)
+        arguments.require_count(blocks, "blocks", 2)
         fields = self._fields(given)
         problem = self._problem(fields.places, fields.places, posterior_draws)
         values = parts.held_out_blocks(problem, fields.values, folds, blocks)

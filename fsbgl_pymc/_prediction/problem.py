@@ -13,6 +13,7 @@ from .._algebra import System, Terms
 from .._bases import Basis
 from .._engines import choose_engine
 from .._engines.averaged import AveragedEngine
+from .._engines.choice import complete_rings
 from .._engines.sparse import SparseEngine
 from .._geometry import Geometry
 from .._types import Bools, Floats
@@ -56,6 +57,28 @@ class Problem:
     def _kept_basis(self) -> dict[tuple[int, int], Any]:
         return {}
 
+    @cached_property
+    def known(self) -> Bools:
+        """The targets at which the model's maps have values. Results are NaN at the others."""
+        return self.components[0].target.known(len(self.targets))
+
+    @cached_property
+    def _on_rings(self) -> bool:
+        return complete_rings(self.geometry, self.given) is not None
+
+    def given_nugget(self, component: Component, missing: Bools) -> Floats:
+        """On a global grid the mean's error is pooled, since the zonal engine takes one nugget."""
+        pooled = component.given.mean_error is not None and self._on_rings
+        return component.given_nugget(~missing.all(axis=0) | missing.all() if pooled else None)
+
+    def require_shared_mean(self, purpose: str) -> None:
+        mean = self.components[0].target.mean
+        if mean.ndim == 2 and len(mean) > 1:
+            raise ValueError(
+                f"The model's mean differs between replicates, and {purpose} needs one that they "
+                "share. Subtract it from the fields, and add it to the result."
+            )
+
     def target_basis(self, chunk: slice) -> Any:
         """The basis at some targets, kept for the next component while that takes little room."""
         if self.basis is None:
@@ -74,30 +97,26 @@ class Problem:
 
     def conditioners(self, missing: Bools) -> Iterator[Conditioner]:
         """One for each component, for fields whose (N, n) mask is `missing`."""
-        if missing.all():
-            raise ValueError("`given` has no data: every value is missing.")
+        if missing.all():  # a chunk may have no data, and an engine needs some places
+            missing = np.vstack([missing, np.zeros(len(self.given), bool)])
         if self.averaging is not None:
             yield from (self._averaged(component, missing) for component in self.components)
             return
-        nuggets = [component.given_nugget() for component in self.components]
+        nuggets = [self.given_nugget(component, missing) for component in self.components]
         support = max(component.kernel.support for component in self.components)
         varying = any(nugget.ndim for nugget in nuggets)
         system = System.build(
             self.geometry, self.given, missing, self.basis, support, self.engine, varying
         )
         for component, nugget in zip(self.components, nuggets, strict=True):
-            local = replace(component.given, nugget=nugget).take(system.used)
-            # A map may have no value where there are no data, and there any value serves.
-            noise, scale, loadings = (
-                x if x is None else np.nan_to_num(x, nan=1.0)
-                for x in (local.nugget, local.scale, local.loadings)
-            )
-            terms = Terms(component.kernel, np.asarray(noise), component.precision, scale)
-            yield Conditioner(system, terms, loadings)
+            local = replace(component.given, nugget=nugget).take(system.used).filled()
+            terms = Terms(component.kernel, local.nugget, component.precision, local.scale)
+            yield Conditioner(system, terms, local.loadings)
 
     def _averaged(self, component: Component, missing: Bools) -> Conditioner:
         assert self.averaging is not None
-        seen, local = ~missing.all(axis=0), component.target
+        seen = ~missing.all(axis=0) & (self.averaging.sum(axis=1) > 0)
+        local = component.target.filled()
         reach = max(component.kernel.support, component.kernel.lags.longest)
         choice = choose_engine("auto", self.geometry, self.given, reach, "cell averages", seen)
         assert isinstance(choice.engine, SparseEngine)
@@ -120,9 +139,9 @@ class Problem:
                 f"The model's mean has a row for each of {len(mean)} replicates, and `given` has "
                 f"{len(values)}. Use a mean that all replicates share."
             )
-        residuals = values - mean
-        local = component.given
-        unknown = np.isnan(residuals + local.sd + local.measurement) & ~np.isnan(values)
+        residuals, local = values - mean, component.given
+        known = local.known(len(self.given)) & (local.sd > 0) & ~np.isnan(local.measurement)
+        unknown = ~known & ~np.isnan(values)
         if count := np.count_nonzero(unknown.any(axis=0)):
             raise ValueError(
                 f"The mean, the scale or the errors are missing at {count:,} places where `given` "
@@ -144,21 +163,27 @@ class Problem:
         mean, latent = np.empty((count, size)), np.zeros((1 if alike else count, size))
         for kriging in conditioner.krigings(residuals, variance):
             batch = kriging.batch
-            factor = batch.woodbury.factor if variance else None
+            shared = conditioner.shares_factor(batch)
+            kept = conditioner.explained if shared else None
+            factor = batch.woodbury.factor if variance and kept is None else None
             cross = conditioner.system.engine.cross(kernel, kriging.columns, factor, size)
+            explained = np.empty(size)
             for chunk in self.chunks(kriging.columns.shape[1]):
                 basis, local = self.target_basis(chunk), component.target.take(chunk)
-                carried, explained = cross(self.targets[chunk])
+                carried, found = cross(self.targets[chunk])
+                explained[chunk] = found if kept is None else kept[chunk]
                 if local.scale is not None:
                     carried *= local.scale[:, None]
                 mean[batch.rows, chunk] = kriging.mean(carried, basis)
                 if not variance:
                     continue
-                small = local.sd**2 * np.maximum(kernel.variance - explained, 0)
+                small = local.sd**2 * np.maximum(kernel.variance - explained[chunk], 0)
                 parts = kriging.variances(carried, basis, local.loadings)
                 for group, (large, regression) in zip(batch.groups, parts, strict=True):
                     rows = 0 if alike else batch.rows[group.members]
                     latent[rows, chunk] = component.inflation * (small + large) + regression
+            if variance and shared:
+                conditioner.explained = explained
         return mean, latent
 
     def predict(
@@ -173,6 +198,7 @@ class Problem:
         latent *= stretch**2
         if (error := component.target.mean_error) is not None:
             latent[:, error.index] += error.variance
+        mean[:, ~self.known] = latent[:, ~self.known] = np.nan
         return Gaussian(mean, latent, component.target_noise() * stretch**2)
 
     def gaussians(self, values: Floats) -> Iterator[Gaussian]:

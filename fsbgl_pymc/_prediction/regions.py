@@ -1,6 +1,7 @@
 """Weighted sums over the targets, such as regional means, with their exact variance."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,16 @@ from .problem import Gaussian, Problem
 from .simulation import covering_engine
 
 
-def weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
+def weighted_means(problem: Problem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
+    """Averages, (N, regions), over the targets that have a value; NaN for a region with none."""
+    weights = weights * problem.known
+    totals = weights.sum(axis=1)
+    totals[totals == 0] = np.nan
+    for part in _weighted_sums(problem, values, weights):
+        yield Gaussian(part.mean / totals, part.latent / totals**2, part.noise / totals**2)
+
+
+def _weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
     """Each component's (N, regions) prediction of the sums with these (regions, m) weights.
 
     A sum is one more target, whose small-scale covariances are the weighted sums of theirs.
@@ -18,14 +28,14 @@ def weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator
     engine, index = covering_engine(problem.geometry, problem.targets, support)
     mean_error = 0.0
     if (error := problem.components[0].target.mean_error) is not None:
-        (kriged,) = weighted_sums(error.problem, error.exact, weights[:, error.index])
+        (kriged,) = _weighted_sums(error.problem, error.exact, weights[:, error.index])
         mean_error = kriged.sd[0] ** 2
     plain, weights = weights, weights * problem.components[0].stretch
     basis = sum(weights[:, chunk] @ problem.target_basis(chunk) for chunk in problem.chunks(0))
 
     conditioners = problem.conditioners(np.isnan(values))
     for component, conditioner in zip(problem.components, conditioners, strict=True):
-        local, system = component.target, conditioner.system
+        local, system = component.target.filled(), conditioner.system
         scaled = np.zeros((len(engine.points), len(weights)))
         np.add.at(scaled, index, (weights * local.sd).T)
         reach = engine.cross(component.kernel, scaled)
@@ -46,5 +56,6 @@ def weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator
             for group, (large, regression) in zip(batch.groups, parts, strict=True):
                 variance = component.inflation * (np.maximum(prior - explained, 0) + large)
                 latent[batch.rows[group.members]] = variance + regression + mean_error
-        mean = problem.predict(component, conditioner, values, variance=False).mean @ plain.T
-        yield Gaussian(mean, latent, np.sum(weights**2 * component.target_noise(), axis=1))
+        mean = problem.predict(component, conditioner, values, variance=False).mean
+        noise = weights**2 * replace(component, target=local).target_noise()
+        yield Gaussian(np.nan_to_num(mean, copy=False) @ plain.T, latent, noise.sum(axis=1))

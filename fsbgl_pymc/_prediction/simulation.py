@@ -5,18 +5,18 @@ misses at the given places, and adding that to it, makes an exact conditional dr
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from .. import _memory
 from .._algebra.woodbury import CoefficientPrior
-from .._engines import Engine, Factor, Kernel, choose_engine
+from .._engines import Engine, Factor, Kernel, Recent, choose_engine
 from .._engines.kernel import COINCIDENT
 from .._engines.rings import Rings
 from .._geometry import Geometry
-from .._types import Floats, Ints, NotPositiveDefinite
+from .._types import Bools, Floats, Ints, NotPositiveDefinite
 from .component import Component
 from .kriging import Conditioner
 from .problem import Problem
@@ -41,7 +41,7 @@ def covering_engine(geometry: Geometry, points: Floats, support: float) -> tuple
 
 
 def _latent_factor(engine: Engine, kernel: Kernel) -> Factor:
-    """K alone may be singular to rounding on a fine grid; the least jitter that mends it is used."""
+    """K alone may be singular to rounding on a fine grid; use the least jitter that mends it."""
     for jitter in (0.0, 1e-13, 1e-11):
         try:
             return engine.factor(kernel, np.array(jitter * kernel.variance))
@@ -52,12 +52,10 @@ def _latent_factor(engine: Engine, kernel: Kernel) -> Factor:
 
 @dataclass(eq=False)
 class Simulator:
-    """Draws for one problem. With `keep`, factors are kept for the next call."""
+    """Draws for one problem. With `keep`, every component's factor is kept for the next call."""
 
     problem: Problem
     keep: bool = False
-    _factors: dict[Component, Factor] = field(default_factory=dict)
-    _mean_errors: "Simulator | None" = None
 
     def __post_init__(self) -> None:
         problem = self.problem
@@ -66,6 +64,8 @@ class Simulator:
             points = np.vstack([points, problem.given])
         support = max(component.kernel.support for component in problem.components)
         self._engine, self._index = covering_engine(problem.geometry, points, support)
+        self._factors = Recent(len(problem.components) if self.keep else 1)
+        self._fixed = Recent(2)
 
     def draw(
         self,
@@ -86,34 +86,58 @@ class Simulator:
             "Ask for fewer draws or fields at a time, or chunk `given` with Dask.",
         )
         out = np.empty((draws, count, len(problem.targets)))
-        missing = np.empty(0, bool) if values is None else np.isnan(values)
+        missing = np.empty((count, 0), bool) if values is None else np.isnan(values)
         conditioners = iter(conditioners or problem.conditioners(missing))
-        step = max(1, _BATCH_VALUES // (count * self._engine.size))
+        # A row's batches of draws, and so its random numbers, do not depend on the other rows.
+        step = max(1, _BATCH_VALUES // self._engine.size)
         for position, component in enumerate(problem.components[:draws]):
-            own, centre = out[position :: len(problem.components)], component.target.mean
-            if values is not None:
-                conditioner = next(conditioners)
-                centre = problem.predict(component, conditioner, values, variance=False).mean
-            for start in range(0, len(own), step):
-                part = own[start : start + step]
-                fields, observed = self._unconditional(component, len(part), latent, rngs)
-                doubt = self._mean_error(component, len(part), rngs)
-                if values is not None:
-                    if problem.averaging is not None:
-                        fields, doubt = fields + doubt, np.array(0.0)
-                        observed = fields.reshape(-1, fields.shape[2]) @ problem.averaging.T
-                    seen = np.where(missing, np.nan, observed.reshape(len(part), count, -1))
-                    kriged = problem.krige(component, conditioner, np.vstack(seen), False)[0]
-                    fields = component.stretch * (fields - kriged.reshape(part.shape))
-                part[:] = centre + fields + doubt
-            if not self.keep:
-                self._factors.clear()
+            own, conditioner = out[position :: len(problem.components)], None
+            if values is None:
+                own[:], nugget = component.target.mean, np.array(0.0)
+            else:
+                conditioner, nugget = next(conditioners), problem.given_nugget(component, missing)
+                own[:] = problem.predict(component, conditioner, values, variance=False).mean
+            for part in np.split(own, range(step, len(own), step)):
+                width = max(1, step // len(part))
+                for rows in (slice(start, start + width) for start in range(0, count, width)):
+                    fields, seen = self._unconditional(
+                        component, nugget, len(part), latent, rngs[rows]
+                    )
+                    doubt = self._mean_error(component, len(part), rngs[rows])
+                    if conditioner is None:
+                        part[:, rows] += fields + doubt
+                    else:
+                        errors = (fields, seen, doubt, missing[rows])
+                        part[:, rows] += self._kriging_error(component, conditioner, *errors)
         return out
 
+    def _kriging_error(
+        self,
+        component: Component,
+        conditioner: Conditioner,
+        fields: Floats,
+        observed: Floats,
+        doubt: Floats,
+        missing: Bools,
+    ) -> Floats:
+        """What kriging from the places with data misses of (draws, N, m) unconditional fields."""
+        problem = self.problem
+        if problem.averaging is not None:  # the mean's error must average to 0 in a cell too
+            fields, doubt = fields + doubt, np.array(0.0)
+            observed = fields.reshape(-1, fields.shape[2]) @ problem.averaging.T
+        observed = np.where(np.tile(missing, (len(fields), 1)), np.nan, observed)
+        kriged = problem.krige(component, conditioner, observed, variance=False)[0]
+        return component.stretch * (fields - kriged.reshape(fields.shape)) + doubt
+
     def _unconditional(
-        self, component: Component, draws: int, latent: bool, rngs: list[np.random.Generator]
+        self,
+        component: Component,
+        nugget: Floats,
+        draws: int,
+        latent: bool,
+        rngs: list[np.random.Generator],
     ) -> tuple[Floats, Floats]:
-        """Zero-mean fields at the targets, and what the given places would observe of them."""
+        """Zero-mean fields at the targets, and what given places with this nugget would observe."""
         problem, size = self.problem, len(self.problem.targets)
         target, given, spread = component.target, component.given, np.sqrt(component.inflation)
 
@@ -123,14 +147,15 @@ class Simulator:
 
         fields = np.zeros((draws * len(rngs), len(self._index)))
         if component.kernel.variance > 0:
-            if component not in self._factors:
-                self._factors[component] = _latent_factor(self._engine, component.kernel)
-            root = self._factors[component].root(normals(self._engine.size).T)
+            factor = self._factors.get(
+                component, lambda: _latent_factor(self._engine, component.kernel)
+            )
+            root = factor.root(normals(self._engine.size).T)
             fields = spread * self._engine.restore(root)[self._index].T
         at_targets, at_given = fields[:, :size], fields[:, size:]
         at_targets *= target.sd
         if has_points := bool(at_given.size):
-            at_given += spread * np.sqrt(component.given_nugget()) * normals(at_given.shape[1])
+            at_given += spread * np.sqrt(nugget) * normals(at_given.shape[1])
             at_given *= given.sd
         if (basis := problem.basis) is not None:
             rank = basis.size if basis.mixing is None else len(basis.mixing)
@@ -139,7 +164,8 @@ class Simulator:
             for chunk in problem.chunks(0):
                 at_targets[:, chunk] += (problem.target_basis(chunk) @ coefficients).T
             if has_points:
-                at_given += (basis.reduced(problem.given) @ coefficients).T
+                rows = self._fixed.get("basis", lambda: basis.reduced(problem.given))
+                at_given += (rows @ coefficients).T
         if target.loadings is not None:
             errors = normals(len(target.loadings))
             at_targets += errors @ target.loadings
@@ -154,9 +180,13 @@ class Simulator:
     ) -> Floats:
         if (error := component.target.mean_error) is None:
             return np.array(0.0)
-        if self._mean_errors is None:
-            self._mean_errors = Simulator(error.problem, keep=True)
+
+        def prepare() -> tuple[Simulator, list[Conditioner]]:
+            conditioners = error.problem.conditioners(np.isnan(error.exact))
+            return Simulator(error.problem), list(conditioners)
+
+        simulator, conditioners = self._fixed.get("mean", prepare)
         errors = np.zeros((draws, len(rngs), len(self.problem.targets)))
         exact = np.repeat(error.exact, len(rngs), axis=0)
-        errors[..., error.index] = self._mean_errors.draw(exact, draws, False, rngs)
+        errors[..., error.index] = simulator.draw(exact, draws, False, rngs, conditioners)
         return errors
