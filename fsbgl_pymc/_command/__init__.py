@@ -1,0 +1,5 @@
+"""The `fsbgl` command."""
+
+from .run import main
+
+__all__ = ["main"]

@@ -1,0 +1,162 @@
+"""What each subcommand does. Paths and data are checked before PyMC is imported."""
+
+import itertools
+from argparse import Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from .._data import Places, read_fields, read_places
+from .._data.limits import require_values
+from . import inputs, outputs
+from .interruption import Interruption
+from .messages import as_flags
+from .targets import targets
+
+if TYPE_CHECKING:
+    from .._fitting import Fit
+
+Outcome = tuple[str, dict[str, Any]]
+"""The result as text, and as facts for JSON."""
+
+
+def perform(args: Namespace, interruption: Interruption) -> Outcome:
+    match args.command:
+        case "fit":
+            return _fit(args, interruption)
+        case "summary":
+            return _describe(_load(args), args)
+        case "score":
+            return _score(args)
+    return _predict_or_simulate(args)
+
+
+def _fit(args: Namespace, interruption: Interruption) -> Outcome:
+    output = outputs.checked_output(args)
+    fields = read_fields(inputs.fields(args.data, args), args.unit)
+    model, partial = inputs.model(args), _partial_name(output)
+    from .._fitting import fit, storage
+
+    def keep(stage: "Fit") -> None:
+        # Unlike `save`, this does not wait for a model of the mean, which prediction can make.
+        storage.write(stage._record, partial)
+        interruption.check()
+
+    try:
+        result = fit(
+            fields, **model, random_seed=args.seed, progressbar=not args.quiet, checkpoint=keep
+        )
+        interruption.check()
+        keep(result)
+        with _progress("Model of the mean, and saving", args):
+            result.save(output)
+    except BaseException as error:
+        if partial.exists():
+            error.add_note(f"The last stage that finished is in {partial}, which can predict.")
+        elif interruption.happened:
+            error.add_note("No stage had finished, so nothing was written.")
+        raise
+    partial.unlink()
+    text, facts = _describe(result, args)
+    return text, {"output": str(output)} | facts
+
+
+def _partial_name(output: Path) -> Path:
+    """Beside the output, and not the name of what an earlier run kept."""
+    marks = itertools.chain([""], (f"-{k}" for k in itertools.count(2)))
+    names = (output.with_name(f"{output.stem}.partial{mark}.nc") for mark in marks)
+    return next(name for name in names if not name.exists())
+
+
+def _load(args: Namespace) -> "Fit":
+    from .._fitting import load
+
+    try:
+        return load(args.fit)
+    except ValueError as error:
+        if "to `load`" in str(error):
+            error.add_note("The command takes no code, so use this fit from Python.")
+        raise
+
+
+def _progress(title: str, args: Namespace) -> Any:
+    from .._fitting.progress import stage
+
+    return stage(title, not args.quiet)
+
+
+def _describe(fit: "Fit", args: Namespace) -> Outcome:
+    record, regression = fit._record, fit.regression
+    fields, geometry = record.fields, record.fields.places.geometry
+    facts = {
+        "variable": None if fields.name is None else str(fields.name),
+        "replicates": len(fields.values),
+        "places": len(fields.places),
+        "geometry": geometry.name,
+        "distance_unit": geometry.unit,
+        "basis": None if record.basis is None else record.basis.description,
+        "choices": record.choices,
+        "parameters": fit.parameters,
+        "intervals_90": {
+            name: np.quantile(draws, [0.05, 0.95]).tolist()
+            for name, draws in fit._draws.items()
+            if np.ptp(draws)
+        },
+        "regression": None if regression is None else regression.to_dict("index"),
+        "penalty": np.asarray(fit.penalty).tolist(),
+        "edges": int(np.count_nonzero(np.triu(fit.precision, 1))),
+        **{name: float(value) for name, value in record.figures.items()},
+        "warnings": [as_flags(warning, args) for warning in fit.warnings],
+    }
+    table, heading, warnings = repr(fit).partition("\nWarnings\n")
+    return table + heading + as_flags(warnings, args), facts
+
+
+def _given(args: Namespace) -> tuple["Fit", xr.DataArray | None]:
+    """The fit, and the fields to condition on: None for all of the training fields."""
+    given = inputs.fields(args.given, args) if args.given else None
+    fit = _load(args)
+    return fit, inputs.select(fit.fields, args) if given is None and args.select else given
+
+
+def _predict_or_simulate(args: Namespace) -> Outcome:
+    output = outputs.checked_output(args)
+    if not args.given:
+        inputs.refuse_reading_options(args)
+    fit, given = _given(args)
+    training = fit._record.fields
+    source = training.places if given is None else read_places(given)
+    at = targets(args, training, source)
+    count = len(training.values) if given is None else given.size // source.index.size
+    options = inputs.chosen(args, "averaged", "posterior_draws")
+    if args.command == "predict":
+        options |= inputs.chosen(args, "quantiles", "exceed")
+        _require_room(at, count * (3 + len(args.quantiles or ()) + len(args.exceed or ())))
+        with _progress("Predicting", args):
+            result = fit.predict(at, given, **options)
+    else:
+        options |= inputs.chosen(args, "draws", "latent", "conditional")
+        _require_room(at, args.draws * (1 if args.conditional is False else count))
+        with _progress("Simulating", args):
+            result = fit.simulate(at, given, random_seed=args.seed, **options).to_dataset()
+    outputs.write(result, output)
+    names, sizes = list(map(str, result.data_vars)), {str(d): n for d, n in result.sizes.items()}
+    shape = ", ".join(f"{dim}: {size:,}" for dim, size in sizes.items())
+    facts = {"output": str(output), "variables": names, "sizes": sizes}
+    return f"Wrote {', '.join(names)} ({shape}) to {output}", facts
+
+
+def _require_room(at: Places, layers: int) -> None:
+    require_values(layers * at.index.size, "The result")
+
+
+def _score(args: Namespace) -> Outcome:
+    truth = inputs.fields(args.truth, args)
+    fit, given = _given(args)
+    with _progress("Scoring", args):
+        scores = fit.score(
+            truth, given, **inputs.chosen(args, "weights", "averaged", "posterior_draws")
+        )
+    return "\n".join(f"{name:<12}{value:>10.4g}" for name, value in scores.items()), scores

@@ -1,0 +1,103 @@
+"""From options to the library's fields and models."""
+
+from argparse import Namespace
+from typing import Any
+
+import xarray as xr
+
+from .._bases import Cosine, EOFs, Needlets, WendlandBasis
+from .._data import open_fields
+from .._data.names import listed
+
+_READING = (
+    *("variable", "missing", "station", "replicate", "stations"),
+    *("encoding", "delimiter", "decimal", "dayfirst", "date_format"),
+)
+_MODEL = (
+    *("nugget", "max_support", "unit", "errors", "precision", "penalty", "bootstrap", "rounds"),
+    *("method", "draws", "tune", "chains", "engine"),
+)
+
+
+def chosen(args: Namespace, *names: str) -> dict[str, Any]:
+    """Those of the options that were given."""
+    return {name: value for name in names if (value := getattr(args, name)) is not None}
+
+
+def fields(paths: list[str], args: Namespace) -> xr.DataArray:
+    options = chosen(args, *_READING)
+    for name in ("variable", "replicate"):
+        if len(options.get(name, ())) == 1:
+            options[name] = options[name][0]
+    if options.get("delimiter") == r"\t":
+        options["delimiter"] = "\t"
+    return select(open_fields(paths, **options), args)
+
+
+def refuse_reading_options(args: Namespace) -> None:
+    """With no file of fields to read, only the spelling of a list of points can be meant."""
+    spelling = {"encoding", "delimiter", "decimal"} if args.points else set()
+    if unused := [name for name in chosen(args, *_READING) if name not in spelling]:
+        raise ValueError(f"`{unused[0]}` says how to read `given`. Add that, or leave it out.")
+
+
+def select(array: xr.DataArray, args: Namespace) -> xr.DataArray:
+    for dim, positions in args.select or ():
+        if dim not in array.dims:
+            raise ValueError(
+                f"`select` names the dimension {dim!r}, and the fields have {listed(array.dims)}."
+            )
+        size, array = array.sizes[dim], array.isel({dim: positions})
+        if not array.sizes[dim]:
+            raise ValueError(
+                f"`select` leaves nothing of {dim!r}, whose positions run from 0 to {size - 1}."
+            )
+    return array
+
+
+def model(args: Namespace) -> dict[str, Any]:
+    """The arguments of `fit`."""
+    scale = None if args.scale == "none" else "auto"
+    parts = {"basis": _basis(args), "mean": _mean(args), "cov": _covariance(args), "scale": scale}
+    return parts | chosen(args, *_MODEL)
+
+
+def _basis(args: Namespace) -> Any:
+    if args.basis in ("needlets", "wendland"):
+        return (Needlets if args.basis == "needlets" else WendlandBasis)(**chosen(args, "levels"))
+    if args.levels is not None:
+        raise ValueError("`levels` needs --basis needlets or --basis wendland.")
+    return {"cosine": Cosine(), "eofs": EOFs(), "none": None}.get(args.basis, "auto")
+
+
+def _covariance(args: Namespace) -> Any:
+    from .._model import GaspariCohn, TaperedMatern, Wendland
+
+    fixed = dict(args.fix or ())
+    if args.cov == "none":
+        if fixed:
+            raise ValueError("With --cov none there is no parameter to fix. Leave out `fix`.")
+        return None
+    kind = {"wendland": Wendland, "gaspari-cohn": GaspariCohn}.get(args.cov, TaperedMatern)
+    if unknown := set(fixed) - set(names := kind().parameters):
+        raise ValueError(f"`fix` takes one of {listed(names)}, not {listed(unknown)}.")
+    return kind(**fixed)
+
+
+def _mean(args: Namespace) -> Any:
+    if args.covariate:
+        if args.mean is not None:
+            raise ValueError("`covariate` makes the mean a regression. Leave out `mean`.")
+        from .._fitting import Regression
+
+        return Regression(*args.covariate)
+    if args.mean is None:
+        return "empirical"
+    if isinstance(args.mean, float) or args.mean in ("empirical", "constant"):
+        return args.mean
+    try:
+        return open_fields(args.mean)
+    except FileNotFoundError:
+        raise ValueError(
+            f"`mean` must be empirical, constant, a number or a file, not {args.mean!r}."
+        ) from None

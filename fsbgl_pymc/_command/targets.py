@@ -1,0 +1,114 @@
+"""The places to predict at."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from .._data import Fields, Places, open_places, read_places, require_same_geometry
+from .._data.limits import require_places
+from .._data.names import find_coordinates
+from .._types import Floats
+from .inputs import chosen
+from .messages import tell
+
+_WIDEST_GAP = 30.0
+"""Longitudes with no wider gap, in degrees, go round the globe."""
+
+
+def targets(args: Namespace, training: Fields, given: Places) -> Places:
+    if args.bounds and not args.resolution:
+        raise ValueError("`bounds` belongs to `resolution`. Add that, or leave it out.")
+    if args.grid_variable and not args.grid:
+        raise ValueError("`grid_variable` belongs to `grid`. Add that, or leave it out.")
+    if args.mask and args.averaged:
+        raise ValueError("`averaged` needs every fine cell. Leave out `mask`.")
+    places = given
+    if args.resolution:
+        places = read_places(regular_grid(given, args.resolution, args.bounds))
+    elif args.grid:
+        places = read_places(open_places(args.grid, args.grid_variable))
+    elif args.points:
+        spelling = {} if args.given else chosen(args, "encoding", "delimiter", "decimal")
+        places = read_places(open_places(args.points, **spelling))
+    require_same_geometry(training.places.geometry, places, "the places to predict at")
+    # In a single field, land cannot be told from a gap that is to be filled.
+    grids = training.places.index.ndim > 1 and places.index.ndim > 1
+    usual = grids and len(training.values) > 1 and not args.averaged
+    return _masked(places, training) if (usual if args.mask is None else args.mask) else places
+
+
+def _masked(places: Places, training: Fields) -> Places:
+    """Without the places whose nearest training place never has data. Their cells come out NaN."""
+    seen = ~np.isnan(training.values).all(axis=0)
+    if seen.all():
+        return places
+    nearest = training.places.geometry.neighbours(training.places.points, places.points, 1)[1]
+    kept = seen[nearest[:, 0]]
+    if kept.all():
+        return places
+    if not kept.any():
+        raise ValueError(
+            "The training fields have no data near any of these places. Add --no-mask."
+        )
+    tell(
+        f"{np.count_nonzero(~kept):,} of {len(kept):,} places are left missing, as they are in "
+        "every training field. --no-mask predicts there too."
+    )
+    rows = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+    return replace(places, points=places.points[kept], index=rows[places.index])
+
+
+def regular_grid(around: Places, step: float, bounds: list[float] | None) -> xr.Dataset:
+    """Multiples of `step` that cover the places, or steps from the corner of `bounds`."""
+    sphere = around.geometry.sphere
+    if bounds:
+        west, east, south, north = bounds
+        east += 360 * (sphere and east < west)
+        if east < west or north < south:
+            raise ValueError(f"`bounds` runs west, east, south, north, and {bounds} does not.")
+    else:
+        across, up = around.points.T
+        west, east = _longitudes(across) if sphere else (across.min(), across.max())
+        (west, east), (south, north) = (
+            _outward(west, east, step),
+            _outward(up.min(), up.max(), step),
+        )
+    counts = [np.floor(span / step + 1e-6) + 1 for span in (east - west, north - south)]
+    if sphere:  # Once round the globe, with no meridian twice.
+        counts[0] = min(counts[0], np.ceil(360 / step - 1e-6))
+    require_places(int(min(float(counts[0]) * float(counts[1]), 1e30)))
+    digits = 9 - int(np.floor(np.log10(step)))
+    x, y = (
+        np.round(start + step * np.arange(count), digits)
+        for start, count in zip((west, south), counts, strict=True)
+    )
+    if not sphere:
+        found = find_coordinates(around.coords)
+        units = {} if found is None else around.coords[found[1]].attrs
+        attrs = {"units": units["units"]} if "units" in units else {}
+        return xr.Dataset(coords={"y": ("y", y, attrs), "x": ("x", x, attrs)})
+    y = y if bounds else y[np.abs(y) <= 90]
+    return xr.Dataset(
+        coords={
+            "lat": ("lat", y, {"standard_name": "latitude", "units": "degrees_north"}),
+            "lon": ("lon", x, {"standard_name": "longitude", "units": "degrees_east"}),
+        }
+    )
+
+
+def _outward(low: float, high: float, step: float) -> tuple[float, float]:
+    return step * np.floor(low / step + 1e-3), step * np.ceil(high / step - 1e-3)
+
+
+def _longitudes(lon: Floats) -> tuple[float, float]:
+    """The west and east ends of the shortest span that holds them, in their own convention."""
+    first = -180 if lon.min() < 0 else 0
+    ordered = np.unique((lon - first) % 360 + first)
+    gaps = np.diff(ordered, prepend=ordered[-1] - 360)
+    if gaps.max() <= _WIDEST_GAP:
+        return first, first + 360
+    west = ordered[np.argmax(gaps)]
+    east = west + 360 - gaps.max()
+    return (west - 360, east - 360) if east > 360 else (west, east)
