@@ -204,7 +204,7 @@ def _dimension(owner: str, dim: str, size: int, coord: Any) -> str:
     labels = np.arange(size) if coord is None else coord.values
     known = model.coords.get(dim)
     clash = dim in model.coords and (known is None or not np.array_equal(known, labels))
-    if clash or dim in ("draw", "chain") or dim in model.named_vars:
+    if clash or dim in ("draw", "chain", owner) or dim in model.named_vars:
         dim = f"{owner}_{dim}"
     if dim not in model.coords:
         model.add_coord(dim, labels)
