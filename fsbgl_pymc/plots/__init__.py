@@ -7,7 +7,21 @@ except ImportError as error:
         "Plots need Matplotlib, from the extra `plots`: pip install 'fsbgl-pymc[plots]'"
     ) from error
 
+from ._curves import covariance, penalty_path, pit
 from ._frames import axes
-from ._maps import field
+from ._graph import neighbours, sparsity
+from ._maps import field, prediction
+from ._moments import correlation, sd
 
-__all__ = ["axes", "field"]
+__all__ = [
+    "axes",
+    "correlation",
+    "covariance",
+    "field",
+    "neighbours",
+    "penalty_path",
+    "pit",
+    "prediction",
+    "sd",
+    "sparsity",
+]

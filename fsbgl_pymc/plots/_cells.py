@@ -25,8 +25,8 @@ def paint(ax: Axes, places: Places, values: Floats, **options: Any) -> Collectio
     return _quadrilaterals(ax, places, index, values, options)
 
 
-def dots(ax: Axes, places: Places, points: Floats, values: Floats, **options: Any) -> Collection:
-    """Draw values at any points on a map of the places."""
+def dots(ax: Axes, places: Places, points: Floats, values: Any, **options: Any) -> Collection:
+    """Draw values, or one colour, at any points on a map of the places."""
     size = float(np.clip(8000 / len(points), 2, 40))
     defaults: dict[str, Any] = {"s": size, "edgecolors": "0.4", "linewidths": size / 100}
     return ax.scatter(*position(ax, places, points), c=values, **defaults | options)

@@ -5,6 +5,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.projections.geo import GeoAxes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -13,6 +14,7 @@ from .._data.coordinates import PLANE_UNIT
 from .._types import Floats
 
 PANEL_WIDTH = 4.6  # inches
+_THINNEST = 4  # the most by which one side of a map may exceed the other
 
 
 def axes(like: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
@@ -38,11 +40,29 @@ def axes(like: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
         options["subplot_kw"] = {"projection": "hammer"} | options.get("subplot_kw", {})
         height = 0.5 * PANEL_WIDTH + 0.9
     else:
-        across, up = np.ptp(unwrap(places, places.points[:, 0])), np.ptp(places.points[:, 1])
-        shape = _aspect(places) * up / across if across else 1.0
-        height = 0.68 * PANEL_WIDTH * float(np.clip(shape, 0.4, 1.3)) + 0.9
-    defaults = {"figsize": (PANEL_WIDTH * columns, height * rows), "layout": "constrained"}
+        height = 0.68 * PANEL_WIDTH * float(np.clip(_shape(places), 0.4, 1.3)) + 0.9
+    layout = ConstrainedLayoutEngine(wspace=0.06, hspace=0.06)
+    defaults = {"figsize": (PANEL_WIDTH * columns, height * rows), "layout": layout}
     return plt.subplots(rows, columns, **defaults | options)[1]
+
+
+def panels(ax: Any, like: Any, count: int) -> np.ndarray:
+    """The user's axes for several maps, or else a new row of them."""
+    if ax is None:
+        return axes(like, 1, count)
+    if np.size(ax) != count:
+        raise ValueError(
+            f"This plot draws {count} maps, but `ax` holds {np.size(ax)} axes. Pass "
+            f"axes(like, 1, {count}), or leave it out."
+        )
+    return np.ravel(ax)
+
+
+def chart(ax: Axes | None, height: float = 3.2) -> Axes:
+    """The user's axes for a plot that is no map, or else new ones."""
+    return (
+        plt.subplots(figsize=(PANEL_WIDTH, height), layout="constrained")[1] if ax is None else ax
+    )
 
 
 def is_globe(ax: Axes) -> bool:
@@ -65,6 +85,12 @@ def position(ax: Axes, places: Places, points: Floats) -> tuple[Floats, Floats]:
     return unwrap(places, first), second
 
 
+def mark(ax: Axes, places: Places, point: Floats) -> None:
+    """Put a cross on one point of a map."""
+    style: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "markersize": 9}
+    ax.plot(*position(ax, places, point[None]), "X", clip_on=False, **style)
+
+
 def frame(ax: Axes, places: Places) -> None:
     """Give a map its ticks, labels and aspect."""
     if is_globe(ax):
@@ -76,15 +102,25 @@ def frame(ax: Axes, places: Places) -> None:
         ax.tick_params(labelbottom=False, labelsize="small")
         ax.grid(True, color="0.3", alpha=0.3, linewidth=0.5)
         return
-    ax.set_aspect(_aspect(places))
+    across, up = _extent(places)
+    if across and up:
+        ax.set_aspect(_shape(places) * across / up)
+    ax.tick_params(labelsize="small")
     if places.geometry.sphere:
-        for axis, label in ((ax.xaxis, _longitude), (ax.yaxis, _latitude)):
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 5, 6, 10]))
+        labels = (_longitude, _latitude)
+        for axis, label, span in zip((ax.xaxis, ax.yaxis), labels, (across, up), strict=True):
+            steps = [3, 6, 9] if span > 100 else [1, 2, 5, 10]
+            axis.set_major_locator(MaxNLocator(6 if span > 5 else 4, steps=steps))
             axis.set_major_formatter(FuncFormatter(label))
         ax.set(xlabel="longitude", ylabel="latitude")
     else:
-        unit = "" if places.geometry.unit == PLANE_UNIT else f" ({places.geometry.unit})"
-        ax.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
+        unit = places.geometry.unit
+        ax.ticklabel_format(scilimits=(-3, 4))
+        ax.set(xlabel=with_unit("x", unit), ylabel=with_unit("y", unit))
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return name if unit in (None, "", "1", PLANE_UNIT) else f"{name} ({unit})"
 
 
 def _span(places: Places) -> tuple[float, float]:
@@ -102,12 +138,16 @@ def _is_global(places: Places) -> bool:
     return places.geometry.sphere and _span(places)[1] > 270 and np.ptp(places.points[:, 1]) > 100
 
 
-def _aspect(places: Places) -> float:
-    """The ratio of the axes' scales at which shapes are true in the middle of the map."""
-    if not places.geometry.sphere:
-        return 1.0
-    lat = places.points[:, 1]
-    return float(1 / max(np.cos(np.radians(lat.min() + lat.max()) / 2), 0.2))
+def _extent(places: Places) -> tuple[float, float]:
+    return float(np.ptp(unwrap(places, places.points[:, 0]))), float(np.ptp(places.points[:, 1]))
+
+
+def _shape(places: Places) -> float:
+    """A map's height over its width: true in its middle, unless that would leave only a sliver."""
+    (across, up), lat = _extent(places), places.points[:, 1]
+    if places.geometry.sphere:
+        across *= max(np.cos(np.radians(lat.min() + lat.max()) / 2), 0.2)
+    return float(np.clip(up / across, 1 / _THINNEST, _THINNEST)) if across else 1.0
 
 
 def _longitude(value: float, _: Any = None) -> str:

@@ -1,6 +1,6 @@
 """Maps of one field: values, standard deviations and errors."""
 
-from collections.abc import Mapping
+import textwrap
 from typing import Any, Literal
 
 import numpy as np
@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 
-from .._data import read_places
+from .._data import Places, read_places
 from .._types import Floats
 from ._cells import paint
-from ._frames import axes, frame, is_globe
+from ._frames import axes, frame, is_globe, panels, with_unit
 
 Kind = Literal["value", "sd", "error"]
 SIGNED = "RdBu_r"
@@ -58,12 +58,7 @@ def field(
             "prediction['mean'], or attach coordinates with as_fields."
         )
     places = read_places(array)
-    if extra := [d for d, size in array.sizes.items() if d not in places.dims and size != 1]:
-        raise ValueError(
-            f"A map shows one field, but this array holds several along {extra}. Select one, as "
-            f"in array.isel({extra[0]}=0)."
-        )
-    values = places.align(array)
+    values = _one_field(places, array)
     style = colours(values, kind)
     if "norm" in options:
         style = {"cmap": style["cmap"]}
@@ -74,8 +69,51 @@ def field(
         ax.set_title(title)
     if colorbar:
         name = "error" if kind == "error" else array.attrs.get("long_name", array.name or kind)
-        add_colorbar(ax, drawn, with_units(str(name), array.attrs) if label is None else label)
+        default = with_unit(str(name).replace("_", " "), array.attrs.get("units"))
+        add_colorbar(ax, drawn, default if label is None else label)
     return ax
+
+
+def prediction(
+    result: xr.Dataset, ax: Any = None, *, truth: xr.DataArray | None = None, **options: Any
+) -> np.ndarray:
+    """Map the mean and the sd of one predicted field, and its error if the truth is known.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        One replicate of what `predict` returns, such as `result.isel(time=0)`.
+    ax : sequence of Axes, optional
+        Two, or three with `truth`.
+    truth : xarray.DataArray, optional
+        The same field's true values, at the same places. The error is the mean less these.
+    **options
+        For `field`, in every map.
+    """
+    if not isinstance(result, xr.Dataset) or not {"mean", "sd"} <= set(result):
+        raise TypeError("Pass the Dataset that `predict` returns, or map one array with `field`.")
+    places = read_places(result["mean"])
+    mean, sd = (_one_field(places, result[name]) for name in ("mean", "sd"))
+    maps: list[tuple[str, Kind, Floats]] = [
+        ("Mean", "value", mean),
+        ("Standard deviation", "sd", sd),
+    ]
+    if truth is not None:
+        maps.append(("Mean less truth", "error", mean - _one_field(places, truth)))
+    ax, attrs = panels(ax, places, len(maps)), {"units": result["mean"].attrs.get("units")}
+    for panel, (title, kind, values) in zip(ax, maps, strict=True):
+        array = places.wrap(values, name="prediction" if kind == "value" else kind, attrs=attrs)
+        field(array, panel, kind=kind, title=title, **options)
+    return ax
+
+
+def _one_field(places: Places, array: xr.DataArray) -> Floats:
+    if extra := [d for d, size in array.sizes.items() if d not in places.dims and size != 1]:
+        raise ValueError(
+            f"A map shows one field, but there are several along {extra}. Select one, as with "
+            f".isel({extra[0]}=0)."
+        )
+    return places.align(array)
 
 
 def colours(values: Floats, kind: Kind) -> dict[str, Any]:
@@ -98,17 +136,13 @@ def add_colorbar(ax: Axes, drawn: Collection, label: str) -> None:
     """A bar under a wide map or beside any other, pointed at each end that values pass."""
     values, (low, high) = np.ma.masked_invalid(drawn.get_array()), drawn.get_clim()
     ends = ("neither", "min", "max", "both")[int(values.min() < low) + 2 * int(values.max() > high)]
-    width, height = ax.dataLim.size
+    (width, height), aspect = ax.dataLim.size, ax.get_aspect()
     if is_globe(ax):
         bar, side = ax.inset_axes((0.15, -0.1, 0.7, 0.045)), "horizontal"
-    elif width > 2.5 * height * float(ax.get_aspect()):
+    elif aspect != "auto" and width > 2.5 * height * aspect:
         ax.figure.colorbar(drawn, ax=ax, location="bottom", shrink=0.7, extend=ends, label=label)
         return
     else:
         bar, side = ax.inset_axes((1.04, 0, 0.04, 1)), "vertical"
+        label = textwrap.fill(label, 30)
     ax.figure.colorbar(drawn, cax=bar, orientation=side, extend=ends, label=label)
-
-
-def with_units(name: str, attrs: Mapping[Any, Any]) -> str:
-    units = attrs.get("units", "1")
-    return name if units in ("", "1") else f"{name} ({units})"

@@ -1,0 +1,21 @@
+"""What the plots of a fit need of it."""
+
+from typing import Any
+
+from .._bases import Basis
+from .._fitting import Fit
+from .._fitting.record import Record
+
+
+def record_of(fit: Any) -> Record:
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"This plot needs what `fit` or `load` returns, not a {type(fit).__name__}."
+        )
+    return fit._record
+
+
+def basis_of(fit: Any) -> Basis:
+    if (basis := record_of(fit).basis) is None:
+        raise ValueError("This fit has no basis, and so no precision to draw. Fit with a basis.")
+    return basis

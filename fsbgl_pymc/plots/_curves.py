@@ -1,0 +1,128 @@
+"""Curves and histograms: the small-scale covariance, the choice of penalty, and calibration."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
+from numpy.typing import ArrayLike
+
+from .._fitting import Fit
+from .._model.covariances import evaluate
+from .._model.posterior import spaced
+from ._checks import record_of
+from ._frames import chart, with_unit
+
+_CURVES = 400  # posterior draws behind the band
+
+
+def covariance(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **options: Any) -> Axes:
+    """Draw the small-scale covariance against distance, with its posterior band.
+
+    The curve is the posterior median at each distance, and a dot at distance 0 adds the nugget.
+    Both are for places where `fit.scale` is 1. A fit by method="map" has no band.
+
+    Parameters
+    ----------
+    level : float
+        The probability within the band, at each distance.
+    **options
+        For Matplotlib's `plot`, such as `color`, or a `label` to tell fits apart on one axes.
+    """
+    record = record_of(fit)
+    if (cov := record.cov) is None:
+        raise ValueError("This fit has only a nugget, and no small-scale covariance to draw.")
+    if not 0 < level < 1:
+        raise ValueError(f"`level` is a probability between 0 and 1, not {level!r}.")
+    geometry, draws = record.fields.places.geometry, fit._draws
+    rows = spaced(len(draws["nugget"]), _CURVES)
+    chosen = [{name: float(values[row]) for name, values in draws.items()} for row in rows]
+    support = max(term.support for term in cov.with_parameters(fit.parameters).terms)
+    distances = min(1.1 * support, geometry.max_distance) * np.linspace(0, 1, 200) ** 2
+    curves = evaluate(cov, chosen, distances, geometry)
+    low, median, high = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+
+    ax = chart(ax)
+    names = [
+        "posterior median" if len(rows) > 1 else "estimate",
+        f"{100 * level:g}% band",
+        "with the nugget",
+    ]
+    if "label" in options:
+        names = [options["label"], "", ""]
+    (line,) = ax.plot(distances, median, **options | {"label": names[0]})
+    colour = line.get_color()
+    if len(rows) > 1:
+        ax.fill_between(distances, low, high, color=colour, alpha=0.25, lw=0, label=names[1])
+    sill = np.median(curves[:, 0] + draws["nugget"][rows])
+    ax.plot(0, sill, "o", color=colour, label=names[2])
+    ax.set_xlabel(with_unit("distance", geometry.unit))
+    ax.set_ylabel(with_unit("covariance", _squared(record.fields.attrs.get("units"))))
+    ax.legend(frameon=False)
+    return ax
+
+
+def penalty_path(fit: Fit, ax: Axes | None = None, **options: Any) -> Axes:
+    """Draw the held-out score, or the cAIC, of each penalty tried, with its number of edges.
+
+    The score is the gain in log density per replicate over Q = alpha I. It is that of the plain
+    lasso, whose graph the fit may have refined further.
+
+    Parameters
+    ----------
+    **options
+        For Matplotlib's `plot`.
+    """
+    if not (path := record_of(fit).path):
+        raise ValueError(
+            "This fit tried no penalties. That takes a graph, five or more replicates and "
+            "penalty='cv', or else penalty='caic'."
+        )
+    penalties, values = path["penalty"], path["caic" if "caic" in path else "score"]
+    ax = chart(ax)
+    ax.plot(penalties, values, **{"marker": "o"} | options)
+    ax.axvline(float(np.mean(fit.penalty or 0)), color="0.4", linestyle="--", label="chosen")
+    ax.set(xscale="log", xlabel="penalty")
+    ax.set_ylabel("conditional AIC" if "caic" in path else "held-out gain\n(nats per replicate)")
+    ax.xaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if np.ptp(np.log10(penalties)) < 2 else (1,))
+    )
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    top, step = ax.secondary_xaxis("top"), len(penalties) // 9 + 1
+    top.set_xticks(penalties[::step], [f"{count:,.0f}" for count in path["edges"][::step]])
+    top.set_xlabel("edges")
+    top.minorticks_off()
+    ax.legend(frameon=False)
+    return ax
+
+
+def pit(values: ArrayLike, ax: Axes | None = None, *, bins: int = 20, **options: Any) -> Axes:
+    """Draw a histogram of what `Fit.pit` returns, which is flat for calibrated predictions.
+
+    A U means that the predictions are too sure, a hump that they are too wide, and a slope that
+    they are biased.
+
+    Parameters
+    ----------
+    values : array
+        Of any shape. NaN is skipped.
+    bins : int
+    **options
+        For Matplotlib's `hist`.
+    """
+    array = np.asarray(values, dtype=float).ravel()
+    array = array[~np.isnan(array)]
+    if not len(array) or array.min() < 0 or array.max() > 1:
+        raise ValueError("A PIT histogram needs probabilities, as from fit.pit(truth, given).")
+    ax = chart(ax)
+    ax.hist(array, bins, range=(0, 1), density=True, **{"edgecolor": "white"} | options)
+    ax.axhline(1, color="black", linestyle="--", linewidth=1)
+    ax.set(xlim=(0, 1), xlabel="predicted probability below the truth (PIT)", ylabel="density")
+    return ax
+
+
+def _squared(unit: str | None) -> str | None:
+    if unit in (None, "", "1"):
+        return None
+    return f"{unit}²" if str(unit).isalpha() else f"[{unit}]²"
