@@ -10,6 +10,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
+from scipy.special import gamma, kv
+from scipy.stats import norm
 
 Matrix = NDArray[np.float64]
 
@@ -57,11 +59,10 @@ def draw_fields(
     precision: Matrix, range_: float, replicates: int, rng: np.random.Generator, side: int = SIDE
 ) -> xr.DataArray:
     """Fields on the unit square: cosines with this precision, a tapered exponential, and noise."""
-    axis, frequencies = np.linspace(0, 1, side), round(len(precision) ** 0.5)
-    waves = np.cos(2 * np.pi * np.outer(axis, np.arange(frequencies)))
+    axis = np.linspace(0, 1, side)
     white = rng.standard_normal((len(precision), replicates))
     coefficients = np.linalg.solve(np.linalg.cholesky(precision).T, white)
-    values = 0.5 * np.kron(waves, waves) @ coefficients
+    values = _cosines(len(precision), side) @ coefficients
     values += _small_scale_root(range_, side) @ rng.standard_normal(values.shape)
     return xr.DataArray(
         values.T.reshape(replicates, side, side),
@@ -70,14 +71,46 @@ def draw_fields(
     )
 
 
+def _cosines(size: int, side: int) -> Matrix:
+    waves = np.cos(2 * np.pi * np.outer(np.linspace(0, 1, side), np.arange(round(size**0.5))))
+    return 0.5 * np.kron(waves, waves)
+
+
+def _small_scale(parameters: dict[str, float], side: int) -> Matrix:
+    """D: a Matern covariance under a Wendland taper, and the nugget."""
+    points = np.indices((side, side)).reshape(2, -1).T
+    squares = cdist(points, points, "sqeuclidean").astype(int)
+    distance = np.sqrt(np.arange(1, squares.max() + 1)) / (side - 1)
+    nu, x = parameters["smoothness"], distance / parameters["range"]
+    matern = 2 ** (1 - nu) / gamma(nu) * x**nu * kv(nu, x)
+    t = np.minimum(distance / parameters["support"], 1)
+    taper = (1 - t) ** 6 * (35 * t**2 + 18 * t + 3) / 3
+    variance = parameters["variance"]
+    return np.append(variance + parameters["nugget"], variance * matern * taper)[squares]
+
+
 @cache
 def _small_scale_root(range_: float, side: int) -> Matrix:
-    points = np.indices((side, side)).reshape(2, -1).T / (side - 1)
-    distance = cdist(points, points)
-    t = np.minimum(distance / TRUTH["support"], 1)
-    taper = (1 - t) ** 6 * (35 * t**2 + 18 * t + 3) / 3
-    covariance = TRUTH["variance"] * np.exp(-distance / range_) * taper
-    return np.linalg.cholesky(covariance + TRUTH["nugget"] * np.eye(len(points)))
+    return np.linalg.cholesky(_small_scale(TRUTH | {"range": range_}, side))
+
+
+def information_bound(precision: Matrix, range_: float, side: int = SIDE) -> dict[str, float]:
+    """The median `parameter_errors` of an efficient, unbiased estimator that is told Q.
+
+    This is for one replicate, and shrinks with the root of their number. The Fisher information
+    is tr(C^-1 dC_i C^-1 dC_j) / 2, where C is the covariance of a field.
+    """
+    truth, basis, step = TRUTH | {"range": range_}, _cosines(len(precision), side), 1e-6
+    small = _small_scale(truth, side)
+    inverse = np.linalg.inv(basis @ np.linalg.solve(precision, basis.T) + small)
+    slopes = [
+        inverse @ (_small_scale(truth | {name: value + step}, side) - small) / step
+        for name, value in truth.items()
+    ]
+    information = np.array([[np.sum(a * b.T) / 2 for a in slopes] for b in slopes])
+    medians = norm.ppf(0.75) * np.sqrt(np.linalg.inv(information).diagonal())
+    bound = dict(zip(truth, medians.tolist(), strict=True))
+    return bound | {"nugget": bound["nugget"] / (truth["nugget"] * float(np.log(10)))}
 
 
 def precision_errors(estimate: Matrix, truth: Matrix) -> dict[str, float]:

@@ -1,0 +1,76 @@
+"""Fit every model of the paper to the authors' thermosphere sample, and compare them."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import fsbgl_pymc as fs
+
+from . import datasets
+from .markdown import table
+
+DEFAULT, STATIONARY = "The package's defaults", "Stationary kriging"
+COLUMNS = {
+    "caic": ("cAIC", ",.0f"),
+    "hat_trace": ("Trace of H", ".1f"),
+    "log_density": ("Held-out log density", ",.1f"),
+    "crps": ("CRPS (K)", ".3f"),
+    "median_crps": ("Median CRPS (K)", ".3f"),
+    "rmse": ("RMSE (K)", ".2f"),
+    "coverage": ("95% coverage", ".3f"),
+}
+
+
+def models(levels: int = 3) -> dict[str, dict[str, Any]]:
+    """The arguments of `fs.fit` for each model.
+
+    All but the first follow the paper in having a stationary small scale, estimated at its mode.
+    """
+    wendlands = fs.WendlandBasis(levels)
+    changes: dict[str, dict[str, Any]] = {
+        "Needlets, tapered Matérn": {"cov": fs.TaperedMatern()},
+        "The same, with λ by cAIC": {"cov": fs.TaperedMatern(), "penalty": "caic"},
+        "Needlets, Gaspari-Cohn": {"cov": fs.GaspariCohn()},
+        "Needlets, one Wendland": {"cov": fs.Wendland()},
+        "Needlets, two Wendlands": {"cov": fs.Wendland() + fs.Wendland()},
+        "Wendland basis, tapered Matérn": {"basis": wendlands},
+        STATIONARY: {"basis": None},
+        "EOF full-scale approximation": {"basis": fs.EOFs(), "precision": "diagonal"},
+        "Basis graphical lasso": {"cov": None},
+        "LatticeKrig": {"basis": wendlands, "cov": None, "precision": "lattice"},
+        "Fixed rank kriging": {"basis": wendlands, "cov": None, "precision": "moments"},
+    }
+    shared = {"basis": fs.Needlets(levels), "scale": None, "method": "map"}
+    return {DEFAULT: {}} | {name: shared | change for name, change in changes.items()}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m models.thermosphere", description=__doc__)
+    parser.add_argument("path", help=f"your copy of {datasets.THERMOSPHERE_SOURCE}")
+    parser.add_argument(
+        "--levels", type=int, default=3, help="levels of each basis (default: the paper's 3)"
+    )
+    options = parser.parse_args(arguments)
+    try:
+        every = models(options.levels)
+        split, whole = datasets.thermosphere(options.path), datasets.thermosphere_test(options.path)
+    except (FileNotFoundError, ValueError) as error:
+        parser.error(str(error))
+
+    fits = {}
+    for name, choices in every.items():
+        fits[name] = fs.fit(split.train, random_seed=0, progressbar=False, **choices)
+        print(f"{name}\n{fits[name]}\n", file=sys.stderr)
+    scores = fs.compare(fits, split.truth, split.given, held_out=whole)
+    rows = [
+        [name, *(format(scores.loc[name, column], form) for column, (_, form) in COLUMNS.items())]
+        for name in fits
+    ]
+    print(table(["Model", *(title for title, _ in COLUMNS.values())], rows))
+    excess = scores.loc[DEFAULT, "crps"] / scores.loc[STATIONARY, "crps"] - 1
+    print(f"\nThe CRPS of the defaults is {excess:+.2%} against stationary kriging's.")
+
+
+if __name__ == "__main__":
+    main()
