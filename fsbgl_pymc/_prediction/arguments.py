@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 
 from .._data import Fields, Places, Replicates, read_fields, read_places
-from .._types import Floats
+from .._types import Bools, Floats
 from . import summaries
 from .cells import area_weights
+from .component import Local
 
 _MEANINGS = {
     "mean": "mean",
@@ -43,6 +44,39 @@ def require_same_units(training: Fields, other: Any, what: str) -> None:
             f"The model was fitted in {training.attrs['units']}, and {what} is in "
             f"{other.attrs['units']}. Convert it, and set its `units` attribute."
         )
+
+
+def require_maps(local: Local, places: Places) -> None:
+    """A map may mask some places with NaN, as over land; it may not hold nonsense, or mask all."""
+    maps = {"mean": local.mean, "scale": local.sd, "covariate": local.loadings}
+    for name, values in maps.items():
+        if values is None:
+            continue
+        values = np.atleast_2d(values) * np.ones(len(places))
+        wrong = (np.isinf(values) | (values < 0) & (name == "scale")).any(axis=0)
+        if wrong.any():
+            raise ValueError(
+                f"The model's {name} is {'negative or ' * (name == 'scale')}infinite at "
+                f"{_some(places, wrong)}. Correct it, or mask those places with NaN."
+            )
+    if not local.known(len(places)).any():
+        raise ValueError(
+            f"The model's mean, scale or a covariate has no value at any of the {len(places):,} "
+            "places asked for. Fit with maps that cover them."
+        )
+
+
+def require_predictions(known: Bools, truth: Fields) -> None:
+    """Scores that quietly left some true values out could not be compared between models."""
+    if (lost := ~known & ~np.isnan(truth.values).all(axis=0)).any():
+        raise ValueError(
+            f"The model's mean, scale or a covariate is missing at {_some(truth.places, lost)}, "
+            "where `truth` has values. Fill the map in, or mask `truth` there."
+        )
+
+
+def _some(places: Places, chosen: Bools) -> str:
+    return f"{chosen.sum():,} of the places, such as {places.points[chosen][0].tolist()}"
 
 
 def tail_levels(
@@ -82,6 +116,10 @@ def by_replicate(
 ) -> xr.DataArray:
     """Label (N,) values, or (N, k) ones whose last axis is labelled as `last` is."""
     last = xr.DataArray(0) if last is None else last
+    if clash := set(last.dims) & set(replicates.dims):
+        raise ValueError(
+            f"The result needs a dimension {clash.pop()!r}, and `given` has one. Rename it."
+        )
     array = xr.DataArray(
         values.reshape((*replicates.shape, *last.shape)),
         {**replicates.coords, **last.coords},
@@ -98,9 +136,9 @@ def place_weights(places: Places, weights: Any) -> Floats:
     if not isinstance(weights, xr.DataArray):
         kind = ValueError if isinstance(weights, str) else TypeError
         raise kind(f"`weights` must be 'area', None or a DataArray, not {weights!r}.")
-    values = np.nan_to_num(places.align(weights))
-    if values.min() < 0 or not values.any():
-        raise ValueError("`weights` must be zero or positive, and not all zero.")
+    values = places.align(weights.fillna(0))
+    if not (values.min() >= 0 and 0 < values.max() < np.inf):
+        raise ValueError("`weights` must be finite, zero or positive, and not all zero.")
     return values
 
 
@@ -118,7 +156,12 @@ def region_weights(
         if len(extra) > 1:
             raise ValueError(f"`region` may have one dimension besides the places', not {extra}.")
         layers = list(region.transpose(*extra, ...)) if extra else [region]
-        masks = np.nan_to_num([places.align(layer.astype(float)) for layer in layers])
+        masks = np.array([places.align(layer.astype(float).fillna(0)) for layer in layers])
+        if masks.min() < 0 or masks.max() > 1:
+            raise ValueError(
+                "`region` must be boolean, or hold shares between 0 and 1. For a map of codes, "
+                "pass codes == xr.DataArray([1, 2], dims='region')."
+            )
         labels = region[extra[0]].reset_coords(drop=True) if extra else None
     matrix = masks * place_weights(places, weights)
     if not (matrix.sum(axis=1) > 0).all():
@@ -130,20 +173,19 @@ def match_replicates(truth: Any, given: Fields) -> Any:
     """`truth` with its replicates in the order of `given`'s, by label where there is one."""
     if not isinstance(truth, xr.DataArray):
         truth = read_fields(truth).to_xarray()
-    spatial, theirs = read_places(truth).dims, given.replicates
-    ours = [dim for dim in truth.dims if dim not in spatial]
-    if set(ours) == set(theirs.dims):
-        ours = list(theirs.dims)
-        truth = truth.transpose(*ours, ...)
-    sizes = [truth.sizes[dim] for dim in ours]
-    if [size for size in sizes if size > 1] != [size for size in theirs.shape if size > 1]:
+    spatial, paired = read_places(truth).dims, by_replicate(given.replicates, given.values[:, 0])
+    ours = {dim: size for dim, size in truth.sizes.items() if dim not in spatial and size > 1}
+    theirs = {dim: size for dim, size in paired.sizes.items() if size > 1}
+    if ours == theirs:
+        truth = truth.transpose(*theirs, ...)
+    elif set(ours) & set(theirs) or list(ours.values()) != list(theirs.values()):
         raise ValueError(
-            f"`truth` has the replicates {dict(zip(ours, sizes, strict=True))}, and `given` has "
-            f"{dict(zip(theirs.dims, theirs.shape, strict=True))}. Pass the same fields in both."
+            f"`truth` has the replicates {ours}, and `given` has {theirs}. Pass the same fields "
+            "in both."
         )
-    for dim in set(ours) & set(truth.indexes) & set(theirs.coords):
-        index, wanted = truth.indexes[dim], theirs.coords[dim].values
-        if not np.array_equal(index, wanted):
+    for dim in set(paired.dims) & set(paired.indexes) & set(truth.indexes):
+        index, wanted = truth.indexes[dim], paired.indexes[dim]
+        if not index.equals(wanted):
             if not index.is_unique or (order := index.get_indexer(wanted)).min() < 0:
                 raise ValueError(
                     f"`truth` and `given` have different labels along {dim!r}. Select the same "

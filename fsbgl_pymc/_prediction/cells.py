@@ -92,7 +92,7 @@ def averaging_weights(coarse: Places, fine: Places, known: Bools) -> sparse.csr_
             f"Cell averages need rectilinear grids, and `{'given' if large is None else 'at'}` is "
             "not one. Regrid it, or leave out averaged=True to treat the values as points."
         )
-    shifts = (-360.0, 0.0, 360.0) if coarse.geometry.sphere else (0.0,)
+    shifts = (-720.0, -360.0, 0.0, 360.0, 720.0) if coarse.geometry.sphere else (0.0,)
     cells = sparse.kron(
         _overlaps(large.up, small.up, (0.0,)), _overlaps(large.across, small.across, shifts), "csr"
     )

@@ -43,7 +43,6 @@ class Local:
 
     def take(self, index: Ints | slice) -> "Local":
         """At some of the places, without the mean's error."""
-
         terms: dict[str, Any] = {
             name: x[..., index] if isinstance(x, np.ndarray) and x.ndim else x
             for name, x in vars(self).items()
@@ -52,7 +51,7 @@ class Local:
 
     def known(self, count: int) -> Bools:
         """Which of the `count` places have a value in every map. Over land, say, one may not."""
-        terms = (self.mean, self.nugget, self.scale, self.loadings)
+        terms = (self.mean, self.nugget, np.where(self.sd > 0, self.sd, np.nan), self.loadings)
         holes = [np.isnan(np.atleast_2d(x)).any(axis=0) for x in terms if x is not None]
         return ~np.any([np.broadcast_to(x, count) for x in holes], axis=0)
 

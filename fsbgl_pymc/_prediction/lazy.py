@@ -96,8 +96,13 @@ def map_chunks(
     given: xr.DataArray, places: Places, targets: Places, problem: Problem, task: Task, layers: int
 ) -> xr.DataArray:
     """The task's results on all of `given`, lazily, along a leading dimension `LAYER`."""
-    import dask
-    import dask.array as da
+    try:
+        import dask
+        import dask.array as da
+    except ImportError:
+        raise ImportError(
+            "A chunked `given` needs Dask: pip install 'fsbgl-pymc[dask]'. Or pass given.compute()."
+        ) from None
 
     problem.require_shared_mean("a chunked `given`")
     dims = tuple(dim for dim in given.dims if dim not in places.dims)

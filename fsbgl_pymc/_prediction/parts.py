@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 
 from .._algebra import Likelihood, project
-from .._types import Floats
+from .._types import Floats, Ints
 from . import summaries
 from .component import Component
 from .kriging import Conditioner
@@ -72,22 +72,23 @@ def held_out_blocks(problem: Problem, values: Floats, folds: int, blocks: int) -
             f"Cross-validation needs 2 <= folds <= blocks <= {len(seen)} places with data, not "
             f"folds={folds} and blocks={blocks}."
         )
-    embedded, cuts = problem.geometry.embed(problem.given), [(seen, blocks)]
-    done = []
-    while cuts:
-        index, count = cuts.pop()
-        if count == 1:
-            done.append(index)
-            continue
-        index = index[np.argsort(embedded[index, np.argmax(np.ptp(embedded[index], axis=0))])]
-        split = len(index) * (count // 2) // count
-        cuts += [(index[:split], count // 2), (index[split:], count - count // 2)]
-
+    cut = spatial_blocks(problem.geometry.embed(problem.given), seen, blocks)
     results = {name: np.full(values.shape, np.nan) for name in ("crps", "squared_error", "pit")}
     for fold in range(folds):
-        held = np.sort(np.concatenate(done[fold::folds]))
-        hidden = values.copy()
+        held, hidden = np.concatenate(cut[fold::folds]), values.copy()
         hidden[:, held] = np.nan
-        for name, x in summaries.pointwise(list(problem.gaussians(hidden)), values).items():
+        gaussians = problem.gaussians(hidden)
+        kept = summaries.keep(gaussians, len(problem.components), values.size)
+        for name, x in summaries.pointwise(kept, values).items():
             results[name][:, held] = x[:, held]
     return results
+
+
+def spatial_blocks(embedded: Floats, index: Ints, count: int) -> list[Ints]:
+    """Cut the points `index` into blocks of equal count, each time across their longest side."""
+    if count == 1:
+        return [index]
+    along = embedded[index, np.argmax(np.ptp(embedded[index], axis=0))]
+    half = count // 2
+    low, high = np.split(index[np.argsort(along, kind="stable")], [len(index) * half // count])
+    return spatial_blocks(embedded, low, half) + spatial_blocks(embedded, high, count - half)

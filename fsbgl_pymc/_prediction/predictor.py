@@ -31,7 +31,7 @@ class Predictor(ABC):
     Every method mixes over `posterior_draws` draws, evenly spaced through the posterior. `at` is
     anything with spatial coordinates. `given` holds the fields to condition on, by default the
     training fields, and may lie at other places than those. Where a climatology, a scale or a
-    covariate has no value, as over land, results are NaN.
+    covariate has no value, as over land, results are NaN, and data there are refused.
     """
 
     @property
@@ -82,7 +82,8 @@ class Predictor(ABC):
         if self._basis is not None:  # one that refuses these places should do so at once
             self._basis.reduced(at.points[:: len(at) // 50 + 1])
         shared, inflation = self._shared_terms(count), self._inflation
-        sources = targets = self._local_terms(at, count, observed=given is at)
+        sources = targets = self._local_terms(at, count, observed=averaged or given is at)
+        arguments.require_maps(targets[0], at)
         points = np.empty((0, 2)) if given is None else given.points
         problem = partial(Problem, at.geometry, self._basis, points, at.points)
         if given is not None and averaged:
@@ -94,6 +95,7 @@ class Predictor(ABC):
             return problem(components, weights)
         if given is not None and given is not at:
             sources = self._local_terms(given, count, observed=True)
+            arguments.require_maps(sources[0], given)
         components = tuple(
             Component(*terms, source, target, inflation)
             for terms, source, target in zip(shared, sources, targets, strict=True)
@@ -241,6 +243,7 @@ class Predictor(ABC):
         fields = self._fields(given)
         true = self._fields(arguments.match_replicates(truth, fields), "`truth`")
         problem = self._problem(fields.places, true.places, count, averaged)
+        arguments.require_predictions(problem.known, true)
         kept = summaries.keep(problem.gaussians(fields.values), count, true.values.size)
         return true, summaries.pointwise(kept, true.values)
 

@@ -54,8 +54,13 @@ class Problem:
         return {key: value for key, value in vars(self).items() if key != "_kept_basis"}
 
     @cached_property
-    def _kept_basis(self) -> dict[tuple[int, int], Any]:
-        return {}
+    def _kept_basis(self) -> Any:
+        """The basis at all the targets, for every component to share; None if that is too large."""
+        if self.basis is None:
+            return np.empty((len(self.targets), 0))
+        sample = self.basis.reduced(self.targets[:: len(self.targets) // 50 + 1])
+        fits = len(self.targets) * sample.size <= _KEPT_BASIS_VALUES * sample.shape[0]
+        return self.basis.reduced(self.targets) if fits else None
 
     @cached_property
     def known(self) -> Bools:
@@ -80,19 +85,13 @@ class Problem:
             )
 
     def target_basis(self, chunk: slice) -> Any:
-        """The basis at some targets, kept for the next component while that takes little room."""
-        if self.basis is None:
-            return np.empty((len(self.targets[chunk]), 0))
-        key = (chunk.start, chunk.stop)
-        if (rows := self._kept_basis.get(key)) is None:
-            rows = self.basis.reduced(self.targets[chunk])
-            if len(self.targets) * rows.size <= _KEPT_BASIS_VALUES * rows.shape[0]:
-                self._kept_basis[key] = rows
-        return rows
+        if self._kept_basis is None and self.basis is not None:
+            return self.basis.reduced(self.targets[chunk])
+        return self._kept_basis[chunk]
 
     def chunks(self, columns: int) -> Iterator[slice]:
         """Runs of targets for which so many columns take bounded memory."""
-        step = max(256, _CHUNK_VALUES // 2 ** int(np.ceil(np.log2(max(columns, 128)))))
+        step = max(256, _CHUNK_VALUES // max(columns, 128))
         return (slice(start, start + step) for start in range(0, len(self.targets), step))
 
     def conditioners(self, missing: Bools) -> Iterator[Conditioner]:
@@ -139,15 +138,15 @@ class Problem:
                 f"The model's mean has a row for each of {len(mean)} replicates, and `given` has "
                 f"{len(values)}. Use a mean that all replicates share."
             )
-        residuals, local = values - mean, component.given
-        known = local.known(len(self.given)) & (local.sd > 0) & ~np.isnan(local.measurement)
+        local = component.given
+        known = local.known(len(self.given)) & ~np.isnan(local.measurement)
         unknown = ~known & ~np.isnan(values)
         if count := np.count_nonzero(unknown.any(axis=0)):
             raise ValueError(
                 f"The mean, the scale or the errors are missing at {count:,} places where `given` "
                 "has data. Fill them in, or mask the data there."
             )
-        return residuals
+        return values - mean
 
     def krige(
         self, component: Component, conditioner: Conditioner, residuals: Floats, variance: bool
@@ -203,7 +202,7 @@ class Problem:
 
     def gaussians(self, values: Floats) -> Iterator[Gaussian]:
         conditioners = self.conditioners(np.isnan(values))
-        for component in self.components:
+        for component in self.components:  # zip would hold each factor while it made the next
             yield self.predict(component, next(conditioners), values)
 
     def centred(self) -> "Problem":

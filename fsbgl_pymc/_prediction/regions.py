@@ -25,7 +25,7 @@ def _weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterato
     A sum is one more target, whose small-scale covariances are the weighted sums of theirs.
     """
     support = max(component.kernel.support for component in problem.components)
-    engine, index = covering_engine(problem.geometry, problem.targets, support)
+    engine, index = covering_engine(problem.geometry, problem.targets, support, factored=False)
     mean_error = 0.0
     if (error := problem.components[0].target.mean_error) is not None:
         (kriged,) = _weighted_sums(error.problem, error.exact, weights[:, error.index])

@@ -26,8 +26,13 @@ _GRID_SLACK = 12.0
 """Drawing on a whole global grid pays even when it has this many times the points needed."""
 
 
-def covering_engine(geometry: Geometry, points: Floats, support: float) -> tuple[Engine, Ints]:
-    """An engine whose locations are distinct and include these, and the row of each among them."""
+def covering_engine(
+    geometry: Geometry, points: Floats, support: float, factored: bool = True
+) -> tuple[Engine, Ints]:
+    """An engine whose locations are distinct and include these, and the row of each among them.
+
+    One that will only multiply, and not be `factored`, need not have room for a factor.
+    """
     rings = Rings.around(geometry, points, _GRID_SLACK) if support > 0 else None
     if rings is not None:
         whole, index = rings.filled()
@@ -37,7 +42,7 @@ def covering_engine(geometry: Geometry, points: Floats, support: float) -> tuple
     pairs = tree.query_pairs(COINCIDENT * support, output_type="ndarray")
     np.minimum.at(first, pairs[:, 1], pairs[:, 0])
     distinct, index = np.unique(first, return_inverse=True)
-    return choose_engine("auto", geometry, points[distinct], support).engine, index
+    return choose_engine("auto", geometry, points[distinct], support * factored).engine, index
 
 
 def _latent_factor(engine: Engine, kernel: Kernel) -> Factor:
@@ -109,6 +114,7 @@ class Simulator:
                     else:
                         errors = (fields, seen, doubt, missing[rows])
                         part[:, rows] += self._kriging_error(component, conditioner, *errors)
+        out[..., ~problem.known] = np.nan
         return out
 
     def _kriging_error(

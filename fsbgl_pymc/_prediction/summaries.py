@@ -31,7 +31,7 @@ def moments(gaussians: Iterable[Gaussian]) -> dict[str, Floats]:
 def keep(gaussians: Iterable[Gaussian], count: int, size: int) -> list[Gaussian]:
     """All `count` components at once, each of `size` values."""
     _memory.require(
-        8.0 * 4 * count * size,
+        8.0 * 6 * count * size,
         f"Holding {count} posterior draws of {size:,} predictions",
         "Lower posterior_draws, or take fewer fields at a time.",
     )
