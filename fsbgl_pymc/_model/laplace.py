@@ -7,12 +7,13 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
 from .._threads import single_blas_thread
 from .._types import Floats, warn
 from . import compat
 from .mode import Mode, find_mode
+from .nuts import WhitenedNUTS
+from .ridge import whiten
 
 PARETO_K_LIMIT = 0.7
 CHECK_DRAWS = 200
@@ -118,11 +119,12 @@ def mode_warning(mode: Mode) -> str | None:
 def start_arguments(
     target: Target, mode: Mode, chains: int, rng: np.random.Generator
 ) -> dict[str, Any]:
-    starts = mode.point + (gaussian_draws(mode, chains, rng)[0] - mode.point) / 2
-    potential = QuadPotentialFull(np.linalg.inv(mode.curvature), rng=rng)
-    step = pm.NUTS(
-        model=target.model, potential=potential, step_scale=1.0, target_accept=0.85, rng=rng
-    )
+    with single_blas_thread():
+        coordinates = whiten(target, mode)
+    starts = [
+        coordinates.forward(z)[0] for z in rng.standard_normal((chains, coordinates.size)) / 2
+    ]
+    step = WhitenedNUTS(target.model, coordinates, rng=rng)
     return {"step": step, "initvals": [target.point(x) for x in starts], "chains": chains}
 
 
@@ -150,8 +152,9 @@ def laplace(draws: int = 1000, *, model: Any = None, random_seed: Any = None) ->
 def nuts_start(chains: int = 2, *, model: Any = None, random_seed: Any = None) -> dict[str, Any]:
     """Arguments that start `pm.sample` near the mode, with the Laplace covariance as its metric.
 
-    The parameters of a covariance are strongly correlated, so this takes many times fewer
-    gradients than the default diagonal metric, and needs only a short tuning.
+    The parameters of a covariance are strongly correlated, often along a curved ridge. If so, the
+    ridge is traced first and the metric follows it. This takes many times fewer gradients than
+    the default diagonal metric, and needs only a short tuning.
 
     Examples
     --------
