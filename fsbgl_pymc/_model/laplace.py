@@ -124,7 +124,7 @@ def start_arguments(
     starts = [
         coordinates.forward(z)[0] for z in rng.standard_normal((chains, coordinates.size)) / 2
     ]
-    step = WhitenedNUTS(target.model, coordinates, rng=rng)
+    step = WhitenedNUTS(model=target.model, coordinates=coordinates, rng=rng)
     return {"step": step, "initvals": [target.point(x) for x in starts], "chains": chains}
 
 

@@ -17,7 +17,7 @@ class WhitenedNUTS(pm.NUTS):
     With `Straight` coordinates, that is NUTS with the Laplace covariance as its metric.
     """
 
-    def __init__(self, model: Any, coordinates: Ridge | Straight, **options: Any) -> None:
+    def __init__(self, *, model: Any, coordinates: Ridge | Straight, **options: Any) -> None:
         potential = QuadPotentialDiag(np.ones(coordinates.size))
         super().__init__(model=model, potential=potential, step_scale=1.0, **options)
         self.coordinates = coordinates
