@@ -88,6 +88,14 @@ def test_fit_is_the_librarys_fit(fsbgl):
     assert files() == ["fit.nc", "sea.nc"]
 
 
+def test_a_seed_repeats_a_fit_and_progress_stays_off_standard_output(fsbgl):
+    line = "fit sea.nc -o new.nc --cov none --mean 0 --scale none --draws 200 --json --overwrite"
+    first, again, other = (fsbgl(f"{line} --seed {seed}") for seed in ("1", "1 -q", "2 -q"))
+    assert json.loads(first.out) == json.loads(again.out) != json.loads(other.out)
+    assert "Sparse precision Q" in first.err
+    assert "Sparse precision Q" not in again.err
+
+
 def test_predict_at_a_resolution_leaves_land_missing(fsbgl):
     printed = fsbgl("predict fit.nc --resolution 0.5 --quantiles 0.1 0.9 -o sea_only.nc --json")
     assert json.loads(printed.out)["sizes"] == {"time": 10, "lat": 15, "lon": 17, "quantile": 2}
@@ -179,7 +187,7 @@ def test_score_is_the_librarys_score(fsbgl):
 @pytest.mark.parametrize(
     ("line", "code", "message"),
     [
-        ("", 2, "required"),
+        ("", 2, "examples:"),
         ("fit sea.nc", 2, "--output"),
         ("predict fit.nc --resolution 0 -o out.nc", 2, "above 0"),
         ("fit absent.nc -o out.nc", 1, "no file absent.nc"),
@@ -204,13 +212,46 @@ def test_a_mistake_gets_a_message_and_leaves_no_file(fsbgl, line, code, message)
     assert (printed.out, files()) == ("", ["fit.nc", "sea.nc"])
 
 
-def test_an_oversized_file_is_refused_unread(fsbgl):
-    with netCDF4.Dataset("huge.nc", "w") as file:
-        for name, size in {"time": 5000, "lat": 900, "lon": 1800}.items():
+CAPPED = """
+import resource, sys
+resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
+from fsbgl_pymc._command import main
+for line in sys.argv[1:]:
+    print(main(line.split()), "pymc" in sys.modules)
+"""
+
+
+def declare(path, **sizes):
+    """A small file that declares a large variable."""
+    with netCDF4.Dataset(path, "w") as file:
+        for name, size in sizes.items():
             file.createDimension(name, size)
             file.createVariable(name, "f8", name)[:] = np.linspace(0, 80, size)
-        file.createVariable("tas", "f4", ("time", "lat", "lon"), compression="zlib")
-    assert "too large" in fsbgl("fit huge.nc -o out.nc", 1).err
+        file.createVariable("tas", "f4", tuple(sizes), compression="zlib")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
+def test_oversized_input_is_refused_unread_under_a_memory_cap(fsbgl, monkeypatch):
+    declare("past_limit.nc", time=5000, lat=900, lon=1800)
+    declare("past_memory.nc", time=500, lat=900, lon=1800)
+    with open("past_limit.csv", "w") as file:
+        file.write("station,lon,lat,day,rain\n")
+        file.truncate(10**9 + 1)
+    rows = np.arange(50_000)
+    diagonal = {"station": rows, "lon": rows / 1000, "lat": 0, "day": rows, "rain": rows % 7}
+    pd.DataFrame(diagonal).to_csv("diagonal.csv", index=False)
+    refusals = {
+        "past_limit.nc": "8,100,007,700 values, and the limit is",
+        "past_memory.nc": "GB is available",
+        "past_limit.csv": "the limit for CSV",
+        "diagonal.csv": "2,500,000,000 values, and the limit is",
+    }
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # Each thread reserves address space.
+    finished = python("-c", CAPPED, *(f"fit {name} -o out.nc" for name in refusals))
+    assert finished.stdout.splitlines() == ["1 False"] * len(refusals), finished.stderr
+    for line, message in zip(finished.stderr.splitlines(), refusals.values(), strict=True):
+        assert message in line
+    os.remove("past_limit.csv")
 
 
 @pytest.mark.parametrize(
@@ -219,6 +260,7 @@ def test_an_oversized_file_is_refused_unread(fsbgl):
         ("as in date_format='%d %m'.", "as in --date-format '%d %m'."),
         ("with replicate= and station=.", "with --replicate and --station."),
         ("basis=None is faster; lower max_support", "--basis none is faster; lower --max-support"),
+        ('so does penalty="cv".', "so does --penalty cv."),
         ("as in variable='a' for a file or dataset['a'].", "as in --variable a."),
         ("There is no file runs/variable=tas/a.nc.", "There is no file runs/variable=tas/a.nc."),
     ],
@@ -240,3 +282,14 @@ def test_an_interrupted_fit_keeps_its_last_stage_and_the_old_output(fsbgl, monke
     assert (files(), Path("fit.nc").read_bytes()) == (["fit.nc", "fit.partial.nc", "sea.nc"], old)
     assert "cut short after stage 1" in fsbgl("summary fit.partial.nc").out
     fsbgl("predict fit.partial.nc -o out.nc")
+
+
+def test_an_interrupted_prediction_leaves_the_old_output_and_nothing_else(fsbgl, monkeypatch):
+    def half_written(_, path):
+        path.write_text("time,lat")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(outputs, "_write_table", half_written)
+    Path("out.csv").write_text("old")
+    assert "interrupted" in fsbgl("predict fit.nc -o out.csv --overwrite", 130).err
+    assert (files(), Path("out.csv").read_text()) == (["fit.nc", "out.csv", "sea.nc"], "old")

@@ -11,10 +11,11 @@ _PYTHON_ONLY = re.compile(
 )
 _OPTION = re.compile(
     r"""(?<![\w/\\'"-])(?P<quote>`?)(?P<name>[a-z_]+)"""
-    r"""(?:(?P<equals>=)(?P<value>'[^']*'|True|False|None|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)?)?"""
+    r"""(?:(?P<equals>=)(?P<value>'[^']*'|"[^"]*"|True|False|None"""
+    r"""|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)?)?"""
     r"""(?P=quote)(?![\w/\\])"""
 )
-_ALWAYS = {"basis", "max_support", "method"}
+_ALWAYS = {"basis", "max_support", "method", "penalty"}
 """Options of `fsbgl fit` that a saved fit's warnings name."""
 
 
@@ -34,7 +35,7 @@ def as_flags(message: str, args: Namespace) -> str:
         name = name.replace("_", "-")
         if value in (None, "True", "False"):
             return f"--no-{name}" if value == "False" else f"--{name}"
-        value = "none" if value == "None" else value.strip("'")
+        value = "none" if value == "None" else value.strip("'\"")
         return f"--{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
 
     message = _PYTHON_ONLY.sub("", message)

@@ -131,7 +131,11 @@ def _add_model(parser: ArgumentParser) -> None:
     )
     add("--scale", choices=["auto", "none"], help="learn a map of small-scale variance, or not")
     add("--errors", type=_number_or_word, metavar="SD", help="a number, or a coordinate's name")
-    add("--precision", metavar="FORM", help="graph (default), scalar, levels, diagonal, ...")
+    add(
+        "--precision",
+        metavar="FORM",
+        help="of Q: graph (default), scalar, levels, diagonal, lattice or moments",
+    )
     add("--penalty", type=_number_or_word, help="cv (default), caic or a number")
     add("--bootstrap", type=int, metavar="N", help="estimate Q on this many resamples too")
     add("--rounds", type=int, metavar="N", help="further rounds between the small scale and Q")

@@ -16,14 +16,18 @@ from .interruption import Interruption
 from .messages import as_flags, tell
 from .parser import build_parser
 
-MISTAKE, INTERRUPTED = 1, 130
+MISTAKE, USAGE, INTERRUPTED = 1, 2, 130
 _USERS_ERRORS = (ValueError, TypeError, OSError, MemoryError, ImportError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `fsbgl` on these arguments, or the command line's, and return its exit code."""
+    parser, words = build_parser(), sys.argv[1:] if argv is None else argv
+    if not words:
+        parser.print_help(sys.stderr)
+        return USAGE
     try:
-        args = build_parser().parse_args(argv)
+        args = parser.parse_args(words)
     except SystemExit as stop:
         return int(stop.code or 0)
     with Interruption() as interruption:
