@@ -66,8 +66,8 @@ def area_weights(places: Places) -> Floats:
         areas = grid.areas(len(places))
     elif places.index.ndim == 2 and min(places.index.shape) > 1:
         corners = places.scatter(places.geometry.embed(places.points).T)
-        sides = np.gradient(corners, axis=(1, 2))
-        areas = np.nan_to_num(places.gather(np.linalg.norm(np.cross(*sides, axis=0), axis=0)))
+        normals = np.cross(np.gradient(corners, axis=1), np.gradient(corners, axis=2), axis=0)
+        areas = np.nan_to_num(places.gather(np.linalg.norm(normals, axis=0)))
     else:
         areas = np.ones(len(places))
     return areas / areas.sum()

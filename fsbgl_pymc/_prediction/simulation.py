@@ -175,7 +175,7 @@ class Simulator:
         if target.loadings is not None:
             errors = normals(len(target.loadings))
             at_targets += errors @ target.loadings
-            if has_points:
+            if has_points and given.loadings is not None:
                 at_given += errors @ given.loadings
         if not latent:
             at_targets += np.sqrt(component.target_noise()) * normals(size)
