@@ -90,7 +90,7 @@ def _quadrilaterals(
         corners, values = np.concatenate([corners, copies]), np.append(values, values[split])
         # Projecting all corners at once is far faster than leaving each cell to the axes.
         angles = np.radians(corners.clip(-180, 180)).reshape(-1, 2)
-        corners = ax.transData.transform_non_affine(angles).reshape(-1, 4, 2)
+        corners = np.asarray(ax.transData.transform_non_affine(angles)).reshape(-1, 4, 2)
         transform = ax.transAffine + ax.transAxes  # type: ignore[attr-defined]
     limits = options.pop("vmin", None), options.pop("vmax", None)
     options = {"antialiased": False, "linewidths": 0} | options

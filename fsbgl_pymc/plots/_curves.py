@@ -49,8 +49,8 @@ def covariance(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **optio
         "with the nugget",
     ]
     if "label" in options:
-        names = [options["label"], "", ""]
-    (line,) = ax.plot(distances, median, **options | {"label": names[0]})
+        names = [options.pop("label"), "", ""]
+    (line,) = ax.plot(distances, median, label=names[0], **options)
     colour = line.get_color()
     if len(rows) > 1:
         ax.fill_between(distances, low, high, color=colour, alpha=0.25, lw=0, label=names[1])
@@ -80,7 +80,8 @@ def penalty_path(fit: Fit, ax: Axes | None = None, **options: Any) -> Axes:
         )
     penalties, values = path["penalty"], path["caic" if "caic" in path else "score"]
     ax = chart(ax)
-    ax.plot(penalties, values, **{"marker": "o"} | options)
+    options.setdefault("marker", "o")
+    ax.plot(penalties, values, **options)
     ax.axvline(float(np.mean(fit.penalty or 0)), color="0.4", linestyle="--", label="chosen")
     ax.set(xscale="log", xlabel="penalty")
     ax.set_ylabel("conditional AIC" if "caic" in path else "held-out gain\n(nats per replicate)")
@@ -116,7 +117,8 @@ def pit(values: ArrayLike, ax: Axes | None = None, *, bins: int = 20, **options:
     if not len(array) or array.min() < 0 or array.max() > 1:
         raise ValueError("A PIT histogram needs probabilities, as from fit.pit(truth, given).")
     ax = chart(ax)
-    ax.hist(array, bins, range=(0, 1), density=True, **{"edgecolor": "white"} | options)
+    options.setdefault("edgecolor", "white")
+    ax.hist(array, bins, range=(0, 1), density=True, **options)
     ax.axhline(1, color="black", linestyle="--", linewidth=1)
     ax.set(xlim=(0, 1), xlabel="predicted probability below the truth (PIT)", ylabel="density")
     return ax
@@ -125,4 +127,4 @@ def pit(values: ArrayLike, ax: Axes | None = None, *, bins: int = 20, **options:
 def _squared(unit: str | None) -> str | None:
     if unit in (None, "", "1"):
         return None
-    return f"{unit}²" if str(unit).isalpha() else f"[{unit}]²"
+    return f"{unit}²" if str(unit).lstrip("°").isalpha() else f"[{unit}]²"

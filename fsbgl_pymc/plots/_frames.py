@@ -41,9 +41,9 @@ def axes(like: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
         height = 0.5 * PANEL_WIDTH + 0.9
     else:
         height = 0.68 * PANEL_WIDTH * float(np.clip(_shape(places), 0.4, 1.3)) + 0.9
-    layout = ConstrainedLayoutEngine(wspace=0.06, hspace=0.06)
-    defaults = {"figsize": (PANEL_WIDTH * columns, height * rows), "layout": layout}
-    return plt.subplots(rows, columns, **defaults | options)[1]
+    options.setdefault("figsize", (PANEL_WIDTH * columns, height * rows))
+    options.setdefault("layout", ConstrainedLayoutEngine(wspace=0.06, hspace=0.06))
+    return plt.subplots(rows, columns, **options)[1]
 
 
 def panels(ax: Any, like: Any, count: int) -> np.ndarray:
@@ -135,7 +135,7 @@ def _span(places: Places) -> tuple[float, float]:
 
 
 def _is_global(places: Places) -> bool:
-    return places.geometry.sphere and _span(places)[1] > 270 and np.ptp(places.points[:, 1]) > 100
+    return places.geometry.sphere and _span(places)[1] > 270 and _extent(places)[1] > 100
 
 
 def _extent(places: Places) -> tuple[float, float]:

@@ -134,7 +134,7 @@ def colours(values: Floats, kind: Kind) -> dict[str, Any]:
 
 def add_colorbar(ax: Axes, drawn: Collection, label: str) -> None:
     """A bar under a wide map or beside any other, pointed at each end that values pass."""
-    values, (low, high) = np.ma.masked_invalid(drawn.get_array()), drawn.get_clim()
+    values, (low, high) = np.ma.masked_invalid(np.ma.asarray(drawn.get_array())), drawn.get_clim()
     ends = ("neither", "min", "max", "both")[int(values.min() < low) + 2 * int(values.max() > high)]
     (width, height), aspect = ax.dataLim.size, ax.get_aspect()
     if is_globe(ax):

@@ -87,7 +87,8 @@ def _side_by_side(
     places = record.fields.places
     ax = panels(ax, places, 2)
     for panel, values, title in zip(ax, (fitted, empirical), ("Fitted", "Empirical"), strict=True):
-        field(places.wrap(values), panel, **{"title": title} | style | options)
+        panel.set_title(title)
+        field(places.wrap(values), panel, **style | options)
     return ax
 
 
