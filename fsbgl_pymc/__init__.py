@@ -21,9 +21,8 @@ if TYPE_CHECKING:
         Posterior,
         TaperedMatern,
         Wendland,
-        laplace,
-        nuts_start,
     )
+    from ._model.laplace import laplace, nuts_start
     from ._prediction.surface import interpolator
 
 __all__ = [

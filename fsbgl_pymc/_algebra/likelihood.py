@@ -88,7 +88,7 @@ class Likelihood:
         if "kernel" in wanted or "nugget" in wanted:
             kernel, nugget = woodbury.factor.gradient([*outer, woodbury.update], 1.0)
             parts["kernel"] = kernel / 2
-            parts["nugget"] = (nugget if terms.nugget.ndim else nugget.sum()) / 2
+            parts["nugget"] = np.asarray(nugget if terms.nugget.ndim else nugget.sum()) / 2
         if "precision" in wanted:
             roots = np.hstack([*map(woodbury.project, outer), woodbury.project(woodbury.update)])
             parts["precision"] = woodbury.prior.pull_back((roots @ roots.T - woodbury.gram) / 2)

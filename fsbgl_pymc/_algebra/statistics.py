@@ -54,7 +54,7 @@ def leave_one_out(likelihood: Likelihood, terms: Terms, values: Floats) -> Float
 def generalised_least_squares(
     likelihood: Likelihood, terms: Terms, values: Floats, covariates: Floats
 ) -> tuple[Floats, Floats]:
-    """The coefficients of a mean, covariates @ b, that all replicates share; and their covariance."""
+    """The b in a mean, covariates @ b, that all replicates share; and its covariance."""
     system = likelihood.system
     scaled = covariates if terms.scale is None else covariates / terms.scale[:, None]
     design = system.engine.transform(scaled)

@@ -13,14 +13,21 @@ from .banded import BandedSolver, depths, sweep
 from .contract import Engine
 from .dense import DenseSolver, DiagonalSolver
 from .rings import Rings
+from .solver import Solver
 from .sparse import BYTES_PER_NUMBER, BYTES_PER_PAIR, SparseEngine, count_pairs
 from .zonal import ZonalEngine, zonal_bytes
 
 ENGINES = ("auto", "zonal", "banded", "cholmod", "dense")
+_SOLVERS: dict[str, type[Solver]] = {
+    "banded": BandedSolver,
+    "cholmod": cholmod.CholmodSolver,
+    "dense": DenseSolver,
+}
 
 _BUDGET_FLOPS = 3e9
 """What one factorisation may cost at the default bound on the support."""
-_FEWEST_NEIGHBOURS = 30
+_FEWEST_NEIGHBOURS = 70
+"""Whatever the cost: a support of under four spacings sags between the places."""
 _CHOLMOD_OVERHEAD = 3.0
 """The time of a CHOLMOD flop against a banded one."""
 
@@ -120,8 +127,8 @@ def choose_engine(
     what = f"The {name} engine, at support {support:.4g},"
     _memory.require(costs.bytes[name], what, " ".join([remedy, *advice]))
     order = tree.indices if name == "cholmod" else np.argsort(key, kind="stable")
-    solver = {"banded": BandedSolver, "cholmod": cholmod.CholmodSolver, "dense": DenseSolver}[name]
-    return Choice(SparseEngine(name, geometry, points, order, solver), reason, tuple(advice))
+    engine = SparseEngine(name, geometry, points, order, _SOLVERS[name])
+    return Choice(engine, reason, tuple(advice))
 
 
 def affordable_support(geometry: Geometry, points: Floats, zonal: bool) -> float:

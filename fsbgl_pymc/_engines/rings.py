@@ -97,8 +97,8 @@ class Rings:
         """Unnormalised transforms along the rings, (waves, rings, columns)."""
         grid = np.zeros((len(self.latitudes) * self.length, x.shape[1]))
         grid[self.cell] = x
-        grid = grid.reshape(len(self.latitudes), self.length, x.shape[1])
-        spectra = scipy.fft.rfft(grid, axis=1).transpose(1, 0, 2)
+        by_ring = grid.reshape(len(self.latitudes), self.length, x.shape[1])
+        spectra = scipy.fft.rfft(by_ring, axis=1).transpose(1, 0, 2)
         spectra[1:, self.polar] = 0
         return spectra
 

@@ -100,7 +100,7 @@ def as_map(spec: Any, training: Places, what: str) -> Map:
     else:
         raise ValueError(
             f"{what} must be a number, a DataArray, a coordinate's name, a function of (n, 2) "
-            f"points or an array of shape {training.index.shape}, not one of shape {np.shape(spec)}."
+            f"points or an array of shape {training.index.shape}, not {np.shape(spec)}."
         )
     return Gridded(Surface(training.geometry, training.points, values, what))
 

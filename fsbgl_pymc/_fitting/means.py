@@ -53,7 +53,7 @@ Mean = GivenMean | EmpiricalMean | RegressionMean
 
 def first_mean(spec: Any, fields: Fields) -> tuple[Mean, list[str]]:
     """The mean before any covariance is known, and anything that the user should be told."""
-    places, values, notes = fields.places, fields.values, []
+    places, values, notes = fields.places, fields.values, list[str]()
     counts = (~np.isnan(values)).sum(axis=0)
     seen = counts > 0
     average = np.nansum(values, axis=0) / np.where(seen, counts, np.nan)
@@ -66,7 +66,8 @@ def first_mean(spec: Any, fields: Fields) -> tuple[Mean, list[str]]:
         spec = Regression()
     if isinstance(spec, str) and spec not in places.coords:
         raise ValueError(
-            f"`mean` must be 'empirical', 'constant', a number, a field or a Regression, not {spec!r}."
+            f"`mean` must be 'empirical', 'constant', a number, a field or a Regression, "
+            f"not {spec!r}."
         )
     if not isinstance(spec, Regression):
         return GivenMean(as_map(spec, places, "the mean")), notes

@@ -65,7 +65,8 @@ def concerns(record: Record) -> list[str]:
     if record.basis is not None and record.figures["basis_share"] < _IDLE_BASIS:
         found.append(
             "The basis explains almost nothing: under 1% of the variance. The model is in effect "
-            "stationary kriging, which basis=None fits faster; a lower max_support leaves the basis more."
+            "stationary kriging, which basis=None fits faster. A lower max_support leaves the "
+            "basis more to explain."
         )
     found += [
         f"Successive replicates along {dim!r} are correlated ({value:.2f} at a typical place), but "
@@ -103,7 +104,8 @@ def _parameter_rows(record: Record) -> list[str]:
 def describe(record: Record) -> str:
     fields, posterior, choices = record.fields, record.groups["posterior"], record.choices
     geometry, count = fields.places.geometry, len(fields.values)
-    data = f"{count:,} field{'s' * (count > 1)} at {len(fields.places):,} places on the {geometry.name}"
+    data = f"{count:,} field{'s' * (count > 1)} at {len(fields.places):,} places"
+    data += f" on the {geometry.name}"
     if missing := np.isnan(fields.values).mean():
         data += f", {missing:.1%} missing"
     basis, cov = "none", "none: a nugget alone"

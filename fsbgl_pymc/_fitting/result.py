@@ -11,7 +11,7 @@ import xarray as xr
 
 from .._bases import Basis
 from .._data import Fields, Places, Replicates
-from .._engines import Kernel, Lags
+from .._engines import Kernel, Lags, affordable_support
 from .._model import Covariance, compat
 from .._model.covariances import evaluate
 from .._model.posterior import posterior_draws, spaced
@@ -197,7 +197,7 @@ class Fit(Predictor):
 
     @cached_property
     def _mean_model(self) -> "Fit | None":
-        """A fit to the empirical mean as one field. None if that is flat, as it is for anomalies."""
+        """A fit to the empirical mean as one field. None if that is flat, as for anomalies."""
         record, mean = self._record, self._record.mean
         if record.mean_model is not None:
             return Fit(record.mean_model)
@@ -207,10 +207,15 @@ class Fit(Predictor):
             return None
         field = Fields(mean.values[None], record.fields.places, Replicates())
         options = Options(mean="constant", precision="levels", scale=None, method="map")
+        # A bound that the user raised holds for the mean too, which varies over longer distances.
+        bound = max(term.max_support or 0 for term in record.cov.terms) if record.cov else 0
+        points = field.places.points[~np.isnan(mean.values)]
+        if bound > affordable_support(field.places.geometry, points, zonal=True):
+            options = replace(options, max_support=bound)
         return Fit(stages.run(field, options))
 
     def _refine(self, problem: Problem) -> Problem:
-        """With a learned scale, correct the kriging by what it gets wrong on the training fields."""
+        """With a learned scale, correct the kriging by its errors on the training fields."""
         record = self._record
         if not isinstance(record.scale, LearnedScale):
             return problem
@@ -224,4 +229,4 @@ class Fit(Predictor):
         A file that is already there is replaced only once the new one is whole.
         """
         model = self._mean_model
-        storage.write(replace(self._record, mean_model=model and model._record), path)
+        storage.write(replace(self._record, mean_model=model._record if model else None), path)

@@ -6,6 +6,7 @@ step costs one solve. Held-out replicates choose the penalty, or no map at all.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.optimize
@@ -14,7 +15,7 @@ from scipy import sparse
 from .._algebra import Likelihood, System, Terms, Woodbury, leave_one_out
 from .._data import Places
 from .._geometry import Geometry
-from .._prediction.surface import Surface
+from .._prediction.surface import Surface, best_surface
 from .._types import Floats
 from .maps import Design, Map
 from .progress import Report
@@ -54,12 +55,12 @@ class LearnedScale:
     excess: Floats
     """The share by which the error variance rises where the map is known only one spacing away."""
 
+    @cached_property
+    def _surface(self) -> Surface:
+        return best_surface(self.geometry, self.points, self.log_sd)
+
     def __call__(self, places: Places) -> Floats | None:
-        if not self.log_sd.any():
-            return None
-        return np.exp(
-            Surface(self.geometry, self.points, self.log_sd, bounded=False)(places.points)
-        )
+        return np.exp(self._surface(places.points)) if self.log_sd.any() else None
 
     def stretch(self, places: Places) -> Floats | None:
         """The factor on prediction errors for having interpolated the map: 1 at training places."""
@@ -97,7 +98,7 @@ class _Replicates:
     def climb(
         self, laplacian: sparse.csr_array, penalty: float, start: Floats, sharpness: Floats
     ) -> Floats:
-        """`sharpness` is the diagonal of D^-1, from which each place gets a step of its own size."""
+        """`sharpness` is the diagonal of D^-1, which gives each place a step of its own size."""
         squares = np.nansum((self.values * np.exp(-start)) ** 2, axis=0)
         steps = (sharpness * squares + len(self.values) + penalty * laplacian.diagonal()) ** -0.5
 
@@ -178,7 +179,7 @@ class MapLearner:
         engine, log_sd = self._system.engine, np.log(terms.scale)
         scaled = whole.values / terms.scale
         own = leave_one_out(whole.likelihood, whole.terms, scaled)
-        guessed = Surface(engine.geometry, engine.points, log_sd).left_out()
+        guessed = best_surface(engine.geometry, engine.points, log_sd).left_out()
         others = own + scaled * np.sqrt(sharpness) * (np.exp(log_sd - guessed) - 1)
         worse, usual = (self._smoother @ np.nansum(errors**2, axis=0) for errors in (others, own))
         return np.maximum(worse / np.maximum(usual, 1e-300) - 1, 0)

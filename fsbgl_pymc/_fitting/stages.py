@@ -54,9 +54,9 @@ class Climb:
         return Posterior(self.observation, self.point).training_terms()[0]
 
     def start_for(self, target: Target) -> tuple[Floats, Floats | None]:
-        """This mode as a start for another model, with its curvature if it has all the variables."""
+        """This mode as a start for another model, with its curvature if that covers the model."""
         start = target.flatten(self.target.point(self.mode.point))
-        places = self.target.point(np.arange(len(self.mode.point)))
+        places = self.target.point(np.arange(len(self.mode.point), dtype=float))
         if not set(target.point(start)) <= set(places):
             return start, None
         kept = target.flatten(places).astype(int)
@@ -119,8 +119,9 @@ class Stages:
         if self.setting.basis is None or not learned or count >= fewest:
             return options.precision
         self.notes.append(
-            f"{count} replicate{'s are' if count > 1 else ' is'} too few to learn a graph, so Q is "
-            "parametric, with one variance for each level of the basis."
+            f"There are too few replicates to learn a graph: that takes {fewest}"
+            f"{', and one more for an empirical mean' * (self.weight < 1)}. So Q is parametric, "
+            "with one variance for each level of the basis."
         )
         return "levels"
 

@@ -163,7 +163,7 @@ def _explain(solution: Solution) -> str:
     if solution.drifting:
         remedy = (
             "It was drifting towards a singular matrix, along combinations of basis functions "
-            'that the data barely see. A larger penalty helps, and so does penalty="cv".'
+            "that the data barely see. A larger penalty or a smaller basis helps."
         )
     return (
         f"The estimate of Q did not converge: after {len(solution.objective) - 1} steps its "

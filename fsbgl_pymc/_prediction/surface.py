@@ -13,6 +13,8 @@ from .._types import Floats, Ints
 _SAME_PLACE = 1e-4
 """A point this close to a place, as a share of the local spacing, is at it."""
 _NEIGHBOURS = 12
+_POOLS = (12, 24, 48)
+_TRIAL_PLACES = 20_000
 _CHUNK = 2**17
 
 
@@ -48,16 +50,19 @@ class Surface:
             out[chosen] = self._between(points[chosen])
         return out
 
-    def left_out(self) -> Floats:
-        """The surface at each known place, as it would be without that place."""
-        chunks = np.array_split(self.points, len(self.points) // _CHUNK + 1)
+    def left_out(self, step: int = 1) -> Floats:
+        """The surface at every `step`-th known place, as it would be without that place."""
+        chunks = np.array_split(self.points[::step], len(self.points) // step // _CHUNK + 1)
         return np.concatenate([self._between(chunk, skip=1) for chunk in chunks])
+
+    def _nearest(self, points: Floats, count: int, skip: int) -> tuple[Floats, Ints]:
+        distances, index = self.geometry.neighbours(self.points, points, count + skip)
+        # No distance is left at 0, though a place may be given twice.
+        return distances[:, skip:] + 1e-9 * distances[:, -1:] + 1e-100, index[:, skip:]
 
     def _between(self, points: Floats, skip: int = 0) -> Floats:
         geometry = self.geometry
-        found = geometry.neighbours(self.points, points, _NEIGHBOURS + skip)
-        distances, index = (x[:, skip:] for x in found)
-        distances = distances + 1e-9 * distances[:, -1:] + 1e-100  # places may be given twice
+        distances, index = self._nearest(points, _NEIGHBOURS, skip)
         offsets = geometry.embed(self.points)[index] - geometry.embed(points)[:, None]
         offsets /= distances[:, -1:, None]
         width = np.linalg.norm(np.ptp(offsets, axis=1), axis=1) * distances[:, -1]
@@ -80,6 +85,28 @@ class Surface:
         fitted = mean - (np.linalg.solve(spread, moment[..., None])[..., 0] * centre).sum(axis=1)
         fitted = fitted.clip(np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1))
         return np.where(np.isnan(values[:, 0]), np.nan, fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class PooledSurface(Surface):
+    """For values that are partly peculiar to their place: between them, a local average."""
+
+    count: int = _NEIGHBOURS
+
+    def _between(self, points: Floats, skip: int = 0) -> Floats:
+        distances, index = self._nearest(points, self.count, skip)
+        weights = (1 - (distances / (distances[:, -1:] * (1 + 1e-6))) ** 2) ** 2
+        return np.average(self.values[index], axis=1, weights=weights)
+
+
+def best_surface(geometry: Geometry, points: Floats, values: Floats) -> Surface:
+    """The interpolation or local average that best predicts a value from the other places'."""
+    step = len(points) // _TRIAL_PLACES + 1
+    candidates = [
+        Surface(geometry, points, values, bounded=False),
+        *(PooledSurface(geometry, points, values, count=count) for count in _POOLS),
+    ]
+    return min(candidates, key=lambda one: np.sum((one.left_out(step) - values[::step]) ** 2))
 
 
 def interpolator(field: Any) -> Surface:
