@@ -1,0 +1,80 @@
+"""How time and memory grow at ten times the locations, the replicates and the targets.
+
+With the neighbours held fixed, the algebra needs 10 times the work for 10 times n on a grid, and
+10^1.5 = 32 times for scattered points, whose factor needs about 13 times the room. Work and room
+are at most linear in the replicates and in the targets. Memory is what NumPy allocates at the
+peak of one call.
+"""
+
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import fsbgl_pymc as fs
+
+from .common import (
+    PAPER,
+    PAPER_NUGGET,
+    compiled,
+    global_noise,
+    known_model,
+    scattered_noise,
+    seconds,
+    table,
+)
+
+
+def narrow(n: int) -> dict[str, float]:
+    """About 60 neighbours for each of n points on the unit square."""
+    return {"variance": 1.0, "range": 0.05, "smoothness": 0.5, "support": (19.6 / n) ** 0.5}
+
+
+def on_grid(rows: int, count: int) -> Callable[[], Any]:
+    cov = PAPER | {"support": PAPER["support"] * 90 / rows}
+    return compiled(global_noise(180 / rows, count), fs.Needlets(3), cov, PAPER_NUGGET)[0]
+
+
+def on_points(n: int, count: int) -> Callable[[], Any]:
+    return compiled(scattered_noise(n, count), fs.Cosine(11), narrow(n), 0.1, "cholmod")[0]
+
+
+def grid_targets(step: float) -> Callable[[], Any]:
+    fit = known_model(global_noise(2.0, 1), fs.Needlets(3), PAPER, PAPER_NUGGET)
+    at = global_noise(step, 1)
+    return lambda: fit.predict(at)
+
+
+def point_targets(count: int) -> Callable[[], Any]:
+    fit = known_model(scattered_noise(10_000, 1), fs.Cosine(11), narrow(10_000), 0.1)
+    at = scattered_noise(count, 1)
+    return lambda: fit.predict(at)
+
+
+def measure(call: Callable[[], Any]) -> tuple[float, float]:
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    return seconds(call, 3), peak
+
+
+CASES = (
+    ("Grid, n from 16,200 to 162,450", on_grid, (90, 32), (285, 32)),
+    ("Scattered, n from 10,000 to 100,000", on_points, (10_000, 1), (100_000, 1)),
+    ("Grid, N from 32 to 320", on_grid, (90, 32), (90, 320)),
+    ("Scattered, N from 32 to 320", on_points, (10_000, 32), (10_000, 320)),
+    ("Grid, targets from 103,968 to 1,036,800", grid_targets, (180 / 228,), (0.25,)),
+    ("Scattered, targets from 30,000 to 300,000", point_targets, (30_000,), (300_000,)),
+)
+
+
+def main() -> None:
+    rows = []
+    for name, build, *sizes in CASES:
+        (time, memory), (more_time, more_memory) = (measure(build(*size)) for size in sizes)
+        rows.append([name, time, more_time / time, memory, more_memory / memory])
+    table(["Ten times", "Time (s)", "grows by", "Memory (MB)", "grows by"], rows)
+
+
+if __name__ == "__main__":
+    main()
