@@ -13,9 +13,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.mode import Mode, optdb
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import GraphRewriter
+from pytensor.graph.rewriting.basic import GraphRewriter, in2out
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba.dispatch.basic import get_numba_type, register_funcify_and_cache_key
 from pytensor.link.vm import VMLinker
@@ -24,10 +25,13 @@ from .._types import Floats
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 
+# PyMC turns its parameter checks into -inf while canonicalising, which INTERPRETED leaves out.
+optdb.register("fsbgl_checks", in2out(local_check_parameter_to_ninf_switch), position=0.02)
+
 INTERPRETED = Mode(
     VMLinker(use_cloop=False, c_thunks=False, allow_gc=False),
     RewriteDatabaseQuery(
-        include=["fast_compile", "py_only"],
+        include=["fast_compile", "py_only", "fsbgl_checks"],
         # PyTensor 2 would run the many-operand products that these make one element at a time.
         exclude=["cxx_only", "canonicalize", "add_canonizer_group", "mul_canonizer_groups"],
     ),

@@ -64,7 +64,9 @@ class FullScale:
         engine: str = "auto",
         unit: str | None = None,
     ) -> None:
-        if basis is None and precision is not None and np.size(precision):
+        # A fit without a basis has an empty precision, which may be passed on.
+        empty = isinstance(precision, np.ndarray) and not precision.size
+        if basis is None and precision is not None and not empty:
             raise ValueError("`precision` belongs to a basis. Give one, or leave precision out.")
         self._basis, self._precision, self._cov = basis, precision, as_covariance(cov)
         self._nugget, self._scale, self._engine, self._unit = nugget, scale, engine, unit
@@ -180,7 +182,7 @@ class FullScale:
             observation.setting.projection(terms, values),
             penalty,
             start=np.diag(terms.precision) if terms.precision.ndim == 1 else terms.precision,
-            n_parameters=len(observation.model.free_RVs),
+            n_parameters=sum(point[v.name].size for v in observation.small_scale_variables()),
             levels=basis.level,
         )
         for note in estimate.notes:

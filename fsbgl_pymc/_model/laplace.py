@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.initial_point import make_initial_point_fn
 
 from .._threads import single_blas_thread
 from .._types import Floats, warn
@@ -19,6 +20,12 @@ PARETO_K_LIMIT = 0.7
 CHECK_DRAWS = 200
 
 
+def _initial_point(model: Any) -> dict[str, Floats]:
+    starts = {v: v.tag.fsbgl_start for v in model.free_RVs if hasattr(v.tag, "fsbgl_start")}
+    point = make_initial_point_fn(model=model, overrides=starts)(0)
+    return {name: np.asarray(value) for name, value in point.items()}
+
+
 class Target:
     """A model's log posterior, with its Jacobian, as a function of one unconstrained vector."""
 
@@ -27,7 +34,7 @@ class Target:
             raise ValueError("A mode needs continuous variables. Marginalise the discrete ones.")
         self.model, self._tick, variables = model, tick, model.value_vars
         with compat.interpreted():
-            self._initial = model.initial_point(0) if variables else {}
+            self._initial = _initial_point(model) if variables else {}
             self._logp = model.logp(jacobian=True)
             gradients = pytensor.grad(self._logp, variables) if variables else []
         self._both = compat.function(variables, [self._logp, *gradients])

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from .._data import Fields, Places, Replicates
 from .._engines import Kernel, Lags
@@ -116,6 +117,15 @@ class Observation:
         kernel, support, precision = self.shared_inputs(self.setting.lags)
         return [mean, kernel, support, nugget, precision, scale]
 
+    def small_scale_variables(self) -> list[Any]:
+        """The model's variables on which D depends."""
+        _, kernel, _, nugget, _, scale = self.density_inputs()
+        return self.variables_of([kernel, nugget, scale])
+
+    def variables_of(self, outputs: list[Any]) -> list[Any]:
+        free = self.model.free_RVs
+        return [variable for variable in ancestors(outputs, blockers=free) if variable in free]
+
     def observe(self, name: str) -> Any:
         """Register the fields as an observed variable, with a log density for each replicate."""
         places, replicates = self.fields.places, self.fields.replicates
@@ -142,12 +152,14 @@ class Observation:
     def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> Any:
         """Register the fields at other places, as a variable to draw from the posterior."""
         lags, basis, geometry = self.prediction_lags, self.setting.basis, at.geometry
+        engine = self.setting.prediction_engine
 
         def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
             values, support, precision = (np.array(array) for array in arrays[:3])
             kernel = Kernel(lags, values, float(support))
             component = Component(kernel, precision, as_local(*arrays[3:7]), as_local(*arrays[7:]))
-            problem = Problem(geometry, basis, given.places.points, at.points, (component,))
+            points = given.places.points, at.points
+            problem = Problem(geometry, basis, *points, (component,), engine=engine)
             fields = Simulator(problem).draw(given.values, 1, latent, rng.spawn(len(given.values)))
             return at.scatter(fields[0]).reshape(len(given.values), -1)
 
@@ -177,7 +189,7 @@ def _variable(
     shape, draw = (*replicates.shape, *places.index.shape), Draw(sample)
 
     def dist(*arguments: Any) -> Any:
-        seed = pm.DiscreteUniform.dist(0, 2**62)
+        seed = pm.Uniform.dist(0.0, 2.0**53)  # Numba has no discrete uniform of its own
         return pt.specify_shape(draw(seed, *arguments[:-1]).reshape(shape), shape)
 
     def axes(label: str, count: int) -> str:

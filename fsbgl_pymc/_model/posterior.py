@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from pytensor.graph.traversal import ancestors
 
 from .._algebra import Terms
 from .._bases import Basis
@@ -58,10 +57,13 @@ class Posterior(Predictor):
     def _basis(self) -> Basis | None:
         return self._observation.setting.basis
 
+    @property
+    def _engine(self) -> str:
+        return self._observation.setting.prediction_engine
+
     def evaluate(self, outputs: list[Any], count: int) -> list[list[Floats]]:
         """The values of some of the model's expressions, at each of at most `count` draws."""
-        free = self._observation.model.free_RVs
-        needed = [variable for variable in ancestors(outputs, blockers=free) if variable in free]
+        needed = self._observation.variables_of(outputs)
         if absent := [variable.name for variable in needed if variable.name not in self._draws]:
             raise ValueError(f"The draws lack {', '.join(absent)}. Pass those of this model.")
         function = compat.function(needed, outputs)

@@ -36,12 +36,14 @@ class Scales:
     @classmethod
     def of(cls, geometry: Geometry, points: Floats, residuals: Floats) -> "Scales":
         distinct = np.unique(geometry.embed(points), axis=0, return_index=True)[1]
-        distances, index = geometry.neighbours(points[distinct], points[distinct], 5)
+        distances, index = geometry.neighbours(points[distinct], points[distinct], 9)
         variance = float(np.nanmean(residuals**2))
         some = slice(None, None, len(distinct) // _SAMPLE + 1)
         steps = residuals[:, distinct[some], None] - residuals[:, distinct[index[some, 1:]]]
-        seen = np.isfinite(steps)
-        roughness = float(np.mean(steps[seen] ** 2) / 2) if seen.any() else variance
+        # The weights fall to nothing at the last neighbour, so ties among distances do no harm.
+        weights = 1 + 1e-9 - (distances[some, 1:] / distances[some, -1:]) ** 4
+        seen = np.isfinite(steps) * weights
+        roughness = float(np.nansum(seen * steps**2) / seen.sum() / 2) if seen.any() else variance
         nearest = distances[:, 1]
         return cls(
             variance, max(roughness, 1e-12 * variance), float(np.median(nearest)), nearest.min()
@@ -105,13 +107,9 @@ class Parameters:
         for k, term in enumerate(cov.terms, 1):
             bound = float(term.max_support or 0)
             for name, value in term.parameters.items():
-                label, options = name if count == 1 else f"{name}_{k}", {}
+                label = name if count == 1 else f"{name}_{k}"
                 if name == "support":
-                    if value is None:
-                        value = pm.Uniform.dist(0.0, bound)
-                    elif is_distribution(value) and _own_bound(value) != bound:
-                        interval = pm.distributions.transforms.Interval(0.0, bound)
-                        options = {"default_transform": interval, "initval": bound / 2}
+                    value = self._support(label, value, bound)
                 elif value is None:
                     centres = {
                         "variance": (scales.variance / 2 / count, 1.5),
@@ -124,8 +122,29 @@ class Parameters:
                             "or a PyMC distribution."
                         )
                     value = pm.LogNormal.dist(np.log(centres[name][0]), centres[name][1])
-                values[label] = self.resolve(label, value, **options)
+                values[label] = self.resolve(label, value)
         return cov.with_parameters(values)
+
+    def _support(self, name: str, value: Any, bound: float) -> Any:
+        """A prior from outside the model is cut off at the bound."""
+        options = {}
+        if value is None:
+            value = pm.Uniform.dist(0.0, bound)
+        elif not is_distribution(value) or value in self._model.basic_RVs:
+            return value
+        elif (upper := _own_bound(value)) is not None:
+            return self.resolve(name, pm.Uniform.dist(value.owner.inputs[-2], min(upper, bound)))
+        else:
+            try:
+                pm.logcdf(value, bound)
+                value = pm.Truncated.dist(value, 0.0, bound)
+            except NotImplementedError:
+                options = {"default_transform": pm.distributions.transforms.Interval(0.0, bound)}
+        variable = self.resolve(name, value, **options)
+        # A support below the spacing has no gradient, so the search for a mode starts above it.
+        # PyMC's `initval` would do, but pm.compute_log_likelihood refuses a model that has one.
+        variable.tag.fsbgl_start = max(bound / 2, min(0.9 * bound, 3 * self._scales.spacing))
+        return variable
 
     def nugget(self, value: Any, alone: bool) -> Any:
         """Beside a covariance the prior is flat near 0, yet its mode in the log is not at 0."""

@@ -28,6 +28,13 @@ class Setting:
     likelihood: Likelihood
     lags: Lags
     scales: Scales
+    engine: str
+    """As the user asked for it."""
+
+    @property
+    def prediction_engine(self) -> str:
+        """Given fields need not lie on the training grid."""
+        return "auto" if self.engine == "zonal" else self.engine
 
     @classmethod
     def of(
@@ -68,7 +75,8 @@ class Setting:
         rings = getattr(system.engine, "rings", None)  # a grid may have places with no data
         closest = scales.closest if rings is None else rings.closest() * geometry.radius
         likelihood = Likelihood(system, missing[:, system.used])
-        return cls(basis, cov, nugget, likelihood, Lags.covering(longest, closest), scales)
+        lags = Lags.covering(longest, closest)
+        return cls(basis, cov, nugget, likelihood, lags, scales, engine)
 
     def projection(self, terms: Terms, values: Floats, weight: float = 1.0) -> Projection:
         """All that the estimation of Q needs of the data."""
