@@ -4,6 +4,8 @@ import shlex
 import signal
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import netCDF4
@@ -293,3 +295,17 @@ def test_an_interrupted_prediction_leaves_the_old_output_and_nothing_else(fsbgl,
     Path("out.csv").write_text("old")
     assert "interrupted" in fsbgl("predict fit.nc -o out.csv --overwrite", 130).err
     assert (files(), Path("out.csv").read_text()) == (["fit.nc", "out.csv", "sea.nc"], "old")
+
+
+def test_an_interrupt_that_one_chain_swallows_stops_the_next(fsbgl, monkeypatch):
+    def two_chains(_):
+        with suppress(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGTERM)
+        for _ in range(6000):
+            time.sleep(0.01)
+        pytest.fail("The second chain ran to its end.")
+
+    monkeypatch.setattr(Stages, "posterior", two_chains)
+    fsbgl(f"fit sea.nc -o new.nc {QUICK} --method nuts", 130)
+    assert files() == ["fit.nc", "new.partial.nc", "sea.nc"]
+    assert "cut short after stage 2" in fsbgl("summary new.partial.nc").out
