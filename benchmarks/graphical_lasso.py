@@ -1,8 +1,7 @@
 """Time the graphical lasso at J = 253 against scikit-learn's and R's glasso.
 
-Run as `python benchmarks/graphical_lasso.py`. Every solver gets the same matrix, a cold start,
-no penalty on the diagonal, one BLAS thread, and its own default tolerance. Each answer is then
-judged by the same objective.
+Every solver gets the same matrix, a cold start, no penalty on the diagonal, one BLAS thread, and
+its own default tolerance. Each answer is then judged by the same objective.
 """
 
 import shutil

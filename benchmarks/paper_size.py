@@ -28,7 +28,11 @@ def matrix_multiply_rate() -> float:
 def flops(gp: Any, count: int) -> float:
     """The arithmetic in one value and gradient, counted from the engine's own structure."""
     system = gp._observation(None).setting.likelihood.system
-    structure = next(reversed(system.engine._recent._items.values()))
+    engine = getattr(system.engine, "half", system.engine)  # a mirrored one factors two halves
+    structure, halves = (
+        next(reversed(engine._recent._items.values())),
+        system.engine.size // engine.size,
+    )
     rows, rank, size = system.scaled_basis(None).shape[0], system.rank, system.engine.size
     low_rank, columns = 4.0 * rows * rank * (rank + count), size * count + rows * rank
     if system.engine.name == "zonal":
@@ -36,7 +40,7 @@ def flops(gp: Any, count: int) -> float:
         transforms = 4.0 * len(structure.positions) * waves
         return low_rank + transforms + 1.5 * size * width**2 + 6.0 * columns * width
     per_column = 4.0 * structure.solver.size + 2.0 * len(structure.indices)
-    return low_rank + 3 * structure.solver.flops + per_column * (count + rank)
+    return low_rank + 3 * halves * structure.solver.flops + per_column * columns / engine.size
 
 
 def main() -> None:

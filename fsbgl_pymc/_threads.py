@@ -8,7 +8,7 @@ import multiprocessing
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -27,6 +27,7 @@ class _State:
         self.lock = threading.Lock()
         self.holders: list[int] = []
         self.modules = 0
+        self.spreading = False
         self.controller: Any = None
         self.limiter: Any = None
         self.pool: ThreadPoolExecutor | None = None
@@ -70,6 +71,7 @@ def _spare_cores() -> int:
     alone = (
         multiprocessing.parent_process() is None
         and threading.current_thread() is threading.main_thread()
+        and not _state.spreading
     )
     return cores() if alone else 1
 
@@ -94,7 +96,21 @@ def spread(task: Callable[..., Any], count: int, flops: float, *arguments: Any) 
         _state.pool = ThreadPoolExecutor(cores() - 1, thread_name_prefix="fsbgl")
     edges = [count * part // parts for part in range(parts + 1)]
     jobs = [_state.pool.submit(task, *edges[i : i + 2], *arguments) for i in range(1, parts)]
-    return [task(0, edges[1], *arguments), *(job.result() for job in jobs)]
+    _state.spreading = True
+    try:
+        return [task(0, edges[1], *arguments), *(job.result() for job in jobs)]
+    finally:
+        _state.spreading = False
+
+
+def side_by_side(task: Callable[[Any], Any], items: Sequence[Any], flops: float) -> list[Any]:
+    """`task` on each item, a core for each unless one is large enough to give BLAS them all."""
+
+    def some(first: int, last: int) -> list[Any]:
+        return [task(item) for item in items[first:last]]
+
+    parts = spread(some, len(items), flops if flops < _LARGE_JOB_FLOPS else 0)
+    return [result for part in parts for result in part]
 
 
 def _stop_pool() -> None:

@@ -54,6 +54,7 @@ def plain(fields):
     return fs.fit(fields, penalty=0.01, **PLAIN)
 
 
+@pytest.mark.filterwarnings("ignore:The Laplace approximation")  # the log nugget has a long tail
 @pytest.mark.parametrize("method", ["laplace", "nuts"])
 def test_the_posterior_is_that_of_dense_quadrature(fields, method):
     prior = pm.LogNormal.dist(0, 1)

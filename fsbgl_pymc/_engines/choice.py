@@ -12,6 +12,7 @@ from . import cholmod
 from .banded import BandedSolver, depths, sweep
 from .contract import Engine
 from .dense import DenseSolver, DiagonalSolver
+from .mirrored import MirroredEngine, mirrors
 from .rings import Rings
 from .solver import Solver
 from .sparse import BYTES_PER_NUMBER, BYTES_PER_PAIR, SparseEngine, count_pairs
@@ -24,6 +25,7 @@ _SOLVERS: dict[str, type[Solver]] = {
     "dense": DenseSolver,
 }
 
+FEWEST_TO_MIRROR = 500
 _BUDGET_FLOPS = 3e9
 """What one factorisation may cost at the default bound on the support."""
 _FEWEST_NEIGHBOURS = 70
@@ -86,7 +88,8 @@ def choose_engine(
     """Build an engine, refusing at once if it will not fit in memory at this support.
 
     `obstacle` says why the zonal engine cannot serve, whatever the locations. It keeps every
-    point of its grid; the other engines keep only those that are `needed`.
+    point of its grid; the other engines keep only those that are `needed`. Without an obstacle,
+    the nugget must be the same at every location.
     """
     if name not in ENGINES:
         raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}.")
@@ -126,9 +129,27 @@ def choose_engine(
             )
     what = f"The {name} engine, at support {support:.4g},"
     _memory.require(costs.bytes[name], what, " ".join([remedy, *advice]))
-    order = tree.indices if name == "cholmod" else np.argsort(key, kind="stable")
-    engine = SparseEngine(name, geometry, points, order, _SOLVERS[name])
-    return Choice(engine, reason, tuple(advice))
+    engine = _sparse_engine(name, geometry, points)
+    whole, halves = needed is None or needed.all(), []
+    if name != "dense" and whole and not obstacle and n >= FEWEST_TO_MIRROR:
+        halves = list(mirrors(geometry, points))
+    if not halves:
+        return Choice(engine, reason, tuple(advice))
+    rows, images = min(halves, key=lambda half: _band_flops(geometry, points[half[0]], support))
+    mirrored = MirroredEngine(engine, _sparse_engine(name, geometry, points[rows]), rows, images)
+    return Choice(mirrored, f"{reason}, split by their mirror symmetry", tuple(advice))
+
+
+def _sparse_engine(name: str, geometry: Geometry, points: Floats) -> SparseEngine:
+    if name == "cholmod":
+        order = cKDTree(geometry.embed(points)).indices
+    else:
+        order = np.argsort(sweep(geometry, points), kind="stable")
+    return SparseEngine(name, geometry, points, order, _SOLVERS[name])
+
+
+def _band_flops(geometry: Geometry, points: Floats, support: float) -> float:
+    return float(np.sum(depths(sweep(geometry, points), support) ** 2))
 
 
 def affordable_support(geometry: Geometry, points: Floats, zonal: bool) -> float:

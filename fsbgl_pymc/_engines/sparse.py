@@ -42,6 +42,19 @@ class Pattern:
     """Where each pair's distance lies among the lags."""
     solver: Solver
 
+    def gradient(
+        self, cholesky: Cholesky, outer: Sequence[Floats], weight: float
+    ) -> tuple[Floats, Floats]:
+        """sum(U U' for U in outer) - weight D^-1: entries, halved on the diagonal; and that."""
+        entries = cholesky.inverse()
+        entries *= -weight
+        for x in outer:
+            arguments = (self.indptr, self.indices, np.ascontiguousarray(x), entries)
+            spread(_add_outer, len(x), 2.0 * len(entries) * x.shape[1], *arguments)
+        diagonal = entries[self.indptr[:-1]]
+        entries[self.indptr[:-1]] /= 2
+        return entries, diagonal
+
 
 class SparseEngine:
     def __init__(
@@ -67,7 +80,7 @@ class SparseEngine:
 
     def factor(self, kernel: Kernel, nugget: Floats, widen: float = 1.0) -> "SparseFactor":
         """`widen` takes the pattern, and so the selected inverse, to a multiple of the support."""
-        pattern = self._pattern(widen * self._reach(kernel), kernel.lags)
+        pattern = self.pattern(widen * self._reach(kernel), kernel.lags)
         entries = self._entries(pattern, kernel)
         entries[pattern.indptr[:-1]] += nugget[self.order] if np.ndim(nugget) else nugget
         cholesky = pattern.solver.factor(entries)
@@ -85,7 +98,7 @@ class SparseEngine:
     def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
         return kernel.at(pattern.positions)
 
-    def _pattern(self, reach: float, lags: Lags) -> Pattern:
+    def pattern(self, reach: float, lags: Lags) -> Pattern:
         return self._recent.get((reach, lags), lambda: self._analyse(reach, lags))
 
     def _analyse(self, reach: float, lags: Lags) -> Pattern:
@@ -106,7 +119,7 @@ class SparseEngine:
             f"The {self.name} factor and its inverse",
             _REMEDY,
         )
-        distances = self.geometry.arc(_chords(indptr, indices, self.tree.data))
+        distances = self.geometry.arc(chords(indptr, indices, self.tree.data, self.tree.data))
         return Pattern(indptr, indices, lags.locate(distances), solver)
 
 
@@ -130,26 +143,21 @@ class SparseFactor:
 
     def gradient(self, outer: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
         pattern, lags = self.pattern, self.kernel.lags
-        entries = self.cholesky.inverse()
-        entries *= -weight
-        for x in outer:
-            arguments = (pattern.indptr, pattern.indices, np.ascontiguousarray(x), entries)
-            spread(_add_outer, len(x), 2.0 * len(entries) * x.shape[1], *arguments)
-        diagonal = entries[pattern.indptr[:-1]]
-        entries[pattern.indptr[:-1]] /= 2
+        entries, diagonal = pattern.gradient(self.cholesky, outer, weight)
         moments = lags.new_moments()
         accumulate(moments, pattern.positions, entries)
         return lags.pull_back(2 * moments), self.engine.restore(diagonal)
 
 
 @njit(cache=True, nogil=True)
-def _chords(indptr: Ints, indices: Ints, xyz: Floats) -> Floats:
+def chords(indptr: Ints, indices: Ints, xyz: Floats, other: Floats) -> Floats:
+    """From xyz[i] to other[j], for each entry (i, j) of a pattern."""
     out = np.empty(len(indices))
     for j in range(len(xyz)):
         for p in range(indptr[j], indptr[j + 1]):
             square = 0.0
             for axis in range(3):
-                square += (xyz[indices[p], axis] - xyz[j, axis]) ** 2
+                square += (xyz[indices[p], axis] - other[j, axis]) ** 2
             out[p] = np.sqrt(square)
     return out
 
