@@ -82,7 +82,7 @@ def decode(node: Any) -> Any:
         case "date", text:
             return datetime.date.fromisoformat(text)
         case "cftime", [calendar, year_zero, parts]:
-            kind = _CALENDARS.get(calendar, cftime.datetime)
+            kind: Any = _CALENDARS.get(calendar, cftime.datetime)
             return kind(*parts, calendar=calendar, has_year_zero=year_zero)
         case "period", [ordinal, frequency]:
             return pd.Period(ordinal=ordinal, freq=frequency)

@@ -39,7 +39,8 @@ def read(
 def _write_record(group: Group, record: Record) -> Node:
     places, scale, errors = record.fields.places, record.scale, record.errors
     posterior, graph, model = record.groups["posterior"], group / "graph", record.mean_model
-    penalty, square = record.penalty, ("row", "column")
+    penalty: Any = record.penalty
+    square = ("row", "column")
     return {
         "fields": _write_fields(group / "fields", record.fields),
         "basis": None if record.basis is None else _write_basis(group / "basis", record.basis),
