@@ -304,3 +304,24 @@ def test_misuse_is_explained(own, fields):
         gp.estimate_precision({})
     with pytest.raises(ValueError, match="give it as a function"):
         gp.posterior({}).predict(AT)
+
+
+@pytest.mark.parametrize("replicates", [{}, {"member": 2, "year": 3}], ids=["one", "nested"])
+def test_any_replicate_dimensions_on_a_grid_with_poles(replicates):
+    coords = {"lat": np.linspace(-90, 90, 5), "lon": 60.0 * np.arange(6)}
+    values = np.random.default_rng(0).standard_normal((*replicates.values(), 5, 6))
+    values[..., [0, -1], :] = values[..., [0, -1], :1]
+    fields = xr.DataArray(values, coords, (*replicates, "lat", "lon"))
+    with pm.Model(), compat.interpreted():
+        gp = fs.FullScale(None, cov=fs.Wendland(support=100.0), nugget=0.5)
+        gp.marginal_likelihood("t", fields)
+        idata = pm.compute_log_likelihood(repeated(2, variance=1.5), progressbar=False)
+        drawn = pm.sample_posterior_predictive(idata, **QUIET).posterior_predictive["t"]
+    assert drawn.dims[2:] == fields.dims
+    assert not np.ptp(drawn.values[..., 0, :], axis=-1).any()  # a pole is one place
+    points = reference.global_grid(3, 6, poles=True)
+    small = 1.5 * reference.wendland(reference.distances(points, points, True), 100.0)
+    expected = reference.log_density(values.reshape(-1, 30)[:, 5:25], small + 0.5 * np.eye(20))
+    found = idata.log_likelihood["t"][0, 0]
+    assert dict(found.sizes) == replicates
+    np.testing.assert_allclose(found.values.ravel(), expected, rtol=1e-9)

@@ -54,7 +54,7 @@ class PythonOp(Op):
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
         raise NotImplementedError(
-            f"{type(self).__name__} has no derivative. For the curvature of a model, use fs.laplace."
+            f"{type(self).__name__} has no derivative. For a model's curvature, use fs.laplace."
         )
 
     def __str__(self) -> str:
@@ -84,7 +84,7 @@ def _numba_function(op: PythonOp, node: Any, **_: Any) -> tuple[Any, str]:
     def python_op(*inputs: Any) -> Any:
         with numba.objmode(result=returned):
             result = _call(handle, inputs)
-        return result
+        return result  # noqa: RET504  (object mode hands values back by name)
 
     signature = "_".join(f"{output.type.dtype}x{output.type.ndim}" for output in node.outputs)
     return python_op, f"fsbgl_{handle}_{signature}"

@@ -61,7 +61,7 @@ class Covariance:
                 raise ValueError(f"`{name}` must be positive and finite, not {value}.")
         if self.max_support is not None and not isinstance(self.max_support, Real):
             raise TypeError(f"`max_support` must be a number, not {self.max_support!r}.")
-        if isinstance(self.support, Real) and self.support > (self.max_support or np.inf):
+        if isinstance(self.support, Real) and float(self.support) > (self.max_support or np.inf):
             raise ValueError(
                 f"The support, {self.support}, exceeds max_support={self.max_support}. A fixed "
                 "support needs no bound: leave max_support out."

@@ -26,7 +26,7 @@ class FullScale:
     basis : "auto", callable or None
         Psi: a function from (n, 2) points to an (n, J) matrix. None leaves the low-rank part out.
     precision : optional
-        Q: a scalar (alpha I), a vector (a diagonal) or a J x J matrix. By default alpha gets a prior.
+        Q: a scalar (alpha I), a vector (a diagonal) or a matrix. By default alpha gets a prior.
     cov : "auto", Covariance or None
         K. "auto" is `TaperedMatern()`, and None leaves only the nugget.
     nugget : optional
@@ -84,7 +84,7 @@ class FullScale:
         fields : xarray.DataArray
             NaN is a missing value.
         mu
-            The mean: a scalar, an array that broadcasts against the fields, or a function of points.
+            The mean: a scalar, an array that broadcasts to the fields, or a function of points.
         errors : optional
             The sd of a known measurement error at each location, which adds to the nugget.
 

@@ -41,7 +41,7 @@ class Target:
         self._names = [variable.name for variable in variables]
 
     def flatten(self, point: Mapping[str, Any]) -> Floats:
-        """A vector from unconstrained values by name. Absent ones take the model's initial values."""
+        """A vector from unconstrained values by name. Absent ones take their initial values."""
         parts = [np.ravel(point.get(name, self._initial[name])) for name in self._names]
         return np.concatenate([np.empty(0), *parts])
 
@@ -93,7 +93,7 @@ def gaussian_draws(mode: Mode, count: int, rng: np.random.Generator) -> tuple[Fl
 
 
 def approximate(target: Target, mode: Mode, draws: int, rng: np.random.Generator) -> xr.Dataset:
-    """Two chains of Laplace draws, with the Pareto k of their importance weights in the attributes."""
+    """Two chains of Laplace draws. The attributes hold the Pareto k of their weights."""
     each = -(-draws // 2)
     xs, proposal = gaussian_draws(mode, max(2 * each, CHECK_DRAWS), rng)
     log_weights = target.log_densities(xs[:CHECK_DRAWS]) - proposal[:CHECK_DRAWS]

@@ -72,7 +72,7 @@ def find_mode(
         curvature, age = measure_curvature(density, point, gradient, guess), 0
     reach = _FIRST_REACH
     for _ in range(steps):
-        gain = gradient @ np.linalg.solve(curvature, gradient) / 2
+        gain = float(gradient @ np.linalg.solve(curvature, gradient)) / 2
         if gain < tolerance and (age == 0 or not confirm):
             return Mode(point, value, curvature, gain, True)
         if gain < tolerance or age > 3 * len(point):
@@ -96,7 +96,7 @@ def find_mode(
         elif promised < 1e-3 * tolerance:
             break
     curvature = measure_curvature(density, point, gradient, curvature)
-    gain = gradient @ np.linalg.solve(curvature, gradient) / 2
+    gain = float(gradient @ np.linalg.solve(curvature, gradient)) / 2
     return Mode(point, value, curvature, gain, bool(gain < 100 * tolerance))
 
 

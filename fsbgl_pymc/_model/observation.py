@@ -185,7 +185,7 @@ def _variable(
     inputs: list[Any],
     **options: Any,
 ) -> Any:
-    """A PyMC variable with the replicates' dimensions and then the places', which `sample` draws."""
+    """A PyMC variable that `sample` draws: the replicates' dimensions, then the places'."""
     shape, draw = (*replicates.shape, *places.index.shape), Draw(sample)
 
     def dist(*arguments: Any) -> Any:
@@ -211,7 +211,7 @@ def _variable(
 
 
 def _dimension(owner: str, dim: str, size: int, coord: Any) -> str:
-    """Add a dimension to the model, under a name of the variable's own if the plain one is taken."""
+    """Add a dimension to the model, prefixed with its owner's name if the plain one is taken."""
     model = pm.modelcontext(None)
     labels = np.arange(size) if coord is None else coord.values
     known = model.coords.get(dim)

@@ -74,7 +74,7 @@ class Posterior(Predictor):
         ]
 
     def training_terms(self) -> tuple[Terms, Floats]:
-        """At the middle draw, the terms and the fields less their mean, where the engine has them."""
+        """The middle draw's terms, and the fields less their mean, at the engine's places."""
         observation, setting = self._observation, self._observation.setting
         ((mean, *inputs),) = self.evaluate(observation.density_inputs(), 1)
         values = observation.fields.values[:, setting.likelihood.system.used] - mean

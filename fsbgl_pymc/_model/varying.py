@@ -49,7 +49,8 @@ class Varying:
         if self.name == "mu":
             raise ValueError(
                 "`mu` is an array, so it is known only at the observed places. To predict "
-                "elsewhere give it as a function of (n, 2) points; fs.interpolator makes one of a map."
+                "elsewhere give it as a function of (n, 2) points; fs.interpolator makes one of a "
+                "map."
             )
         distances, near = known.geometry.neighbours(known.points, places.points, 4)
         weights = 1 / (distances + 1e-9 * distances[:, -1:] + 1e-100) ** 2
