@@ -15,8 +15,11 @@ def stage(title: str, shown: bool) -> Iterator[Report]:
     if not shown:
         yield lambda *_: None
         return
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):  # a log sees a bar only once it is full
+        console.print(f"{title} ...")
     columns = (TextColumn("{task.description:<34}"), BarColumn(24), TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), refresh_per_second=4) as progress:
+    with Progress(*columns, console=console, refresh_per_second=4) as progress:
         task = progress.add_task(title, total=None)
 
         def report(done: int | None = None, total: int | None = None) -> None:
