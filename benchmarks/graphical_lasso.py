@@ -1,7 +1,8 @@
 """Time the graphical lasso at J = 253 against scikit-learn's and R's glasso.
 
 Every solver gets the same matrix, a cold start, no penalty on the diagonal, one BLAS thread, and
-its own default tolerance. Each answer is then judged by the same objective.
+its own default tolerance. That of the peers is 1e-4, so ours runs at that too. The stopping rules
+differ, so each answer is judged by the same objective.
 """
 
 import shutil
@@ -11,6 +12,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -65,8 +67,8 @@ def fastest(solve: Callable[[], Floats], repeats: int) -> Result:
     return min(times), precision
 
 
-def run_ours(moment: Floats, penalty: float) -> Result:
-    return fastest(lambda: graphical_lasso(moment, penalty).precision, repeats=4)
+def run_ours(moment: Floats, penalty: float, **options: Any) -> Result:
+    return fastest(lambda: graphical_lasso(moment, penalty, **options).precision, repeats=4)
 
 
 def run_scikit_learn(moment: Floats, penalty: float) -> Result | None:
@@ -76,7 +78,7 @@ def run_scikit_learn(moment: Floats, penalty: float) -> Result | None:
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", exceptions.ConvergenceWarning)
-        return fastest(lambda: covariance.graphical_lasso(moment, penalty)[1], repeats=1)
+        return fastest(lambda: covariance.graphical_lasso(moment, penalty)[1], repeats=3)
 
 
 def run_r(moment: Floats, penalty: float) -> Result | None:
@@ -103,6 +105,7 @@ def main() -> None:
             ours = run_ours(moment, penalty)
             results = {
                 "fsbgl-pymc": ours,
+                "fsbgl-pymc, tolerance 1e-4": run_ours(moment, penalty, tolerance=1e-4),
                 "scikit-learn": run_scikit_learn(moment, penalty),
                 "R glasso": run_r(moment, penalty),
             }

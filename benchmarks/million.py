@@ -1,5 +1,7 @@
 """The 0.25 degree grid that the paper had to thin: n = 1,038,240, N = 32, support 27.6 degrees."""
 
+import warnings
+
 import numpy as np
 
 import fsbgl_pymc as fs
@@ -28,6 +30,7 @@ def downscaling() -> float:
     coarse = truth.simulate(truth.fields, conditional=False, draws=4, random_seed=1)
     cov = fs.TaperedMatern(support=PAPER["support"], smoothness=PAPER["smoothness"])
     options = {"mean": 0, "scale": None, "precision": "scalar", "progressbar": False}
+    warnings.simplefilter("ignore", fs.FitWarning)
     fit = fs.fit(
         coarse.rename(draw="field"), cov=cov, nugget=PAPER_NUGGET, random_seed=1, **options
     )

@@ -16,12 +16,13 @@ from .downscaling import bilinear_scores
 def draw_maps(coarse: xr.DataArray, predicted: xr.Dataset, truth: xr.DataArray, path: Path) -> None:
     axes = fs.plots.axes(truth, 2, 2).ravel()
     limit = float(abs(truth).quantile(0.99))
+    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     panels = {"Coarse input": coarse, "Prediction": predicted["mean"], "Truth": truth}
     for ax, (title, field) in zip(axes[[0, 1, 3]], panels.items(), strict=True):
-        anomaly = field.assign_attrs(long_name="temperature anomaly")
-        fs.plots.field(anomaly, ax, kind="error", vmin=-limit, vmax=limit).set_title(title)
-    sd = predicted["sd"].assign_attrs(long_name="sd")
-    fs.plots.field(sd, axes[2], kind="sd", vmax=float(sd.quantile(0.99))).set_title("Predictive sd")
+        fs.plots.field(field, ax, title=title, label="temperature anomaly (K)", **colours)
+    sd = predicted["sd"]
+    top = float(sd.quantile(0.99))
+    fs.plots.field(sd, axes[2], kind="sd", title="Predictive sd", label="sd (K)", vmax=top)
     path.parent.mkdir(parents=True, exist_ok=True)
     axes[0].figure.savefig(path, dpi=110)
 
