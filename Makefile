@@ -3,13 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks benchmarks studies
+.PHONY: demo test oldest lint notebooks benchmarks studies
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m models.demo
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The tests with each dependency at its lower bound, which takes Python 3.11.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '"[^" ]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' >.venv-oldest/bounds
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds \
+		--editable ".[studies]" pytest pytest-xdist hypothesis
+	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

@@ -44,7 +44,8 @@ def test_a_packed_file_with_a_360_day_calendar(dataset, tmp_path):
 def test_files_are_joined_along_time_or_as_members(dataset, tmp_path):
     for i in (0, 1):
         dataset.isel(time=slice(2 * i, 2 * i + 2)).to_netcdf(tmp_path / f"part{i}.nc")
-        (dataset + i).to_netcdf(tmp_path / f"member{i}.nc")
+        member = dataset.assign(tas=dataset.tas.copy(data=dataset.tas + i))
+        member.to_netcdf(tmp_path / f"member{i}.nc")
     assert_array_equal(open_fields(tmp_path / "part*.nc"), dataset.tas)
     assert_array_equal(open_fields(tmp_path / "member*.nc"), [dataset.tas, dataset.tas + 1])
     with pytest.raises(ValueError, match="overlap"):
