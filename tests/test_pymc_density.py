@@ -274,3 +274,11 @@ def test_a_prior_on_the_support_ends_at_its_bound(prior):
     small = reference.wendland(reference.distances(POINTS, POINTS, False), support)
     expected = reference.log_density(stations().values, small + 0.5 * np.eye(len(POINTS)))
     np.testing.assert_allclose(idata.log_likelihood["y"][0, 0], expected, rtol=1e-9)
+
+
+def test_interpreted_graphs_multiply_whole_arrays():
+    x = pt.vector("x")
+    function = compat.function([x], pt.add(pt.mul(x, 2, pt.exp(x)), x, 1))
+    assert max(len(node.inputs) for node in function.maker.fgraph.apply_nodes) == 2
+    values = np.linspace(0, 1, 5)
+    np.testing.assert_allclose(function(values), 2 * values * np.exp(values) + values + 1)

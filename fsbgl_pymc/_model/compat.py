@@ -1,5 +1,6 @@
 """Everything that differs between PyMC 5 and 6, their PyTensors and their ArviZes."""
 
+import functools
 import itertools
 import warnings
 import weakref
@@ -12,11 +13,12 @@ import numba
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.mode import Mode, optdb
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import GraphRewriter, in2out
+from pytensor.graph.rewriting.basic import GraphRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba.dispatch.basic import get_numba_type, register_funcify_and_cache_key
 from pytensor.link.vm import VMLinker
@@ -28,11 +30,22 @@ _ARVIZ_0 = az.__version__.startswith("0.")
 # PyMC turns its parameter checks into -inf while canonicalising, which INTERPRETED leaves out.
 optdb.register("fsbgl_checks", in2out(local_check_parameter_to_ninf_switch), position=0.02)
 
+
+@node_rewriter([pt.add, pt.mul])
+def _in_pairs(fgraph: Any, node: Any) -> list[Any] | None:
+    """PyTensor 2 interprets a sum or product of many operands one element at a time."""
+    if len(node.inputs) <= 2:
+        return None
+    operands = (operand.astype(node.outputs[0].dtype) for operand in node.inputs)
+    return [functools.reduce(node.op, operands)]
+
+
+optdb.register("fsbgl_pairs", in2out(_in_pairs), position=48)
+
 INTERPRETED = Mode(
     VMLinker(use_cloop=False, c_thunks=False, allow_gc=False),
     RewriteDatabaseQuery(
-        include=["fast_compile", "py_only", "fsbgl_checks"],
-        # PyTensor 2 would run the many-operand products that these make one element at a time.
+        include=["fast_compile", "py_only", "fsbgl_checks", "fsbgl_pairs"],
         exclude=["cxx_only", "canonicalize", "add_canonizer_group", "mul_canonizer_groups"],
     ),
 )
