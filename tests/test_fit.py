@@ -1,5 +1,7 @@
 """The staged fit, on small simulated fields."""
 
+import gc
+
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 from scipy import optimize, special
 
 import fsbgl_pymc as fs
+from fsbgl_pymc._algebra import System
 from fsbgl_pymc._geometry import Geometry
 from fsbgl_pymc._prediction.surface import best_surface
 
@@ -304,3 +307,13 @@ def test_bad_fields_are_refused(fields, plain):
         fs.fit(fields[[0, 0, 0]], **QUICK)
     with pytest.raises(ValueError, match="lies on the plane"):
         plain.predict({"lon": [0.0], "lat": [0.0]})
+
+
+def test_a_fit_leaves_no_engine_in_memory():
+    def systems():
+        gc.collect()
+        return {id(x) for x in gc.get_objects() if type(x) is System}
+
+    before = systems()
+    fs.fit(draw(6), **PLAIN)
+    assert systems() <= before

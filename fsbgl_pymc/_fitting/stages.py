@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -66,8 +66,9 @@ class Climb:
 class Stages:
     """One fit in progress. Each stage updates what the next one holds fixed."""
 
-    def __init__(self, fields: Fields, options: Options) -> None:
+    def __init__(self, fields: Fields, options: Options, cleanup: ExitStack) -> None:
         check_training(fields)
+        self._cleanup = cleanup
         self.fields, self.options, places = fields, options, fields.places
         self.rng = np.random.default_rng(options.random_seed)
         self.mean, self.notes = first_mean(options.mean, fields)
@@ -162,9 +163,9 @@ class Stages:
                 None if scale is None else ByPlace(scale),
                 errors,
             )
-            density = observation.density(as_float(self.values), *observation.density_inputs()[1:])[
-                0
-            ]
+            op = observation.density
+            self._cleanup.callback(op.release)
+            density, _ = op(as_float(self.values), *observation.density_inputs()[1:])
             pm.Potential("y", self.weight * density.sum())
         target = Target(model, report)
         start, curvature = self.last.start_for(target) if self.last else (target.flatten({}), None)
@@ -347,20 +348,21 @@ def run(
             )
             finished(replace(record, notes=(*record.notes, note)))
 
-    with single_blas_thread():
-        stages = Stages(fields, options)
-        stages.small_scale()
-        offer(1)
-        for left in range(options.rounds, -1, -1):
-            stages.large_scale(last_round=not left)
-            with progress.stage("Small scale, given Q", options.progressbar) as report:
-                climb = stages.climb(report, 1e-3, confirm=not left and options.method != "map")
-                stages.regress(climb.terms)
-        if options.method != "map":
-            offer(2)
-    groups = stages.posterior()
-    with single_blas_thread():
-        return stages.record(groups, options.method)
+    with ExitStack() as cleanup:
+        with single_blas_thread():
+            stages = Stages(fields, options, cleanup)
+            stages.small_scale()
+            offer(1)
+            for left in range(options.rounds, -1, -1):
+                stages.large_scale(last_round=not left)
+                with progress.stage("Small scale, given Q", options.progressbar) as report:
+                    climb = stages.climb(report, 1e-3, confirm=not left and options.method != "map")
+                    stages.regress(climb.terms)
+            if options.method != "map":
+                offer(2)
+        groups = stages.posterior()
+        with single_blas_thread():
+            return stages.record(groups, options.method)
 
 
 @contextmanager

@@ -61,6 +61,11 @@ class LogDensity(PythonOp):
     def __reduce__(self) -> tuple[type, tuple[Likelihood, Lags]]:
         return LogDensity, (self.likelihood, self.lags)
 
+    def release(self) -> None:
+        """Drop the engine and any factor, for good. PyTensor's caches keep every Op alive."""
+        del self.likelihood
+        self._kept.clear()
+
     def make_node(self, *inputs: Any) -> Any:
         density = pt.tensor(dtype="float64", shape=(len(self.likelihood.missing),))
         return Apply(self, list(inputs), [density, pt.tensor(dtype="int64", shape=())])
