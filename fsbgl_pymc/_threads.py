@@ -28,14 +28,23 @@ class _State:
         self.holders: list[int] = []
         self.modules = 0
         self.spreading = False
-        self.controller: Any = None
-        self.limiter: Any = None
+        self.libraries: list[Any] = []
+        self.allowed: list[int] = []
         self.pool: ThreadPoolExecutor | None = None
 
 
 _state = _State()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: vars(_state).update(vars(_State())))
+
+
+def _set_blas_threads(counts: Sequence[int]) -> None:
+    for library, count in zip(_state.libraries, counts, strict=True):
+        library.set_num_threads(count)
+        # Newer threadpoolctl would ignore other threads from now on, but the last holder to leave
+        # need not be the first that came.
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
 
 
 @contextmanager
@@ -45,9 +54,10 @@ def single_blas_thread() -> Iterator[None]:
     with _state.lock:
         if not _state.holders:
             if _state.modules != len(sys.modules):  # an import may have brought another BLAS
-                _state.controller = ThreadpoolController().select(user_api="blas")
+                _state.libraries = ThreadpoolController().select(user_api="blas").lib_controllers
                 _state.modules = len(sys.modules)
-            _state.limiter = _state.controller.limit(limits=1)
+            _state.allowed = [library.num_threads or 1 for library in _state.libraries]
+            _set_blas_threads([1] * len(_state.allowed))
         _state.holders.append(me)
     try:
         yield
@@ -56,7 +66,7 @@ def single_blas_thread() -> Iterator[None]:
             if me in _state.holders:  # a fork forgets its parent's holders
                 _state.holders.remove(me)
                 if not _state.holders:
-                    _state.limiter.restore_original_limits()
+                    _set_blas_threads(_state.allowed)
 
 
 def cores() -> int:
@@ -82,9 +92,11 @@ def blas_threads_for(flops: float) -> Iterator[None]:
     if flops < _LARGE_JOB_FLOPS or _spare_cores() == 1 or len(set(_state.holders)) != 1:
         yield
         return
-    allowed = _state.limiter.get_original_num_threads()["blas"]
-    with _state.controller.limit(limits=allowed):
+    _set_blas_threads(_state.allowed)
+    try:
         yield
+    finally:
+        _set_blas_threads([1] * len(_state.allowed))
 
 
 def spread(task: Callable[..., Any], count: int, flops: float, *arguments: Any) -> list[Any]:

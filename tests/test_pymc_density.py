@@ -201,7 +201,7 @@ def test_threads_and_a_spawned_worker_give_the_serial_density():
     def run(target, xs):
         return [np.append(*target(x)) for x in xs]
 
-    serial = list(map(run, targets, points))
+    serial = [run(targets[0], xs) for xs in points]
     with ThreadPoolExecutor(3) as pool:
         np.testing.assert_array_equal(list(pool.map(run, targets, points)), serial)
 
