@@ -41,7 +41,8 @@ def test_the_last_holder_puts_the_limit_back(before):
         assert counts() == before
 
 
-def test_a_large_job_gets_the_cores_back(before):
+def test_a_large_job_gets_the_cores_back(before, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)  # starting a Dask cluster sets it to 1
     with single_blas_thread():
         with blas_threads_for(1e12):
             assert counts() == before
