@@ -14,9 +14,9 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._model.mode import Mode, find_mode
-from fsbgl_pymc._model.nuts import WhitenedNUTS
-from fsbgl_pymc._model.ridge import whiten
+from fsbgl_pymc._pymc.inference.mode import Mode, find_mode
+from fsbgl_pymc._pymc.inference.nuts import WhitenedNUTS
+from fsbgl_pymc._pymc.inference.ridge import whiten
 from fsbgl_pymc._threads import single_blas_thread
 from models.design import random_graph
 

@@ -27,7 +27,7 @@ def matrix_multiply_rate() -> float:
 
 def flops(gp: Any, count: int) -> float:
     """The arithmetic in one value and gradient, counted from the engine's own structure."""
-    system = gp._observation(None).setting.likelihood.system
+    system = gp._observation(None).structure.likelihood.system
     engine = getattr(system.engine, "half", system.engine)  # a mirrored one factors two halves
     structure, halves = (
         next(reversed(engine._recent._items.values())),

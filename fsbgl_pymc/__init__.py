@@ -14,16 +14,9 @@ if TYPE_CHECKING:
     from ._bases import Cosine, EOFs, Needlets, WendlandBasis
     from ._data import as_fields, open_fields, open_places
     from ._fitting import Fit, Regression, compare, fit, load
-    from ._model import (
-        Covariance,
-        FullScale,
-        GaspariCohn,
-        Posterior,
-        TaperedMatern,
-        Wendland,
-    )
-    from ._model.laplace import laplace, nuts_start
-    from ._prediction.surface import interpolator
+    from ._maps.surface import interpolator
+    from ._pymc import Covariance, FullScale, GaspariCohn, Posterior, TaperedMatern, Wendland
+    from ._pymc.inference.laplace import laplace, nuts_start
 
 __all__ = [
     "Cosine",
@@ -53,7 +46,7 @@ __all__ = [
 
 # Names are imported on first use, lightest layer first, so that the command's help and a Dask
 # worker never wait for PyMC.
-_LAYERS = ("._data", "._bases", "._prediction.surface", "._model", "._fitting")
+_LAYERS = ("._data", "._bases", "._maps.surface", "._pymc", "._fitting")
 
 
 def __getattr__(name: str) -> Any:

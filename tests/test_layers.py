@@ -14,11 +14,11 @@ LAYERS = [
     {"_types", "_version", "_memory", "_threads", "_files"},
     {"_geometry"},
     {"_data"},
-    {"_bases"},
-    {"_engines"},
+    {"_bases", "_maps"},
+    {"_small_scale"},
     {"_algebra"},
     {"_graph", "_prediction"},
-    {"_model"},
+    {"_pymc"},
     {"_fitting"},
     {"plots"},
     {"__init__"},
@@ -46,7 +46,7 @@ def test_imports_run_one_way():
         own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
             if top in ("pymc", "pytensor", "arviz"):
-                other = "_model"
+                other = "_pymc"
             elif top == PACKAGE.name:
                 other = rest[0] if rest and rest[0] in HEIGHT else "__init__"
             else:

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._engines import Engine
+from .._small_scale import Engine
 from .._types import Floats, Ints
 from .gaps import Batch
 from .woodbury import Woodbury, cholesky, whiten
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class GapPattern:
     """The replicates of a batch that have the same gaps."""
 
     members: Ints
@@ -40,7 +40,7 @@ class Conditioned:
     """Each replicate's own inverse covariance times its values."""
     gap_columns: Floats
     """P[:, m] for all the batch's gaps."""
-    groups: tuple[Group, ...]
+    groups: tuple[GapPattern, ...]
     deviance: Floats
     """Each replicate's log-determinant plus its quadratic form."""
 
@@ -64,7 +64,7 @@ class Conditioned:
                 scores = whitener.T @ at_gaps[np.ix_(gaps, members)]
                 fill[np.ix_(gaps, members)] = whitener @ scores
                 deviance[members] += 2 * np.log(lower.diagonal()).sum() - (scores**2).sum(axis=0)
-            groups.append(Group(members, gaps, whitener))
+            groups.append(GapPattern(members, gaps, whitener))
         if len(batch.gaps):
             solved -= columns @ fill
         return cls(woodbury, batch.rows, values, solved, columns, tuple(groups), deviance)

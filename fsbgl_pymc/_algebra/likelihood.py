@@ -13,7 +13,7 @@ from scipy import sparse
 from .._types import Bools, Floats
 from .conditioned import Conditioned
 from .gaps import plan_batches
-from .system import System, Terms
+from .system import CovarianceParameters, System
 
 PARTS = ("values", "kernel", "nugget", "precision", "scale")
 _BATCHES_KEPT = 2
@@ -43,7 +43,7 @@ class Likelihood:
         logs = np.log(scale)
         return constant - logs.sum() + (self.missing @ logs if self.missing.any() else 0)
 
-    def evaluate(self, terms: Terms, values: Floats) -> Evaluation:
+    def evaluate(self, terms: CovarianceParameters, values: Floats) -> Evaluation:
         """Raises NotPositiveDefinite if the terms do not make a covariance."""
         density, kept = self.constant(terms.scale), []
         for batch in self.system.condition(terms, values, self.batches):
@@ -54,7 +54,7 @@ class Likelihood:
 
     def gradient(
         self,
-        terms: Terms,
+        terms: CovarianceParameters,
         values: Floats,
         weights: Floats,
         wanted: Collection[str] = PARTS,
@@ -76,7 +76,11 @@ class Likelihood:
         return total
 
     def _parts(
-        self, terms: Terms, batch: Conditioned, weights: Floats, wanted: Collection[str]
+        self,
+        terms: CovarianceParameters,
+        batch: Conditioned,
+        weights: Floats,
+        wanted: Collection[str],
     ) -> dict[str, Floats]:
         woodbury, engine, parts = batch.woodbury, self.system.engine, {}
         # Dividing by the sum of the weights spares a scaled copy of the largest array, V.

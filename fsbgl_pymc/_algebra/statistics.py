@@ -6,11 +6,11 @@ import numpy as np
 
 from .._types import Floats, Ints
 from .likelihood import Likelihood
-from .system import Terms
+from .system import CovarianceParameters
 
 
 def project(
-    likelihood: Likelihood, terms: Terms, values: Floats
+    likelihood: Likelihood, terms: CovarianceParameters, values: Floats
 ) -> tuple[Floats, Ints, Floats, Floats]:
     """What the basis coefficients see of the data, under D alone.
 
@@ -35,7 +35,7 @@ def project(
     return np.array(grams), pattern, cross, density
 
 
-def leave_one_out(likelihood: Likelihood, terms: Terms, values: Floats) -> Floats:
+def leave_one_out(likelihood: Likelihood, terms: CovarianceParameters, values: Floats) -> Floats:
     """Each value's error when predicted from the rest of its field, over the predicted sd."""
     system, out = likelihood.system, np.full(values.shape, np.nan)
     for batch in system.condition(terms, values, likelihood.batches):
@@ -52,7 +52,7 @@ def leave_one_out(likelihood: Likelihood, terms: Terms, values: Floats) -> Float
 
 
 def generalised_least_squares(
-    likelihood: Likelihood, terms: Terms, values: Floats, covariates: Floats
+    likelihood: Likelihood, terms: CovarianceParameters, values: Floats, covariates: Floats
 ) -> tuple[Floats, Floats]:
     """The b in a mean, covariates @ b, that all replicates share; and its covariance."""
     system = likelihood.system

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from .. import _memory
 from .._bases import Basis
-from .._engines import Choice, Kernel, choose_engine
 from .._geometry import Geometry
+from .._small_scale import Choice, Kernel, choose_engine
 from .._types import Bools, Floats, Ints
 from .conditioned import Conditioned
 from .gaps import Batch, few_gaps
@@ -21,7 +21,7 @@ _BLOCKING = 1e30
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class CovarianceParameters:
     """C = Psi Q^-1 Psi' + S (K + diag(nugget)) S, with S = diag(scale).
 
     The nugget is 0-d or has a value for each of the system's locations, as has the scale.
@@ -128,7 +128,7 @@ class System:
             lambda: CoefficientPrior.of(precision, self.mixing, self.rank), precision
         )
 
-    def woodbury(self, terms: Terms, blocked: Ints | None = None) -> Woodbury:
+    def woodbury(self, terms: CovarianceParameters, blocked: Ints | None = None) -> Woodbury:
         """Factor the covariance of the fields divided by their scale."""
         prior, nugget, excess = self.prior(terms.precision), terms.nugget, 0.0
         if blocked is not None and len(blocked):
@@ -140,7 +140,11 @@ class System:
         return replace(whole, logdet=whole.logdet - excess)
 
     def condition(
-        self, terms: Terms, values: Floats, batches: list[Batch], shared: Woodbury | None = None
+        self,
+        terms: CovarianceParameters,
+        values: Floats,
+        batches: list[Batch],
+        shared: Woodbury | None = None,
     ) -> Iterator[Conditioned]:
         """Solve for (N, locations) values, batch by batch. `shared` is `woodbury(terms)`."""
 
@@ -159,7 +163,7 @@ class System:
             own = transformed if len(batches) == 1 else np.take(transformed, batch.rows, axis=1)
             yield Conditioned.of(self.engine, woodbury, batch, own)
 
-    def draw(self, terms: Terms, normals: Floats) -> Floats:
+    def draw(self, terms: CovarianceParameters, normals: Floats) -> Floats:
         """Fields, (k, locations), from (k, engine.size + rank) standard normals."""
         small, large = np.split(normals.T, [self.engine.size])
         factor = self.engine.factor(terms.kernel, terms.nugget)

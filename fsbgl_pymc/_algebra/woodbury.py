@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._engines import Factor
+from .._small_scale import Factor
 from .._types import Floats, NotPositiveDefinite
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from .._bases import Cosine, EOFs, Needlets, WendlandBasis
 from .._data import open_fields
-from .._data.names import listed
+from .._data.grids.names import listed
 
 _READING = (
     *("variable", "missing", "station", "replicate", "stations"),
@@ -71,7 +71,7 @@ def _basis(args: Namespace) -> Any:
 
 
 def _covariance(args: Namespace) -> Any:
-    from .._model import GaspariCohn, TaperedMatern, Wendland
+    from .._pymc import GaspariCohn, TaperedMatern, Wendland
 
     fixed = dict(args.fix or ())
     if args.cov == "none":

@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace, interruption: Interruption) -> str:
     """Do the work, with standard output kept for the result alone."""
     with _only_our_warnings(args), redirect_stdout(sys.stderr):
-        from . import actions  # Late, so that --help does not wait for xarray.
+        from . import actions
 
         text, facts = actions.perform(args, interruption)
     return json.dumps(_finite(facts), indent=2) if args.json else text

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from .._data import Fields, Places, open_places, read_places, require_same_geometry
+from .._data.grids.names import find_coordinates
 from .._data.limits import require_places
-from .._data.names import find_coordinates
 from .._types import Floats
 from .inputs import chosen
 from .messages import tell

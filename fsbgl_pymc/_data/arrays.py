@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from . import columns
-from .cells import Spelling, as_marks
-from .stations import Layout, points_dataset, table_fields
+from .tables import columns
+from .tables.cells import Spelling, as_marks
+from .tables.stations import TableLayout, points_dataset, table_fields
 from .values import decode, unmasked, without
 
 
@@ -68,8 +68,8 @@ def as_fields(
         if stations is not None:
             if not isinstance(stations, pd.DataFrame):
                 raise TypeError("stations= must be a DataFrame. Read files with open_fields.")
-            sites = points_dataset(columns.tidy(stations), Layout(None, station, [], spelling))
-        layout = Layout(variable, station, replicate, spelling)
+            sites = points_dataset(columns.tidy(stations), TableLayout(None, station, [], spelling))
+        layout = TableLayout(variable, station, replicate, spelling)
         return table_fields(columns.tidy(values), layout, sites)
 
     refuse_options(

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from .names import cell_bounds, find_coordinates, listed, no_coordinates
+from .grids.names import cell_bounds, find_coordinates, listed, no_coordinates
 
 
 def pick_variable(dataset: xr.Dataset, variable: Hashable | None = None) -> xr.DataArray:

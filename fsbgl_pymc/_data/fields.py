@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._geometry import Geometry
 from .._types import Floats
-from .coordinates import plane
+from .grids.coordinates import plane
 from .places import Places, Replicates
 
 UNIT_ATTRIBUTE = "fsbgl_distance_unit"

@@ -11,14 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from .._types import FitWarning
-from . import coordinates
 from .arrays import as_fields
 from .datasets import pick_variable
 from .fields import UNIT_ATTRIBUTE, Fields
+from .grids import coordinates
+from .grids.names import find_coordinates, no_coordinates
 from .limits import require_places, require_values
-from .names import find_coordinates, no_coordinates
 from .places import Places, Replicates, arrange
-from .stations import points_dataset
+from .tables.stations import points_dataset
 from .values import check_values, decode, unmasked
 
 

@@ -1,7 +1,7 @@
 """The staged fit and its result."""
 
+from .._maps.maps import Regression
 from .api import compare, fit, load
-from .maps import Regression
 from .result import Fit
 
 __all__ = ["Fit", "Regression", "compare", "fit", "load"]

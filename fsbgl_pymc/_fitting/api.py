@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._bases import EOFs
 from .._data import read_fields
-from .._model import Covariance
-from .._model.laplace import laplace_warning
+from .._pymc import Covariance
+from .._pymc.inference.laplace import laplace_warning
 from .._types import warn
 from . import stages, storage
 from .options import Options

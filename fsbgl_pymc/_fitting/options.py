@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from .._model import Covariance
-from .._model.covariances import as_covariance, combine
-from .._model.priors import is_distribution
 from .._prediction.arguments import require_count
+from .._pymc import Covariance
+from .._pymc.covariances import as_covariance, combine
+from .._pymc.priors import is_distribution
 from .precisions import FORMS
 
 METHODS = ("laplace", "map", "nuts")

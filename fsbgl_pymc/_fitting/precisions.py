@@ -7,8 +7,8 @@ import pymc as pm
 import scipy.linalg
 
 from .._bases import Basis, lattice_adjacency
-from .._model.priors import Parameters
-from .._model.setting import Setting
+from .._pymc.priors import Parameters
+from .._pymc.structure import Structure
 from .._types import Floats
 
 FORMS = {
@@ -22,14 +22,14 @@ FORMS = {
 FEWEST_FOR_A_GRAPH = 5
 
 
-def first_stage(form: str, setting: Setting, parameters: Parameters) -> Any:
+def first_stage(form: str, structure: Structure, parameters: Parameters) -> Any:
     """The parametric Q that stage 1 fits. None stands for alpha I."""
-    basis = setting.basis
+    basis = structure.basis
     if basis is None or form not in ("levels", "lattice"):
         return None
     labels = np.zeros(basis.size, int) if basis.level is None else basis.level
     levels, level = np.unique(labels, return_inverse=True)
-    power = len(levels) * np.bincount(level, setting.likelihood.system.basis_power())
+    power = len(levels) * np.bincount(level, structure.likelihood.system.basis_power())
     alpha = parameters.alpha(power)[level]
     if form == "levels":
         return alpha

@@ -7,15 +7,15 @@ import xarray as xr
 
 from .._bases import Basis
 from .._data import Fields
-from .._model import Covariance
+from .._maps.maps import Map
+from .._maps.means import Mean
+from .._pymc import Covariance
 from .._types import Floats
-from .maps import Map
-from .means import Mean
 from .scale import Scale
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class FitResult:
     fields: Fields
     basis: Basis | None
     cov: Covariance | None
@@ -40,5 +40,5 @@ class Record:
     path: dict[str, Floats] = field(default_factory=dict)
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """Bootstrap estimates of Q, (draws, J, J)."""
-    mean_model: "Record | None" = None
+    mean_model: "FitResult | None" = None
     """A fit to the empirical mean as one field, made when that is first needed at new places."""

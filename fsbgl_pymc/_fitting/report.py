@@ -5,10 +5,10 @@ import textwrap
 import arviz as az
 import numpy as np
 
-from .._model.laplace import laplace_warning
-from .._model.posterior import posterior_draws
-from .means import RegressionMean, anomalies
-from .record import Record
+from .._maps.means import RegressionMean, anomalies
+from .._pymc.inference.laplace import laplace_warning
+from .._pymc.posterior import posterior_draws
+from .record import FitResult
 
 _RHAT_LIMIT = 1.02
 _BINDING = 0.97
@@ -17,7 +17,7 @@ _AUTOCORRELATION_LIMIT = 0.3
 _DISTANCES = ("range", "support")
 
 
-def lag_correlations(record: Record) -> dict[str, float]:
+def lag_correlations(record: FitResult) -> dict[str, float]:
     """Along each replicate dimension, the median place's correlation between successive fields."""
     replicates, correlations = record.fields.replicates, {}
     values = anomalies(record.mean, record.fields)[0]
@@ -37,7 +37,7 @@ def lag_correlations(record: Record) -> dict[str, float]:
     return correlations
 
 
-def concerns(record: Record) -> list[str]:
+def concerns(record: FitResult) -> list[str]:
     """Plain sentences about anything that could make the results mislead."""
     posterior, found = record.groups["posterior"], list(record.notes)
     if message := laplace_warning(posterior):
@@ -78,7 +78,7 @@ def concerns(record: Record) -> list[str]:
     return found
 
 
-def _parameter_rows(record: Record) -> list[str]:
+def _parameter_rows(record: FitResult) -> list[str]:
     unit, rows = record.fields.places.geometry.unit, []
     draws = posterior_draws(record.groups["posterior"])
     given = ({} if record.cov is None else record.cov.parameters) | {"nugget": record.nugget}
@@ -101,7 +101,7 @@ def _parameter_rows(record: Record) -> list[str]:
     return rows
 
 
-def describe(record: Record) -> str:
+def describe(record: FitResult) -> str:
     fields, posterior, choices = record.fields, record.groups["posterior"], record.choices
     geometry, count = fields.places.geometry, len(fields.values)
     data = f"{count:,} field{'s' * (count > 1)} at {len(fields.places):,} places"

@@ -11,25 +11,25 @@ import xarray as xr
 
 from .._bases import Basis
 from .._data import Fields, Places, Replicates
-from .._engines import Kernel, Lags, affordable_support
-from .._model import Covariance, compat
-from .._model.covariances import evaluate
-from .._model.posterior import posterior_draws, spaced
-from .._prediction import Local, MeanError, Predictor, Problem
-from .._prediction.rehearsal import rehearse
-from .._prediction.surface import match
+from .._maps.means import EmpiricalMean, GivenMean, RegressionMean, anomalies
+from .._maps.surface import match
+from .._prediction import KrigingSystem, MeanError, Predictor, SiteValues
+from .._prediction.calibration import calibrate
+from .._pymc import Covariance, compat
+from .._pymc.covariances import evaluate
+from .._pymc.posterior import posterior_draws, spaced
+from .._small_scale import Kernel, Lags, affordable_support
 from .._types import Floats
 from . import report, stages, storage
-from .means import EmpiricalMean, GivenMean, RegressionMean, anomalies
 from .options import Options
-from .record import Record
+from .record import FitResult
 from .scale import LearnedScale
 
 
 class Fit(Predictor):
     """What `fit` and `load` return. Print it for a summary, with any warnings."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: FitResult) -> None:
         self._record = record
 
     def __repr__(self) -> str:
@@ -166,34 +166,34 @@ class Fit(Predictor):
             kernels = [Kernel(lags, *pair) for pair in zip(values, supports, strict=True)]
         return [(kernel, precisions[i % len(precisions)]) for i, kernel in enumerate(kernels)]
 
-    def _local_terms(self, places: Places, count: int, observed: bool) -> list[Local]:
+    def _local_terms(self, places: Places, count: int, observed: bool) -> list[SiteValues]:
         scale, errors = self._record.scale, self._record.errors
         local = replace(self._mean_at(places), scale=None if scale is None else scale(places))
         if observed and errors is not None:
             local = replace(local, measurement=errors(places) ** 2)
         if isinstance(scale, LearnedScale):
-            local = replace(local, stretch=scale.stretch(places))
+            local = replace(local, sd_inflation=scale.sd_inflation(places))
         return [replace(local, nugget=np.array(p["nugget"])) for p in self._chosen(count)]
 
-    def _mean_at(self, places: Places) -> Local:
+    def _mean_at(self, places: Places) -> SiteValues:
         mean, unset = self._record.mean, np.array(0.0)
         if isinstance(mean, GivenMean):
-            return Local(mean.map(places), unset)
+            return SiteValues(mean.map(places), unset)
         if isinstance(mean, RegressionMean):
             design = mean.design(places)
             loadings = (design @ np.linalg.cholesky(mean.covariance)).T
-            return Local(design @ mean.coefficients, unset, loadings=loadings)
+            return SiteValues(design @ mean.coefficients, unset, loadings=loadings)
         training = self._training.places
         index = match(places.geometry, training.points, places.points)
         values = np.where(index >= 0, mean.values[index], np.nan)
         unknown = np.flatnonzero(np.isnan(values))
         if not len(unknown) or (model := self._mean_model) is None:
-            return Local(np.where(np.isnan(values), np.nanmean(mean.values), values), unset)
+            return SiteValues(np.where(np.isnan(values), np.nanmean(mean.values), values), unset)
         problem = model._problem(training, places.take(unknown), 1)
         (kriged,) = problem.gaussians(mean.values[None])
         values[unknown] = kriged.mean[0]
         error = MeanError(unknown, kriged.sd[0] ** 2, problem.centred(), 0 * mean.values[None])
-        return Local(values, unset, mean_error=error)
+        return SiteValues(values, unset, mean_error=error)
 
     @cached_property
     def _mean_model(self) -> "Fit | None":
@@ -214,12 +214,12 @@ class Fit(Predictor):
             options = replace(options, max_support=bound)
         return Fit(stages.run(field, options))
 
-    def _refine(self, problem: Problem) -> Problem:
+    def _refine(self, problem: KrigingSystem) -> KrigingSystem:
         """With a learned scale, correct the kriging by its errors on the training fields."""
         record = self._record
         if not isinstance(record.scale, LearnedScale):
             return problem
-        return rehearse(
+        return calibrate(
             problem, record.fields.places.points, anomalies(record.mean, record.fields)[0]
         )
 

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.optimize
 from scipy import sparse
 
-from .._algebra import Likelihood, System, Terms, Woodbury, leave_one_out
+from .._algebra import CovarianceParameters, Likelihood, System, Woodbury, leave_one_out
 from .._data import Places
 from .._geometry import Geometry
-from .._prediction.surface import Surface, best_surface
+from .._maps.maps import Design, Map
+from .._maps.surface import Surface, best_surface
 from .._types import Floats
-from .maps import Design, Map
 from .progress import Report
 
 FEWEST_FOR_A_MAP = 4
@@ -52,7 +52,7 @@ class LearnedScale:
     geometry: Geometry
     points: Floats
     log_sd: Floats
-    excess: Floats
+    interpolation_variance: Floats
     """The share by which the error variance rises where the map is known only one spacing away."""
 
     @cached_property
@@ -62,14 +62,16 @@ class LearnedScale:
     def __call__(self, places: Places) -> Floats | None:
         return np.exp(self._surface(places.points)) if self.log_sd.any() else None
 
-    def stretch(self, places: Places) -> Floats | None:
+    def sd_inflation(self, places: Places) -> Floats | None:
         """The factor on prediction errors for having interpolated the map: 1 at training places."""
-        if not self.excess.any():
+        if not self.interpolation_variance.any():
             return None
         distances, near = self.geometry.neighbours(self.points, places.points, 4)
         spacing = self.geometry.neighbours(self.points, self.points, 5)[0][:, 1:].mean(axis=1)
         away = 2 / np.mean(spacing[near] / np.maximum(distances, 1e-100 * spacing.max()), axis=1)
-        return np.sqrt(1 + self.excess[near].mean(axis=1) * np.minimum(away / 2, 1) ** 2)
+        return np.sqrt(
+            1 + self.interpolation_variance[near].mean(axis=1) * np.minimum(away / 2, 1) ** 2
+        )
 
 
 Scale = GivenScale | RegressionScale | LearnedScale
@@ -80,7 +82,7 @@ class _Replicates:
     """The likelihood of a map, for some replicates' small-scale parts."""
 
     likelihood: Likelihood
-    terms: Terms
+    terms: CovarianceParameters
     shared: Woodbury | None
     values: Floats
 
@@ -96,11 +98,13 @@ class _Replicates:
         return density, gradient
 
     def climb(
-        self, laplacian: sparse.csr_array, penalty: float, start: Floats, sharpness: Floats
+        self, laplacian: sparse.csr_array, penalty: float, start: Floats, precision_diagonal: Floats
     ) -> Floats:
-        """`sharpness` is the diagonal of D^-1, which gives each place a step of its own size."""
+        """The diagonal of D^-1 gives each place a step of its own size."""
         squares = np.nansum((self.values * np.exp(-start)) ** 2, axis=0)
-        steps = (sharpness * squares + len(self.values) + penalty * laplacian.diagonal()) ** -0.5
+        steps = (
+            precision_diagonal * squares + len(self.values) + penalty * laplacian.diagonal()
+        ) ** -0.5
 
         def objective(x: Floats) -> tuple[float, Floats]:
             log_sd = start + steps * x
@@ -129,7 +133,7 @@ class MapLearner:
         self._smoother = sparse.diags_array(1 / graph.sum(axis=1)) @ graph
         self._laplacian = sparse.csgraph.laplacian((graph + graph.T) / 2).tocsr()
 
-    def _small_scale(self, terms: Terms) -> tuple[_Replicates, Floats]:
+    def _small_scale(self, terms: CovarianceParameters) -> tuple[_Replicates, Floats]:
         """All replicates less their large-scale part, under D without its scale."""
         system, small = self._likelihood.system, self._values.copy()
         for batch in system.condition(terms, self._values, self._likelihood.batches):
@@ -139,21 +143,21 @@ class MapLearner:
         likelihood = Likelihood(self._system, self._likelihood.missing)
         return _Replicates(likelihood, plain, shared, small), shared.factor.inverse_diagonal()
 
-    def choose(self, terms: Terms, report: Report) -> tuple[float, Floats] | None:
+    def choose(self, terms: CovarianceParameters, report: Report) -> tuple[float, Floats] | None:
         """The penalty that best predicts the last quarter of the replicates, and its map.
 
         None unless it beats one variance everywhere by twice the standard error.
         """
-        whole, sharpness = self._small_scale(terms)
+        whole, precision_diagonal = self._small_scale(terms)
         cut = len(whole.values) - max(2, len(whole.values) // 4)
         train, test = (
             replace(whole, likelihood=Likelihood(self._system, np.isnan(part)), values=part)
             for part in np.split(whole.values, [cut])
         )
-        log_sd = np.zeros(len(sharpness))
+        log_sd = np.zeros(len(precision_diagonal))
         flat, best, chosen = test.log_density(log_sd)[0], 0.0, None
         for step, penalty in enumerate(_PENALTIES):
-            log_sd = train.climb(self._laplacian, penalty, log_sd, sharpness)
+            log_sd = train.climb(self._laplacian, penalty, log_sd, precision_diagonal)
             gains = test.log_density(log_sd)[0] - flat
             report(step + 1, len(_PENALTIES))
             if gains.mean() < best and step:
@@ -163,23 +167,23 @@ class MapLearner:
                 chosen = (float(penalty), log_sd - log_sd.mean())
         return chosen
 
-    def refine(self, terms: Terms, penalty: float) -> Floats:
+    def refine(self, terms: CovarianceParameters, penalty: float) -> Floats:
         """The map from all replicates, starting at the scale of `terms`."""
         assert terms.scale is not None
-        whole, sharpness = self._small_scale(terms)
+        whole, precision_diagonal = self._small_scale(terms)
         log_sd = np.log(terms.scale)
         for _ in range(2):
-            log_sd = whole.climb(self._laplacian, penalty, log_sd, sharpness)
+            log_sd = whole.climb(self._laplacian, penalty, log_sd, precision_diagonal)
         return log_sd - log_sd.mean()
 
-    def excess(self, terms: Terms) -> Floats:
-        """`LearnedScale.excess`, from predicting each value with its own place left off the map."""
+    def interpolation_variance(self, terms: CovarianceParameters) -> Floats:
+        """From predicting each value with its own place left off the map."""
         assert terms.scale is not None
-        whole, sharpness = self._small_scale(terms)
+        whole, precision_diagonal = self._small_scale(terms)
         engine, log_sd = self._system.engine, np.log(terms.scale)
         scaled = whole.values / terms.scale
         own = leave_one_out(whole.likelihood, whole.terms, scaled)
         guessed = best_surface(engine.geometry, engine.points, log_sd).left_out()
-        others = own + scaled * np.sqrt(sharpness) * (np.exp(log_sd - guessed) - 1)
+        others = own + scaled * np.sqrt(precision_diagonal) * (np.exp(log_sd - guessed) - 1)
         worse, usual = (self._smoother @ np.nansum(errors**2, axis=0) for errors in (others, own))
         return np.maximum(worse / np.maximum(usual, 1e-300) - 1, 0)

@@ -11,26 +11,26 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from .._algebra import Terms, generalised_least_squares
+from .._algebra import CovarianceParameters, generalised_least_squares
 from .._bases import centre_distances
 from .._data import Fields, check_training
 from .._graph import PrecisionEstimate, bootstrap, estimate_precision
 from .._graph.matrices import as_penalty
-from .._model import Posterior, compat
-from .._model.covariances import as_float
-from .._model.laplace import Target, approximate, mode_warning, start_arguments
-from .._model.mode import Mode, find_mode
-from .._model.observation import Observation
-from .._model.priors import Parameters, Scales
-from .._model.setting import Setting
-from .._model.varying import ByPlace
+from .._maps.maps import Design, Regression, as_map
+from .._maps.means import RegressionMean, anomalies, first_mean
+from .._pymc import Posterior, compat
+from .._pymc.covariances import as_float
+from .._pymc.inference.laplace import LogPosterior, approximate, mode_warning, start_arguments
+from .._pymc.inference.mode import Mode, find_mode
+from .._pymc.observation import Observation
+from .._pymc.priors import Parameters, Scales
+from .._pymc.structure import Structure
+from .._pymc.varying import ByPlace
 from .._threads import cores, single_blas_thread
 from .._types import Floats
 from . import precisions, progress
-from .maps import Design, Regression, as_map
-from .means import RegressionMean, anomalies, first_mean
 from .options import Options, fixed_only
-from .record import Record
+from .record import FitResult
 from .scale import FEWEST_FOR_A_MAP, GivenScale, LearnedScale, MapLearner, RegressionScale, Scale
 
 _ROUGH, _CLOSE = 0.5, 0.01
@@ -38,11 +38,11 @@ _ROUGH, _CLOSE = 0.5, 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Climb:
+class MapEstimate:
     """One stage's PyMC model at its mode."""
 
     observation: Observation
-    target: Target
+    target: LogPosterior
     mode: Mode
 
     @cached_property
@@ -50,10 +50,10 @@ class Climb:
         return self.target.dataset(self.mode.point[None, None])
 
     @cached_property
-    def terms(self) -> Terms:
+    def terms(self) -> CovarianceParameters:
         return Posterior(self.observation, self.point).training_terms()[0]
 
-    def start_for(self, target: Target) -> tuple[Floats, Floats | None]:
+    def start_for(self, target: LogPosterior) -> tuple[Floats, Floats | None]:
         """This mode as a start for another model, with its curvature if that covers the model."""
         start = target.flatten(self.target.point(self.mode.point))
         places = self.target.point(np.arange(len(self.mode.point), dtype=float))
@@ -90,7 +90,7 @@ class Stages:
             )
         # A place with a single value has no anomaly from its own mean.
         usable = fields if self.weight == 1 else replace(fields, values=self.residuals)
-        self.setting = Setting.of(
+        self.structure = Structure.of(
             usable,
             self.residuals,
             None if self.scale is None else self.scale(places),
@@ -100,14 +100,14 @@ class Stages:
             options.nugget,
             options.engine,
         )
-        self.used = self.setting.likelihood.system.used
-        self.choices["engine"] = self.setting.likelihood.system.choice.describe()
-        if self.setting.basis is not None and np.ndim(options.penalty):
-            as_penalty(options.penalty, self.setting.basis.size)
+        self.used = self.structure.likelihood.system.used
+        self.choices["engine"] = self.structure.likelihood.system.choice.describe()
+        if self.structure.basis is not None and np.ndim(options.penalty):
+            as_penalty(options.penalty, self.structure.basis.size)
         self.form = self._form()
         self.estimate: PrecisionEstimate | None = None
         self.precision: Floats | None = None
-        self.last: Climb | None = None
+        self.last: MapEstimate | None = None
         self.resampled = np.empty((0, 0, 0))
 
     def _form(self) -> str:
@@ -117,7 +117,7 @@ class Stages:
         tuned = options.precision == "graph" and isinstance(options.penalty, str)
         fewest = precisions.FEWEST_FOR_A_GRAPH if tuned else 2
         learned = options.precision in ("graph", "diagonal", "moments")
-        if self.setting.basis is None or not learned or count >= fewest:
+        if self.structure.basis is None or not learned or count >= fewest:
             return options.precision
         self.notes.append(
             f"There are too few replicates to learn a graph: that takes {fewest}"
@@ -140,14 +140,14 @@ class Stages:
         tolerance: float,
         confirm: bool = False,
         design: Design | None = None,
-    ) -> Climb:
+    ) -> MapEstimate:
         """The mode of the free parameters: Q's too until it is estimated, and a scale's slopes."""
-        setting, places, sd = self.setting, self.fields.places, self._sd()
+        structure, places, sd = self.structure, self.fields.places, self._sd()
         fields = replace(self.fields, values=self.residuals)
         with pm.Model(model=None) as model:
-            parameters, precision = Parameters("y", setting.scales), self.precision
+            parameters, precision = Parameters("y", structure.scales), self.precision
             if precision is None:
-                precision = precisions.first_stage(self.form, setting, parameters)
+                precision = precisions.first_stage(self.form, structure, parameters)
             scale: Any = sd
             if design is not None:
                 columns = np.nan_to_num(design(places)[:, 1:])
@@ -156,7 +156,7 @@ class Stages:
             errors = None if self.errors is None else ByPlace(np.nan_to_num(self.errors(places)))
             observation = Observation.of(
                 "y",
-                setting,
+                structure,
                 fields,
                 precision,
                 0,
@@ -167,9 +167,9 @@ class Stages:
             self._cleanup.callback(op.release)
             density, _ = op(as_float(self.values), *observation.density_inputs()[1:])
             pm.Potential("y", self.weight * density.sum())
-        target = Target(model, report)
+        target = LogPosterior(model, report)
         start, curvature = self.last.start_for(target) if self.last else (target.flatten({}), None)
-        self.last = Climb(
+        self.last = MapEstimate(
             observation, target, find_mode(target, start, curvature, tolerance, confirm)
         )
         return self.last
@@ -194,14 +194,14 @@ class Stages:
             with progress.stage("Map of small-scale variance", shown) as report:
                 self._learn_scale(climb.terms, report)
 
-    def _learn_scale(self, terms: Terms, report: progress.Report) -> None:
+    def _learn_scale(self, terms: CovarianceParameters, report: progress.Report) -> None:
         geometry, points = self.fields.places.geometry, self.fields.places.points[self.used]
         flat = np.zeros(len(points))
         self.scale = LearnedScale(geometry, points, flat, flat)
         if len(self.values) < FEWEST_FOR_A_MAP:
             self.choices["scale"] += " (too few replicates to test a map on)"
             return
-        learner = MapLearner(self.setting.likelihood, self.values)
+        learner = MapLearner(self.structure.likelihood, self.values)
         if (chosen := learner.choose(terms, report)) is None:
             self.choices["scale"] += " (no map did better on held-out replicates)"
             return
@@ -211,19 +211,22 @@ class Stages:
         self.scale = LearnedScale(geometry, points, log_sd, flat)
         seen = ~np.isnan(self.values).all(axis=0)
         scales = Scales.of(geometry, points[seen], (self.values * np.exp(-log_sd))[:, seen])
-        self.setting = replace(self.setting, scales=scales)
-        self.scale = replace(self.scale, excess=learner.excess(self.climb(report, _CLOSE).terms))
+        self.structure = replace(self.structure, scales=scales)
+        self.scale = replace(
+            self.scale,
+            interpolation_variance=learner.interpolation_variance(self.climb(report, _CLOSE).terms),
+        )
         low, high = np.exp(np.quantile(log_sd, [0.05, 0.95]))
         self.choices["scale"] = (
             f"a learned map; the sd is {low:.2f} to {high:.2f} times the usual at 90% of places"
         )
 
-    def regress(self, terms: Terms) -> None:
+    def regress(self, terms: CovarianceParameters) -> None:
         """Update a regression mean by generalised least squares."""
         if isinstance(mean := self.mean, RegressionMean):
             design = np.nan_to_num(mean.design(self.fields.places)[self.used])
             change, covariance = generalised_least_squares(
-                self.setting.likelihood, terms, self.values, design
+                self.structure.likelihood, terms, self.values, design
             )
             self.mean = RegressionMean(mean.design, mean.coefficients + change, covariance)
             self.residuals = anomalies(self.mean, self.fields)[0]
@@ -231,14 +234,14 @@ class Stages:
     def large_scale(self, last_round: bool) -> None:
         """Stage 2: Q, with everything else at the last mode."""
         assert self.last is not None
-        basis, options, terms = self.setting.basis, self.options, self.last.terms
+        basis, options, terms = self.structure.basis, self.options, self.last.terms
         if basis is None:
             return
         self.choices["precision"] = precisions.FORMS.get(self.form, "given")
         if self.form not in ("graph", "diagonal", "moments"):
             self.precision = terms.precision
             return
-        projection = self.setting.projection(terms, self.values, self.weight)
+        projection = self.structure.projection(terms, self.values, self.weight)
         if self.form == "moments":
             gram = projection.gram[projection.group].mean(axis=0)
             self.precision = precisions.by_moments(basis, gram, projection.cross)
@@ -294,18 +297,20 @@ class Stages:
             )
         return {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
 
-    def record(self, groups: dict[str, xr.Dataset], method: str) -> Record:
+    def record(self, groups: dict[str, xr.Dataset], method: str) -> FitResult:
         assert self.last is not None
-        basis, estimate, terms = self.setting.basis, self.estimate, self.last.terms
+        basis, estimate, terms = self.structure.basis, self.estimate, self.last.terms
         notes = [*self.notes, *(estimate.notes if estimate else ()), mode_warning(self.last.mode)]
         precision = np.empty((0, 0))
-        likelihood, count = self.setting.likelihood, len(self.last.mode.point)
+        likelihood, count = self.structure.likelihood, len(self.last.mode.point)
         density = float(likelihood.evaluate(terms, self.values).log_density.sum()) * self.weight
         figures = {"log_likelihood": density, "hat_trace": 0.0, "basis_share": 0.0}
         if basis is not None:
             precision = precisions.as_matrix(terms.precision, basis.size)
             system = likelihood.system
-            figures["hat_trace"] = self.setting.projection(terms, self.values).hat_trace(precision)
+            figures["hat_trace"] = self.structure.projection(terms, self.values).hat_trace(
+                precision
+            )
             root, gram = system.prior(terms.precision).root, system.basis.T @ system.basis
             large = float(np.sum(root * (gram @ root))) / len(self.used)
             small = np.mean(
@@ -314,8 +319,8 @@ class Stages:
             )
             figures["basis_share"] = float(large / (large + small))
         figures["caic"] = -2 * density + 2 * (figures["hat_trace"] + count)
-        cov, nugget = fixed_only(self.setting.cov, self.options.nugget)
-        return Record(
+        cov, nugget = fixed_only(self.structure.cov, self.options.nugget)
+        return FitResult(
             self.fields,
             basis,
             cov,
@@ -336,8 +341,8 @@ class Stages:
 
 
 def run(
-    fields: Fields, options: Options, finished: Callable[[Record], None] | None = None
-) -> Record:
+    fields: Fields, options: Options, finished: Callable[[FitResult], None] | None = None
+) -> FitResult:
     """Fit, passing a usable record to `finished` after each stage but the last."""
 
     def offer(stage: int) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._types import Floats
-from .choice import Choice, Progress
+from .choice import PenaltyChoice, Progress
 from .dc import TOLERANCE, largest_penalty, minimise
 from .diagonal import fit_diagonal
 from .matrices import count_edges, invert
@@ -29,7 +29,7 @@ def levels_off(caic: list[float]) -> bool:
 
 def choose_by_caic(
     projection: Projection, start: Floats, weights: Floats, n_parameters: int, progress: Progress
-) -> Choice:
+) -> PenaltyChoice:
     """Follow a warm-started path down from the penalty at which the first edge enters."""
     likelihood, variance = projection.likelihood, invert(start).diagonal()
     solutions = [fit_diagonal(likelihood, variance, np.arange(len(start)), 0.0, TOLERANCE)]
@@ -58,4 +58,4 @@ def choose_by_caic(
         "caic": np.array(caic),
     }
     recipe = Lasso(grid[best] * weights, solutions[0].precision)
-    return Choice(recipe, solutions[best], float(grid[best]), "chosen by cAIC", path, notes)
+    return PenaltyChoice(recipe, solutions[best], float(grid[best]), "chosen by cAIC", path, notes)

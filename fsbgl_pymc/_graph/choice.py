@@ -11,7 +11,7 @@ Progress = Callable[[int, int], object]
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class PenaltyChoice:
     """The chosen estimator, its solution on all the replicates, and how it was found."""
 
     recipe: Recipe

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from .._types import Floats, NotPositiveDefinite
-from .likelihood import Likelihood
+from .likelihood import PrecisionLikelihood
 from .matrices import invert_with_logdet, isolated
 from .penalty import Bound, Penalty
 from .sweeps import optimality_gap, solve_lasso
@@ -49,7 +49,7 @@ class Iterate:
     observed: Floats
 
     @classmethod
-    def at(cls, precision: Floats, likelihood: Likelihood, penalty: Penalty) -> "Iterate":
+    def at(cls, precision: Floats, likelihood: PrecisionLikelihood, penalty: Penalty) -> "Iterate":
         (covariance, logdet), mixing = invert_with_logdet(precision), likelihood.mixing
         across = covariance if mixing is None else mixing @ covariance
         fit = likelihood.evaluate(across if mixing is None else across @ mixing.T)
@@ -140,7 +140,7 @@ def _is_drifting(inflation: list[float]) -> bool:
 
 
 def minimise(
-    likelihood: Likelihood,
+    likelihood: PrecisionLikelihood,
     penalty: Penalty,
     start: Floats,
     tolerance: float = TOLERANCE,
@@ -170,7 +170,7 @@ def minimise(
     return Solution(current.precision, gap, gap <= tolerance, np.array(history))
 
 
-def largest_penalty(likelihood: Likelihood, precision: Floats, weights: Floats) -> float:
+def largest_penalty(likelihood: PrecisionLikelihood, precision: Floats, weights: Floats) -> float:
     """The multiple of `weights` below which the first edge joins a diagonal solution."""
     moment = Iterate.at(precision, likelihood, Penalty(weights)).moment
     penalised = weights > 0

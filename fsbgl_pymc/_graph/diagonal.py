@@ -4,13 +4,13 @@ import numpy as np
 
 from .._types import Floats, Ints
 from .dc import MAX_STEPS, Solution
-from .likelihood import Likelihood
+from .likelihood import PrecisionLikelihood
 from .penalty import dispersion, level_mean
 from .variance import growth_gap, lowest_variance, next_variance
 
 
 def fit_diagonal(
-    likelihood: Likelihood,
+    likelihood: PrecisionLikelihood,
     start: Floats,
     levels: Ints,
     pooling: float,

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from .._types import Floats, Ints
 from .caic import choose_by_caic
-from .choice import Choice, Progress
+from .choice import PenaltyChoice, Progress
 from .dc import TOLERANCE, Solution
 from .matrices import as_penalty, as_precision
 from .penalty import distance_weights
@@ -100,7 +100,7 @@ def estimate_precision(
             raise ValueError("Give a penalty matrix or distances, not both: multiply them instead.")
         recipe = Lasso(matrix if distances is None else matrix * weights, first)
         given = matrix if np.ndim(penalty) else float(np.asarray(penalty))
-        choice = Choice(recipe, recipe.fit(likelihood), given, "given")
+        choice = PenaltyChoice(recipe, recipe.fit(likelihood), given, "given")
         report(1, 1)
     elif penalty == "cv":
         choice = choose_by_validation(likelihood, first, labels, weights, report)

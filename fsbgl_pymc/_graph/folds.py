@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Floats
 from .dc import TOLERANCE, minimise
-from .likelihood import Likelihood
+from .likelihood import PrecisionLikelihood
 from .matrices import count_edges, invert
 from .recipe import Graph, Independent
 
@@ -54,11 +54,11 @@ class Trial(Generic[R]):
 class Folds:
     """The training and the held-out replicates of each fold."""
 
-    train: tuple[Likelihood, ...]
-    test: tuple[Likelihood, ...]
+    train: tuple[PrecisionLikelihood, ...]
+    test: tuple[PrecisionLikelihood, ...]
 
     @classmethod
-    def of(cls, likelihood: Likelihood) -> "Folds":
+    def of(cls, likelihood: PrecisionLikelihood) -> "Folds":
         blocks = np.array_split(np.arange(len(likelihood.scores)), FOLDS)
         return cls(*zip(*map(likelihood.split, blocks), strict=True))
 

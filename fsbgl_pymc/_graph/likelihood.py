@@ -25,7 +25,7 @@ def square_root(gram: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class PrecisionEvaluation:
     """The paper's L at one Q, up to a constant, and the two parts of its slope.
 
     With C the covariance of a field, `expected` is the mean of H' C^-1 H over the replicates and
@@ -38,7 +38,7 @@ class Evaluation:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class PrecisionLikelihood:
     """Whitened replicates: `roots` holds R for each group, and `scores` z for each replicate."""
 
     roots: Floats
@@ -57,7 +57,7 @@ class Likelihood:
         """The effective number of replicates."""
         return self.weight * len(self.scores)
 
-    def take(self, indices: Ints) -> "Likelihood":
+    def take(self, indices: Ints) -> "PrecisionLikelihood":
         return replace(self, group=self.group[indices], scores=self.scores[indices])
 
     def reduce(self, covariance: Floats) -> Floats:
@@ -85,7 +85,7 @@ class Likelihood:
             result[members] = 2 * np.log(lower.diagonal()).sum() + (white**2).sum(axis=0)
         return result
 
-    def evaluate(self, reduced: Floats) -> Evaluation:
+    def evaluate(self, reduced: Floats) -> PrecisionEvaluation:
         """The mean deviance given K, with its slope."""
         count = len(self.scores)
         value, expected, residuals = 0.0, np.zeros_like(reduced), np.empty_like(self.scores)
@@ -95,13 +95,13 @@ class Likelihood:
             value += 2 * len(members) * np.log(lower.diagonal()).sum() + (white**2).sum()
             expected += len(members) / count * (half.T @ half)
             residuals[members] = white.T @ half
-        return Evaluation(float(value) / count, expected, residuals / np.sqrt(count))
+        return PrecisionEvaluation(float(value) / count, expected, residuals / np.sqrt(count))
 
     def hat_trace(self, reduced: Floats) -> float:
         """The trace of the hat matrix given K, averaged over the replicates."""
         return float(np.vdot(reduced, self.evaluate(reduced).expected))
 
-    def power(self, at: Evaluation) -> tuple[Floats, Floats]:
+    def power(self, at: PrecisionEvaluation) -> tuple[Floats, Floats]:
         """The expected and the observed mean square of psi' C^-1 y, for each basis function.
 
         Their difference is the slope of L in that coefficient's variance.
@@ -111,7 +111,7 @@ class Likelihood:
         expected = np.einsum("ij,ij->j", self.mixing, at.expected @ self.mixing)
         return np.maximum(expected, 0), ((at.residuals @ self.mixing) ** 2).sum(axis=0)
 
-    def split(self, held_out: Ints) -> tuple["Likelihood", "Likelihood"]:
+    def split(self, held_out: Ints) -> tuple["PrecisionLikelihood", "PrecisionLikelihood"]:
         """The other replicates and the held-out ones, made independent of each other.
 
         Anomalies from an empirical mean sum to zero, so those left in would give away the mean of

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Floats, Ints
-from .likelihood import Likelihood, square_root
+from .likelihood import PrecisionLikelihood, square_root
 from .matrices import as_precision, invert
 
 
@@ -63,13 +63,13 @@ class Projection:
             raise ValueError(f"weight must lie in (0, 1], not {self.weight}.")
 
     @cached_property
-    def likelihood(self) -> Likelihood:
+    def likelihood(self) -> PrecisionLikelihood:
         """The same information, whitened."""
         roots, scores = np.empty(self.gram.shape), np.empty(self.cross.shape)
         for label, gram in enumerate(self.gram):
             roots[label], whiten = square_root(gram)
             scores[self.group == label] = self.cross[self.group == label] @ whiten
-        return Likelihood(roots, self.group, scores, self.mixing, self.weight)
+        return PrecisionLikelihood(roots, self.group, scores, self.mixing, self.weight)
 
     def _reduce(self, precision: ArrayLike) -> Floats:
         matrix = as_precision(precision, "precision", self.likelihood.size)

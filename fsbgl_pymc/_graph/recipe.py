@@ -7,7 +7,7 @@ import numpy as np
 from .._types import Floats, Ints
 from .dc import MAX_STEPS, TOLERANCE, Solution, minimise
 from .diagonal import fit_diagonal
-from .likelihood import Likelihood
+from .likelihood import PrecisionLikelihood
 from .penalty import Penalty
 
 _LASSO_STEPS = 40  # the lasso only starts an adaptive fit off
@@ -22,7 +22,7 @@ class Lasso:
     weights: Floats
     start: Floats
 
-    def fit(self, likelihood: Likelihood) -> Solution:
+    def fit(self, likelihood: PrecisionLikelihood) -> Solution:
         return minimise(likelihood, Penalty(self.weights), self.start)
 
 
@@ -37,7 +37,7 @@ class Independent:
     levels: Ints
     prior: float = np.inf
 
-    def fit(self, likelihood: Likelihood, tolerance: float = TOLERANCE) -> Solution:
+    def fit(self, likelihood: PrecisionLikelihood, tolerance: float = TOLERANCE) -> Solution:
         pooling = self.prior / likelihood.replicates
         return fit_diagonal(likelihood, self.start, self.levels, pooling, tolerance)
 
@@ -73,7 +73,7 @@ class Graph:
     boost: float | None = None
     caution: float = 1.0
 
-    def penalty(self, likelihood: Likelihood, variance: Floats, adaptive: bool) -> Penalty:
+    def penalty(self, likelihood: PrecisionLikelihood, variance: Floats, adaptive: bool) -> Penalty:
         """The penalty of the lasso or of the adaptive fit, given the pilot's variances."""
         sd, error = np.sqrt(variance), 1 / np.sqrt(likelihood.replicates)
         boost = self.boost if adaptive else None
@@ -86,7 +86,7 @@ class Graph:
             anchor=variance,
         )
 
-    def fit(self, likelihood: Likelihood) -> Solution:
+    def fit(self, likelihood: PrecisionLikelihood) -> Solution:
         start = self.pilot.fit(likelihood).precision
         variance = 1 / start.diagonal()
         if self.boost:
@@ -97,7 +97,7 @@ class Graph:
         return minimise(likelihood, penalty, start, max_steps=MAX_STEPS if plain else _BOLD_STEPS)
 
 
-def unseen_share(likelihood: Likelihood, variance: Floats) -> float:
+def unseen_share(likelihood: PrecisionLikelihood, variance: Floats) -> float:
     """The share of the coefficients' freedom that a field does not pin down: 1 - tr(hat) / J."""
     return max(1 - likelihood.hat_trace(likelihood.reduce(variance)) / len(variance), 0.0)
 

@@ -10,10 +10,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Floats, Ints
-from .choice import Choice, Progress
+from .choice import PenaltyChoice, Progress
 from .dc import largest_penalty
 from .folds import FOLDS, Folds, Trial
-from .likelihood import Likelihood
+from .likelihood import PrecisionLikelihood
 from .matrices import invert
 from .recipe import Graph, Independent, unseen_share
 
@@ -28,8 +28,12 @@ _STAGES = len(_GRID) + 4
 
 
 def choose_by_validation(
-    likelihood: Likelihood, start: Floats, levels: Ints, weights: Floats, progress: Progress
-) -> Choice:
+    likelihood: PrecisionLikelihood,
+    start: Floats,
+    levels: Ints,
+    weights: Floats,
+    progress: Progress,
+) -> PenaltyChoice:
     """Tune the pooled, adaptive lasso, and fit the best estimator to all the replicates."""
     simplest = Independent(invert(start).diagonal(), levels)
     if len(likelihood.scores) < FOLDS:
@@ -40,19 +44,24 @@ def choose_by_validation(
     return choice
 
 
-def _without_validation(likelihood: Likelihood, recipe: Independent, weights: Floats) -> Choice:
+def _without_validation(
+    likelihood: PrecisionLikelihood, recipe: Independent, weights: Floats
+) -> PenaltyChoice:
     solution = recipe.fit(likelihood)
     note = (
         f"Learning a graph takes at least {FOLDS} replicates, and there are "
         f"{len(likelihood.scores)}. Q has {_describe(recipe)}."
     )
     penalty = largest_penalty(likelihood, solution.precision, weights)
-    return Choice(recipe, solution, penalty, _describe(recipe), notes=(note,))
+    return PenaltyChoice(recipe, solution, penalty, _describe(recipe), notes=(note,))
 
 
 def _search(
-    likelihood: Likelihood, simplest: Independent, weights: Floats, report: Callable[[int], object]
-) -> Choice:
+    likelihood: PrecisionLikelihood,
+    simplest: Independent,
+    weights: Floats,
+    report: Callable[[int], object],
+) -> PenaltyChoice:
     folds, levels = Folds.of(likelihood), simplest.levels
     common = folds.independent(replace(simplest, levels=np.zeros_like(levels)))
     pilot = _best_diagonal(folds, common, simplest)
@@ -74,7 +83,7 @@ def _search(
         "score": np.array(scores) - common.score,
     }
     method = f"cross-validated, {_describe(pilot.recipe)}"
-    edgeless = Choice(pilot.recipe, diagonal, float(penalties[0]), method, path)
+    edgeless = PenaltyChoice(pilot.recipe, diagonal, float(penalties[0]), method, path)
     if lasso is None:
         return edgeless
 
@@ -96,7 +105,7 @@ def _search(
             "graph may fit better. Try a smaller basis, or give a smaller penalty.",
         )
     method = "cross-validated, adaptive lasso" if trial.recipe.boost else "cross-validated lasso"
-    return Choice(trial.recipe, solution, float(penalties[index]), method, path, notes)
+    return PenaltyChoice(trial.recipe, solution, float(penalties[index]), method, path, notes)
 
 
 def _best_diagonal(

@@ -1,7 +1,7 @@
 """Kriging, simulation and scores, mixed over a posterior."""
 
-from .component import Component, Local, MeanError
+from .component import Component, MeanError, SiteValues
 from .predictor import POSTERIOR_DRAWS, Predictor
-from .problem import Problem
+from .problem import KrigingSystem
 
-__all__ = ["POSTERIOR_DRAWS", "Component", "Local", "MeanError", "Predictor", "Problem"]
+__all__ = ["POSTERIOR_DRAWS", "Component", "KrigingSystem", "MeanError", "Predictor", "SiteValues"]

@@ -11,7 +11,7 @@ from .._data import Fields, Places, Replicates, read_fields, read_places
 from .._types import Bools, Floats
 from . import summaries
 from .cells import area_weights
-from .component import Local
+from .component import SiteValues
 
 _MEANINGS = {
     "mean": "mean",
@@ -46,7 +46,7 @@ def require_same_units(training: Fields, other: Any, what: str) -> None:
         )
 
 
-def require_maps(local: Local, places: Places) -> None:
+def require_maps(local: SiteValues, places: Places) -> None:
     """A map may mask some places with NaN, as over land; it may not hold nonsense, or mask all."""
     maps = {"mean": local.mean, "scale": local.sd, "covariate": local.loadings}
     for name, values in maps.items():

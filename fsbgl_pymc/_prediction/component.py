@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from .._engines import Kernel, Lags
-from .._engines.kernel import COINCIDENT
+from .._small_scale import Kernel, Lags
+from .._small_scale.kernel import COINCIDENT
 from .._types import Bools, Floats, Ints
 
 if TYPE_CHECKING:
-    from .problem import Problem
+    from .problem import KrigingSystem
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,14 +20,14 @@ class MeanError:
 
     index: Ints
     variance: Floats
-    problem: "Problem"
+    problem: "KrigingSystem"
     """A zero-mean problem whose kriging error at its targets, the places `index`, is this one."""
     exact: Floats
     """Its given values: one row of zeros, with NaN where the mean is not known."""
 
 
 @dataclass(frozen=True, eq=False)
-class Local:
+class SiteValues:
     """The terms that may vary over a set of n places. Each is 0-d or ends in an axis of n."""
 
     mean: Floats
@@ -38,16 +38,16 @@ class Local:
     loadings: Floats | None = None
     """(p, n): what one standard error in each direction of a regression adds to the mean."""
     mean_error: MeanError | None = None
-    stretch: Floats | None = None
+    sd_inflation: Floats | None = None
     """A factor on the error of a prediction here, about its mean."""
 
-    def take(self, index: Ints | slice) -> "Local":
+    def take(self, index: Ints | slice) -> "SiteValues":
         """At some of the places, without the mean's error."""
         terms: dict[str, Any] = {
             name: x[..., index] if isinstance(x, np.ndarray) and x.ndim else x
             for name, x in vars(self).items()
         }
-        return replace(Local(**terms), mean_error=None)
+        return replace(SiteValues(**terms), mean_error=None)
 
     def known(self, count: int) -> Bools:
         """Which of the `count` places have a value in every map. Over land, say, one may not."""
@@ -55,7 +55,7 @@ class Local:
         holes = [np.isnan(np.atleast_2d(x)).any(axis=0) for x in terms if x is not None]
         return ~np.any([np.broadcast_to(x, count) for x in holes], axis=0)
 
-    def filled(self) -> "Local":
+    def filled(self) -> "SiteValues":
         """With harmless numbers where a map has no value, for places that get no weight."""
         return replace(
             self,
@@ -98,8 +98,8 @@ class Correction:
 class Component:
     kernel: Kernel
     precision: Floats
-    given: Local
-    target: Local
+    given: SiteValues
+    target: SiteValues
     inflation: float = 1.0
     """A factor on every variance but the measurement's: 1 + 1/N about the mean of N fields."""
     correction: Correction | None = None
@@ -109,7 +109,7 @@ class Component:
         cls,
         kernel: Kernel,
         precision: Floats,
-        local: Local,
+        local: SiteValues,
         weights: sparse.csr_array,
         inflation: float,
     ) -> "Component":
@@ -131,8 +131,8 @@ class Component:
         return cls(
             kernel,
             precision,
-            Local(mean, none),
-            replace(local, nugget=none, stretch=None),
+            SiteValues(mean, none),
+            replace(local, nugget=none, sd_inflation=None),
             inflation,
         )
 
@@ -157,5 +157,5 @@ class Component:
         return np.asarray(self.inflation * local.nugget * local.sd**2 + local.measurement)
 
     @property
-    def stretch(self) -> Floats:
-        return np.array(1.0) if self.target.stretch is None else self.target.stretch
+    def sd_inflation(self) -> Floats:
+        return np.array(1.0) if self.target.sd_inflation is None else self.target.sd_inflation

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Conditioned, System, Terms, Woodbury, plan_batches
-from .._engines import Recent
+from .._algebra import Conditioned, CovarianceParameters, System, Woodbury, plan_batches
+from .._small_scale import Recent
 from .._types import Floats
 
 
@@ -69,7 +69,9 @@ class Kriging:
 class Conditioner:
     """One covariance on the given places, factored once for any number of fields and threads."""
 
-    def __init__(self, system: System, terms: Terms, loadings: Floats | None) -> None:
+    def __init__(
+        self, system: System, terms: CovarianceParameters, loadings: Floats | None
+    ) -> None:
         self.system, self.terms = system, terms
         self.explained: Floats | None = None
         """k' D^-1 k at the problem's targets, once it is known. Few gaps do not change it."""

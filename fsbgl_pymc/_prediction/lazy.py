@@ -18,11 +18,11 @@ import xarray as xr
 from .._algebra import zonal_obstacle
 from .._data import Places, Replicates
 from .._data.values import check_values, decode
-from .._engines import Recent
+from .._small_scale import Recent
 from .._threads import single_blas_thread
 from .._types import Floats
 from .kriging import Conditioner
-from .problem import Gaussian, Problem
+from .problem import Gaussian, KrigingSystem
 from .simulation import Simulator
 
 LAYER = "fsbgl_layer"
@@ -34,7 +34,7 @@ _workspaces = Recent(4)
 class Workspace:
     """What one process has computed for one problem. Its methods stand in for the problem's."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: KrigingSystem) -> None:
         self.problem, self.targets = problem, problem.targets
         self._conditioners, self._variances, self._simulator = Recent(2), Recent(2), Recent(1)
         self._never_seen = np.ones(len(problem.given), bool)
@@ -66,14 +66,14 @@ class Workspace:
         return simulator.draw(values, draws, latent, rngs, self.conditioners(values))
 
 
-Task = Callable[[Workspace | Problem, Floats, np.ndarray], Floats]
+Task = Callable[[Workspace | KrigingSystem, Floats, np.ndarray], Floats]
 """From a workspace, (N, n) values and their N row numbers to (layers, N, m) results."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Job:
     token: str
-    problem: Problem
+    problem: KrigingSystem
     task: Task
     places: Places
     attrs: dict[Any, Any]
@@ -93,7 +93,12 @@ def _run(block: np.ndarray, rows: np.ndarray, job: _Job) -> Floats:
 
 
 def map_chunks(
-    given: xr.DataArray, places: Places, targets: Places, problem: Problem, task: Task, layers: int
+    given: xr.DataArray,
+    places: Places,
+    targets: Places,
+    problem: KrigingSystem,
+    task: Task,
+    layers: int,
 ) -> xr.DataArray:
     """The task's results on all of `given`, lazily, along a leading dimension `LAYER`."""
     try:

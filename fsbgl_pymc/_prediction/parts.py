@@ -10,10 +10,12 @@ from .._types import Floats, Ints
 from . import summaries
 from .component import Component
 from .kriging import Conditioner
-from .problem import Gaussian, Problem
+from .problem import Gaussian, KrigingSystem
 
 
-def _drawn(problem: Problem, values: Floats) -> Iterator[tuple[Component, Conditioner, Floats]]:
+def _drawn(
+    problem: KrigingSystem, values: Floats
+) -> Iterator[tuple[Component, Conditioner, Floats]]:
     conditioners = problem.conditioners(np.isnan(values))
     for component, conditioner in zip(problem.components, conditioners, strict=True):
         yield component, conditioner, problem.residuals(component, values)
@@ -24,7 +26,7 @@ def _likelihood(conditioner: Conditioner, residuals: Floats) -> tuple[Likelihood
     return Likelihood(conditioner.system, np.isnan(used)), used
 
 
-def log_density(problem: Problem, values: Floats) -> Floats:
+def log_density(problem: KrigingSystem, values: Floats) -> Floats:
     densities, counts = [], (~np.isnan(values)).sum(axis=1)
     for component, conditioner, residuals in _drawn(problem, values):
         likelihood, used = _likelihood(conditioner, residuals / np.sqrt(component.inflation))
@@ -33,7 +35,7 @@ def log_density(problem: Problem, values: Floats) -> Floats:
     return scipy.special.logsumexp(densities, axis=0) - np.log(len(densities))
 
 
-def coefficients(problem: Problem, values: Floats) -> Iterator[Gaussian]:
+def coefficients(problem: KrigingSystem, values: Floats) -> Iterator[Gaussian]:
     """The coefficients have precision Q + Psi' D^-1 Psi given a field."""
     assert problem.basis is not None
     identity = np.eye(problem.basis.size)
@@ -50,7 +52,7 @@ def coefficients(problem: Problem, values: Floats) -> Iterator[Gaussian]:
         yield Gaussian(mean, variance, np.array(0.0))
 
 
-def decompose(problem: Problem, values: Floats) -> dict[str, Floats]:
+def decompose(problem: KrigingSystem, values: Floats) -> dict[str, Floats]:
     mean, large, latent = np.zeros((3, *values.shape))
     basis = problem.target_basis(slice(0, len(problem.targets)))
     for component, conditioner, residuals in _drawn(problem, values):
@@ -64,7 +66,9 @@ def decompose(problem: Problem, values: Floats) -> dict[str, Floats]:
     return {"mean": mean, "large_scale": large, "small_scale": latent - large, "noise": noise}
 
 
-def held_out_blocks(problem: Problem, values: Floats, folds: int, blocks: int) -> dict[str, Floats]:
+def held_out_blocks(
+    problem: KrigingSystem, values: Floats, folds: int, blocks: int
+) -> dict[str, Floats]:
     """Pointwise scores of each fold of spatial blocks, predicted from the other folds."""
     seen = np.flatnonzero(~np.isnan(values).all(axis=0))
     if not 2 <= folds <= blocks <= len(seen):

@@ -12,13 +12,13 @@ import xarray as xr
 from .._bases import Basis
 from .._data import Fields, Places, read_fields, read_places, require_same_geometry
 from .._data.datasets import pick_variable
-from .._engines import Kernel
+from .._small_scale import Kernel
 from .._threads import single_blas_thread
 from .._types import Floats
 from . import arguments, lazy, parts, summaries
 from .cells import averaging_weights
-from .component import Component, Local
-from .problem import Gaussian, Problem
+from .component import Component, SiteValues
+from .problem import Gaussian, KrigingSystem
 from .regions import weighted_means
 from .simulation import Simulator
 
@@ -47,7 +47,7 @@ class Predictor(ABC):
         """The kernel and the precision for at most `count` posterior draws."""
 
     @abstractmethod
-    def _local_terms(self, places: Places, count: int, observed: bool) -> list[Local]:
+    def _local_terms(self, places: Places, count: int, observed: bool) -> list[SiteValues]:
         """The terms at some places, for the same draws; with measurement errors if `observed`."""
 
     @property
@@ -58,7 +58,7 @@ class Predictor(ABC):
     def _engine(self) -> str:
         return "auto"
 
-    def _refine(self, problem: Problem) -> Problem:
+    def _refine(self, problem: KrigingSystem) -> KrigingSystem:
         return problem
 
     def _places(self, source: Any, what: str) -> Places:
@@ -76,7 +76,7 @@ class Predictor(ABC):
 
     def _problem(
         self, given: Places | None, at: Places, count: int, averaged: bool = False
-    ) -> Problem:
+    ) -> KrigingSystem:
         """If `given` is `at` itself, the targets are the measurements, errors and all."""
         arguments.require_count(count, "posterior_draws")
         if self._basis is not None:  # one that refuses these places should do so at once
@@ -85,7 +85,7 @@ class Predictor(ABC):
         sources = targets = self._local_terms(at, count, observed=averaged or given is at)
         arguments.require_maps(targets[0], at)
         points = np.empty((0, 2)) if given is None else given.points
-        problem = partial(Problem, at.geometry, self._basis, points, at.points)
+        problem = partial(KrigingSystem, at.geometry, self._basis, points, at.points)
         if given is not None and averaged:
             weights = averaging_weights(given, at, targets[0].known(len(at)))
             components = tuple(

@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import _memory
-from .._algebra import System, Terms
+from .._algebra import CovarianceParameters, System
 from .._bases import Basis
-from .._engines import choose_engine
-from .._engines.averaged import AveragedEngine
-from .._engines.choice import complete_rings
-from .._engines.sparse import SparseEngine
 from .._geometry import Geometry
+from .._small_scale import choose_engine
+from .._small_scale.compact.averaged import AveragedEngine
+from .._small_scale.compact.choice import complete_rings
+from .._small_scale.compact.sparse import SparseEngine
 from .._types import Bools, Floats
 from .component import Component
 from .kriging import Conditioner
@@ -38,7 +38,7 @@ class Gaussian:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class KrigingSystem:
     """Everything that prediction needs but the given values. It holds no factor, and pickles."""
 
     geometry: Geometry
@@ -109,7 +109,9 @@ class Problem:
         )
         for component, nugget in zip(self.components, nuggets, strict=True):
             local = replace(component.given, nugget=nugget).take(system.used).filled()
-            terms = Terms(component.kernel, local.nugget, component.precision, local.scale)
+            terms = CovarianceParameters(
+                component.kernel, local.nugget, component.precision, local.scale
+            )
             yield Conditioner(system, terms, local.loadings)
 
     def _averaged(self, component: Component, missing: Bools) -> Conditioner:
@@ -127,7 +129,7 @@ class Problem:
             sum(weights[:, chunk] @ self.target_basis(chunk) for chunk in self.chunks(0)),
             None if self.basis is None else self.basis.mixing,
         )
-        terms = Terms(component.kernel, np.array(0.0), component.precision)
+        terms = CovarianceParameters(component.kernel, np.array(0.0), component.precision)
         loadings = None if local.loadings is None else local.loadings @ weights.T
         return Conditioner(system, terms, loadings)
 
@@ -189,23 +191,23 @@ class Problem:
         self, component: Component, conditioner: Conditioner, values: Floats, variance: bool = True
     ) -> Gaussian:
         """One component's prediction from (N, n) given values: the kriging, and all else."""
-        residuals, stretch = self.residuals(component, values), component.stretch
+        residuals, sd_inflation = self.residuals(component, values), component.sd_inflation
         mean, latent = self.krige(component, conditioner, residuals, variance)
         if component.correction is not None:
             component.correction.apply(residuals, mean)
         mean += component.target.mean
-        latent *= stretch**2
+        latent *= sd_inflation**2
         if (error := component.target.mean_error) is not None:
             latent[:, error.index] += error.variance
         mean[:, ~self.known] = latent[:, ~self.known] = np.nan
-        return Gaussian(mean, latent, component.target_noise() * stretch**2)
+        return Gaussian(mean, latent, component.target_noise() * sd_inflation**2)
 
     def gaussians(self, values: Floats) -> Iterator[Gaussian]:
         conditioners = self.conditioners(np.isnan(values))
         for component in self.components:  # zip would hold each factor while it made the next
             yield self.predict(component, next(conditioners), values)
 
-    def centred(self) -> "Problem":
+    def centred(self) -> "KrigingSystem":
         """The same problem for fields whose mean is 0."""
         zero = np.array(0.0)
         components = [

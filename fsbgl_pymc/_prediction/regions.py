@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Floats
-from .problem import Gaussian, Problem
+from .problem import Gaussian, KrigingSystem
 from .simulation import covering_engine
 
 
-def weighted_means(problem: Problem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
+def weighted_means(problem: KrigingSystem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
     """Averages, (N, regions), over the targets that have a value; NaN for a region with none."""
     weights = weights * problem.known
     totals = weights.sum(axis=1)
@@ -19,7 +19,7 @@ def weighted_means(problem: Problem, values: Floats, weights: Floats) -> Iterato
         yield Gaussian(part.mean / totals, part.latent / totals**2, part.noise / totals**2)
 
 
-def _weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
+def _weighted_sums(problem: KrigingSystem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
     """Each component's (N, regions) prediction of the sums with these (regions, m) weights.
 
     A sum is one more target, whose small-scale covariances are the weighted sums of theirs.
@@ -30,7 +30,7 @@ def _weighted_sums(problem: Problem, values: Floats, weights: Floats) -> Iterato
     if (error := problem.components[0].target.mean_error) is not None:
         (kriged,) = _weighted_sums(error.problem, error.exact, weights[:, error.index])
         mean_error = kriged.sd[0] ** 2
-    plain, weights = weights, weights * problem.components[0].stretch
+    plain, weights = weights, weights * problem.components[0].sd_inflation
     basis = sum(weights[:, chunk] @ problem.target_basis(chunk) for chunk in problem.chunks(0))
 
     conditioners = problem.conditioners(np.isnan(values))

@@ -12,14 +12,14 @@ from scipy.spatial import cKDTree
 
 from .. import _memory
 from .._algebra.woodbury import CoefficientPrior
-from .._engines import Engine, Factor, Kernel, Recent, choose_engine
-from .._engines.kernel import COINCIDENT
-from .._engines.rings import Rings
 from .._geometry import Geometry
+from .._small_scale import Engine, Factor, Kernel, Recent, choose_engine
+from .._small_scale.compact.rings import Rings
+from .._small_scale.kernel import COINCIDENT
 from .._types import Bools, Floats, Ints, NotPositiveDefinite
 from .component import Component
 from .kriging import Conditioner
-from .problem import Problem
+from .problem import KrigingSystem
 
 _BATCH_VALUES = 2**23
 _GRID_SLACK = 12.0
@@ -59,7 +59,7 @@ def _latent_factor(engine: Engine, kernel: Kernel) -> Factor:
 class Simulator:
     """Draws for one problem. With `keep`, every component's factor is kept for the next call."""
 
-    problem: Problem
+    problem: KrigingSystem
     keep: bool = False
 
     def __post_init__(self) -> None:
@@ -133,7 +133,7 @@ class Simulator:
             observed = fields.reshape(-1, fields.shape[2]) @ problem.averaging.T
         observed = np.where(np.tile(missing, (len(fields), 1)), np.nan, observed)
         kriged = problem.krige(component, conditioner, observed, variance=False)[0]
-        return component.stretch * (fields - kriged.reshape(fields.shape)) + doubt
+        return component.sd_inflation * (fields - kriged.reshape(fields.shape)) + doubt
 
     def _unconditional(
         self,

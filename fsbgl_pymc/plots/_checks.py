@@ -4,10 +4,10 @@ from typing import Any
 
 from .._bases import Basis
 from .._fitting import Fit
-from .._fitting.record import Record
+from .._fitting.record import FitResult
 
 
-def record_of(fit: Any) -> Record:
+def record_of(fit: Any) -> FitResult:
     if not isinstance(fit, Fit):
         raise TypeError(
             f"This plot needs what `fit` or `load` returns, not a {type(fit).__name__}."

@@ -8,8 +8,8 @@ from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
 from .._fitting import Fit
-from .._model.covariances import evaluate
-from .._model.posterior import spaced
+from .._pymc.covariances import evaluate
+from .._pymc.posterior import spaced
 from ._checks import record_of
 from ._frames import chart, with_unit
 

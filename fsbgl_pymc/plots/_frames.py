@@ -10,7 +10,7 @@ from matplotlib.projections.geo import GeoAxes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._data import Places, read_places
-from .._data.coordinates import PLANE_UNIT
+from .._data.grids.coordinates import PLANE_UNIT
 from .._types import Floats
 
 PANEL_WIDTH = 4.6  # inches

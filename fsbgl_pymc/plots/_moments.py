@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from .._fitting import Fit
-from .._fitting.means import anomalies
-from .._fitting.record import Record
-from .._model.covariances import evaluate
+from .._fitting.record import FitResult
+from .._maps.means import anomalies
+from .._pymc.covariances import evaluate
 from .._types import Floats
 from ._checks import record_of
 from ._frames import mark, panels, with_unit
@@ -77,7 +77,7 @@ def correlation(fit: Fit, point: ArrayLike, ax: Any = None, **options: Any) -> n
 
 
 def _side_by_side(
-    record: Record,
+    record: FitResult,
     fitted: Floats,
     empirical: Floats,
     ax: Any,
@@ -92,13 +92,13 @@ def _side_by_side(
     return ax
 
 
-def _residuals(record: Record) -> Floats:
+def _residuals(record: FitResult) -> Floats:
     if len(record.fields.values) < 2:
         raise ValueError("An empirical sd or correlation needs two or more replicates, not one.")
     return anomalies(record.mean, record.fields)[0]
 
 
-def _as_point(record: Record, point: ArrayLike) -> Floats:
+def _as_point(record: FitResult, point: ArrayLike) -> Floats:
     array, sphere = np.asarray(point, dtype=float), record.fields.places.geometry.sphere
     if array.shape != (2,) or not np.isfinite(array).all() or (sphere and abs(array[1]) > 90):
         wanted = "(lon, lat), with lat in -90..90" if sphere else "(x, y)"
@@ -134,14 +134,14 @@ def _column(fit: Fit, centre: int) -> Floats:
     return column
 
 
-def _coefficient_root(record: Record) -> Floats:
+def _coefficient_root(record: FitResult) -> Floats:
     """R such that R R' is the covariance of the coefficients of the reduced basis."""
     assert record.basis is not None
     mixing = np.eye(record.basis.size) if record.basis.mixing is None else record.basis.mixing
     return solve_triangular(np.linalg.cholesky(record.precision), mixing.T, lower=True).T
 
 
-def _scale(record: Record) -> Floats:
+def _scale(record: FitResult) -> Floats:
     places = record.fields.places
     scale = None if record.scale is None else record.scale(places)
     return np.ones(len(places)) * (1.0 if scale is None else scale)

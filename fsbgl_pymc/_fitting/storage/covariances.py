@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 
 from ..._geometry import Geometry
-from ..._model import Covariance, GaspariCohn, TaperedMatern, Wendland
-from ..._model.covariances import combine, evaluate
-from ..._model.posterior import posterior_draws, spaced
+from ..._pymc import Covariance, GaspariCohn, TaperedMatern, Wendland
+from ..._pymc.covariances import combine, evaluate
+from ..._pymc.posterior import posterior_draws, spaced
 from .archive import Group, Node
 from .maps import agree
 

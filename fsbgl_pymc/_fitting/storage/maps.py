@@ -7,10 +7,10 @@ import numpy as np
 
 from ..._data import Places
 from ..._geometry import Geometry
-from ..._prediction.surface import Surface
+from ..._maps.maps import Constant, Coordinate, Design, Function, Gridded, Map
+from ..._maps.means import EmpiricalMean, GivenMean, Mean, RegressionMean
+from ..._maps.surface import Surface
 from ..._types import Floats
-from ..maps import Constant, Coordinate, Design, Function, Gridded, Map
-from ..means import EmpiricalMean, GivenMean, Mean, RegressionMean
 from ..scale import GivenScale, LearnedScale, RegressionScale, Scale
 from .archive import Group, Node
 
@@ -126,7 +126,7 @@ def write_scale(group: Group, scale: Scale, places: Places) -> Node:
                 "kind": "learned",
                 "points": group.put("points", scale.points, "place", "axis"),
                 "log_sd": group.put("log_sd", scale.log_sd, "place"),
-                "excess": group.put("excess", scale.excess, "place"),
+                "excess": group.put("excess", scale.interpolation_variance, "place"),
             }
     assert_never(scale)
 

@@ -9,14 +9,14 @@ import xarray as xr
 from ..._bases import Basis, restore_basis
 from ..._data import Fields, Places, Replicates
 from ..._files import PathLike
-from ..record import Record
+from ..record import FitResult
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
 from .covariances import optional_float, read_covariance, write_covariance
 from .labels import decode, encode, read_variables, write_variables
 
 
-def write(record: Record, path: PathLike) -> None:
+def write(record: FitResult, path: PathLike) -> None:
     """Save a record. Whatever happens, `path` is then either the new file or the old one."""
     root = Group()
     write_archive(path, _write_record(root, record), root)
@@ -27,7 +27,7 @@ def read(
     basis: Callable[..., Any] | None = None,
     cov: Any = None,
     functions: Iterable[Callable[..., Any]] = (),
-) -> Record:
+) -> FitResult:
     """Load a record, given again whatever code of the user's it was fitted with."""
     offered = maps.Functions(functions)
     manifest, root = read_archive(path)
@@ -36,7 +36,7 @@ def read(
     return record
 
 
-def _write_record(group: Group, record: Record) -> Node:
+def _write_record(group: Group, record: FitResult) -> Node:
     places, scale, errors = record.fields.places, record.scale, record.errors
     posterior, graph, model = record.groups["posterior"], group / "graph", record.mean_model
     penalty: Any = record.penalty
@@ -68,11 +68,11 @@ def _write_record(group: Group, record: Record) -> Node:
 
 def _read_record(
     group: Group, node: Node, basis: Any, cov: Any, functions: maps.Functions
-) -> Record:
+) -> FitResult:
     fields = _read_fields(group, node["fields"])
     reader = maps.MapReader(group, fields.places, functions)
     penalty, model = node["penalty"], node["mean_model"]
-    return Record(
+    return FitResult(
         fields=fields,
         basis=_read_basis(group, node["basis"], basis),
         cov=read_covariance(group, node["covariance"], cov, fields.places.geometry),

@@ -1,0 +1,1 @@
+"""Spatial coordinates: which variables hold them, and the points that they stand for."""

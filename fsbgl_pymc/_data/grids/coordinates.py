@@ -1,0 +1,85 @@
+"""From a user's coordinate variables to checked float64 points."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._geometry import Geometry
+from ..._types import Floats
+from ..values import decode, without
+from .rounding import widen
+
+PLANE_UNIT = "coordinate units"
+_NETCDF_FILL = 9.97e36  # What a file holds where nothing was written.
+_LENGTHS = {
+    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
+    **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), "km"),
+    **dict.fromkeys(("ft", "foot", "feet"), "ft"),
+}
+
+
+def sphere(unit: str | None) -> Geometry:
+    if unit not in (None, "degrees", "km"):
+        raise ValueError(
+            f"Longitude and latitude lie on the sphere, where the unit is 'degrees' or 'km', not "
+            f"{unit!r}. A model of the plane needs x and y coordinates."
+        )
+    return Geometry(True, unit or "degrees")
+
+
+def plane(*units: str | None) -> Geometry:
+    """The plane, in the first of `units` that is stated. Lengths among them must agree."""
+    stated = [_LENGTHS.get(str(u).lower(), str(u)) for u in units if u not in (None, "", "1")]
+    if len(lengths := set(stated) & set(_LENGTHS.values())) > 1:
+        raise ValueError(
+            f"Coordinates on the plane are in both {' and '.join(sorted(lengths))}. They are "
+            "never converted: give every x and y in one unit."
+        )
+    return Geometry(False, next((u for u in stated if u != PLANE_UNIT), PLANE_UNIT))
+
+
+def numbers(name: Hashable, variable: xr.Variable, longitude: bool = False) -> xr.Variable:
+    """A coordinate in float64, with NaN where it is missing and angles in degrees."""
+    values, attrs = decode(variable.values, variable.attrs, f"The coordinate {name!r}")
+    if np.isinf(values).any():
+        raise ValueError(f"The coordinate {name!r} holds infinities. Use NaN where it is unknown.")
+    values = without(values, [_NETCDF_FILL])
+    if str(attrs.get("units", "")).lower() in ("rad", "radian", "radians"):
+        return xr.Variable(variable.dims, widen(np.degrees(values), longitude))
+    return xr.Variable(variable.dims, widen(values, longitude))
+
+
+def check_angles(lon: Floats, lat: Floats) -> None:
+    """Raise unless these are longitudes and latitudes, in that order."""
+    most_lon, most_lat = np.abs(lon).max(), np.abs(lat).max()
+    if most_lat > 90:
+        remedy = "Give degrees, with NaN where unknown, or name projected coordinates x and y."
+        if most_lon <= 90 and most_lat <= 360:
+            remedy = "Latitude and longitude look swapped: exchange them."
+        raise ValueError(
+            f"Latitudes must lie in -90..90, but run from {lat.min():g} to {lat.max():g}. {remedy}"
+        )
+    if most_lon > 720:
+        raise ValueError(
+            f"Longitudes run from {lon.min():g} to {lon.max():g}, out of range. Give degrees, "
+            "with NaN where unknown, or name projected coordinates x and y."
+        )
+
+
+def unrotate(lon: Floats, lat: Floats, variables: Mapping[Any, xr.Variable]) -> tuple[Floats, ...]:
+    """True longitudes and latitudes of a rotated-pole grid, from its CF grid mapping."""
+    poles = [v.attrs for v in variables.values() if "grid_north_pole_latitude" in v.attrs]
+    if len(poles) != 1:
+        raise ValueError(
+            "The grid has a rotated pole, but neither true longitudes and latitudes nor a grid "
+            "mapping. Read the file with open_fields, or attach 2-D lon and lat coordinates."
+        )
+    pole_lat = np.radians(float(poles[0]["grid_north_pole_latitude"]))
+    lon = np.radians(lon - float(poles[0].get("north_pole_grid_longitude", 0)))
+    lat = np.radians(lat)
+    x, y, z = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    x, z = np.sin(pole_lat) * x - np.cos(pole_lat) * z, np.cos(pole_lat) * x + np.sin(pole_lat) * z
+    true_lon = np.degrees(np.arctan2(y, x)) + float(poles[0]["grid_north_pole_longitude"])
+    return true_lon % 360 - 180, np.degrees(np.arctan2(z, np.hypot(x, y)))

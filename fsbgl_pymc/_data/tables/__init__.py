@@ -1,0 +1,1 @@
+"""Station tables: their text, their columns and their layouts."""

@@ -1,0 +1,1 @@
+"""Quantities that have a value at any place: means, covariates and scales."""

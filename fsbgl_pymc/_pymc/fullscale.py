@@ -1,0 +1,190 @@
+"""The model as one line of a PyMC model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from .._data import check_training, read_fields
+from .._graph import PrecisionEstimate, estimate_precision
+from .._threads import single_blas_thread
+from .._types import Floats, warn
+from . import compat
+from .covariances import Covariance, as_covariance
+from .observation import Observation
+from .ops import is_constant
+from .posterior import Posterior, posterior_draws
+from .structure import Structure
+from .varying import Varying
+
+
+class FullScale:
+    """Fields with the covariance Psi Q^-1 Psi' + S (K + nugget I) S, inside a PyMC model.
+
+    Parameters
+    ----------
+    basis : "auto", callable or None
+        Psi: a function from (n, 2) points to an (n, J) matrix. None leaves the low-rank part out.
+    precision : optional
+        Q: a scalar (alpha I), a vector (a diagonal) or a matrix. By default alpha gets a prior.
+    cov : "auto", Covariance or None
+        K. "auto" is `TaperedMatern()`, and None leaves only the nugget.
+    nugget : optional
+        The variance of the noise: one value, or one for each location. By default it gets a prior.
+    scale : optional
+        The diagonal of S, a factor on the small-scale and the noise sd at each location.
+    engine : {"auto", "zonal", "banded", "cholmod", "dense"}
+        How D is factored. All give the same answer.
+    unit : {"degrees", "km"}, optional
+        The unit of distance on the sphere.
+
+    Notes
+    -----
+    `precision`, `nugget`, `scale`, `mu` and the covariance's parameters may be PyTensor
+    expressions. What varies by location is an array with the fields' spatial shape, or a function
+    of (n, 2) points, which also holds at new places.
+
+    Examples
+    --------
+    >>> with pm.Model():  # doctest: +SKIP
+    ...     gp = FullScale(cov=TaperedMatern(smoothness=0.5), nugget=pm.HalfNormal("nugget"))
+    ...     gp.marginal_likelihood("y", fields)
+    ...     idata = pm.sample()
+    >>> gp.posterior(idata).predict(fine_grid)  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        basis: Any = "auto",
+        precision: Any = None,
+        cov: Covariance | str | None = "auto",
+        nugget: Any = None,
+        *,
+        scale: Any = None,
+        engine: str = "auto",
+        unit: str | None = None,
+    ) -> None:
+        # A fit without a basis has an empty precision, which may be passed on.
+        empty = isinstance(precision, np.ndarray) and not precision.size
+        if basis is None and precision is not None and not empty:
+            raise ValueError("`precision` belongs to a basis. Give one, or leave precision out.")
+        self._basis, self._precision, self._cov = basis, precision, as_covariance(cov)
+        self._nugget, self._scale, self._engine, self._unit = nugget, scale, engine, unit
+        self._observations: dict[str, Observation] = {}
+
+    @single_blas_thread()
+    def marginal_likelihood(
+        self, name: str, fields: Any, mu: Any = 0, *, errors: Any = None
+    ) -> Any:
+        """Observe independent replicates of the field, with the coefficients integrated out.
+
+        Parameters
+        ----------
+        name : str
+        fields : xarray.DataArray
+            NaN is a missing value.
+        mu
+            The mean: a scalar, an array that broadcasts to the fields, or a function of points.
+        errors : optional
+            The sd of a known measurement error at each location, which adds to the nugget.
+
+        Returns
+        -------
+        TensorVariable
+            The observed variable: replicate dimensions first, and a log density for each
+            replicate. A second call observes more fields with the same parameters.
+        """
+        model, data = pm.modelcontext(None), read_fields(fields, self._unit)
+        check_training(data)
+        earlier = next((o for o in self._observations.values() if o.model is model), None)
+        basis, cov, nugget, precision = self._basis, self._cov, self._nugget, self._precision
+        if earlier is not None:
+            basis, cov, precision = earlier.structure.basis, earlier.cov, earlier.precision
+            nugget = earlier.nugget.value
+
+        def known(label: str, value: Any, otherwise: Any) -> Floats:
+            """A term's values, if they do not depend on the parameters."""
+            tensor = Varying(label, value, data).at(data.places)
+            return np.asarray(compat.function([], tensor)() if is_constant(tensor) else otherwise)
+
+        structure = Structure.of(
+            data,
+            data.values - known("mu", mu, np.nanmean(data.values)),
+            None if self._scale is None else known("scale", self._scale, 1.0),
+            None if errors is None else known("errors", errors, 1.0),
+            basis,
+            cov,
+            nugget,
+            self._engine,
+        )
+        observation = Observation.of(name, structure, data, precision, mu, self._scale, errors)
+        variable = observation.observe(name)
+        self._observations[name] = observation
+        return variable
+
+    def _observation(self, name: str | None) -> Observation:
+        names = list(self._observations)
+        if not names:
+            raise ValueError("Call marginal_likelihood first, to give the model its fields.")
+        if name is None and len(names) == 1:
+            return self._observations[names[0]]
+        if name not in names:
+            raise ValueError(f"Choose among this model's fields with observed=, one of {names}.")
+        return self._observations[str(name)]
+
+    def engine(self, observed: str | None = None) -> str:
+        """Which engine is in use, and why."""
+        return self._observation(observed).structure.likelihood.system.choice.describe()
+
+    def conditional(
+        self,
+        name: str,
+        at: Any,
+        given: Any = None,
+        *,
+        pred_noise: bool = False,
+        observed: str | None = None,
+    ) -> Any:
+        """The fields at the places of `at`, as a variable for `pm.sample_posterior_predictive`.
+
+        Parameters
+        ----------
+        given : optional
+            The fields to condition on, by default the observed ones.
+        pred_noise : bool
+            Add the nugget.
+        observed : str, optional
+            Which call of `marginal_likelihood` is meant, if there were several.
+        """
+        observation = self._observation(observed)
+        reader = Posterior(observation, {})
+        targets, fields = reader._places(at, "`at`"), reader._fields(given)
+        return observation.conditional(name, targets, fields, latent=not pred_noise)
+
+    def posterior(self, draws: Any, *, observed: str | None = None) -> Posterior:
+        """`predict`, `simulate`, `score` and the rest, from `pm.sample`'s result or a MAP point."""
+        return Posterior(self._observation(observed), draws)
+
+    @single_blas_thread()
+    def estimate_precision(
+        self, draws: Any, penalty: Any = "cv", *, observed: str | None = None
+    ) -> PrecisionEstimate:
+        """Estimate a sparse Q, with everything else at its posterior median or its MAP value.
+
+        `penalty` is as in `fit`. Pass the result's `precision` to a new `FullScale`.
+        """
+        observation = self._observation(observed)
+        if (basis := observation.structure.basis) is None:
+            raise ValueError("This model has no basis, and so no precision to estimate.")
+        point = {name: np.median(x, axis=0) for name, x in posterior_draws(draws).items()}
+        terms, values = Posterior(observation, point).training_terms()
+        estimate = estimate_precision(
+            observation.structure.projection(terms, values),
+            penalty,
+            start=np.diag(terms.precision) if terms.precision.ndim == 1 else terms.precision,
+            n_parameters=sum(point[v.name].size for v in observation.small_scale_variables()),
+            levels=basis.level,
+        )
+        for note in estimate.notes:
+            warn(note)
+        return estimate

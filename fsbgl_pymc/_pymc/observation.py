@@ -1,0 +1,227 @@
+"""One observed set of fields inside a PyMC model, with every term of its covariance resolved."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from .._data import Fields, Places, Replicates
+from .._prediction import Component, KrigingSystem, SiteValues
+from .._prediction.simulation import Simulator
+from .._small_scale import Kernel, Lags
+from .._types import Floats
+from .covariances import Covariance, as_float
+from .ops import Draw, LogDensity, as_terms
+from .priors import Parameters
+from .structure import Structure, check_precision
+from .varying import Varying
+
+
+def kernel_inputs(cov: Covariance | None, lags: Lags, places: Places) -> list[Any]:
+    """The covariance on a table of lags, and its support, as tensors."""
+    if cov is None:
+        return [as_float(np.zeros(len(lags.distances))), as_float(0.0)]
+    supports = [as_float(term.support) for term in cov.terms]
+    return [cov(lags.distances, places.geometry), pt.max(pt.stack(supports))]
+
+
+def as_local(mean: Floats, nugget: Floats, scale: Floats, measurement: Floats) -> SiteValues:
+    """The values of `Observation.local_inputs`."""
+    return SiteValues(
+        np.array(mean),
+        np.array(nugget),
+        np.array(scale) if scale.ndim else None,
+        np.array(measurement),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    model: Any
+    fields: Fields
+    structure: Structure
+    cov: Covariance | None
+    precision: Any
+    mu: Varying
+    nugget: Varying
+    scale: Varying | None
+    errors: Varying | None
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        structure: Structure,
+        fields: Fields,
+        precision: Any,
+        mu: Any,
+        scale: Any,
+        errors: Any,
+    ) -> "Observation":
+        """Give the current model a variable for each parameter that has no value yet."""
+        parameters = Parameters(name, structure.scales)
+        cov = None if structure.cov is None else parameters.covariance(structure.cov)
+        nugget = parameters.nugget(structure.nugget, alone=cov is None)
+        if structure.basis is None:
+            precision = 1.0
+        elif precision is None:
+            precision = parameters.alpha(structure.likelihood.system.basis_power().sum())
+        else:
+            precision = check_precision(parameters.resolve("alpha", precision), structure.basis)
+        return cls(
+            pm.modelcontext(None),
+            fields,
+            structure,
+            cov,
+            precision,
+            Varying("mu", mu, fields),
+            Varying("nugget", nugget, fields),
+            None if scale is None else Varying("scale", scale, fields),
+            None if errors is None else Varying("errors", errors, fields),
+        )
+
+    @cached_property
+    def density(self) -> LogDensity:
+        return LogDensity(self.structure.likelihood, self.structure.lags)
+
+    @property
+    def prediction_lags(self) -> Lags:
+        return Lags.covering(self.structure.lags.longest)
+
+    def shared_inputs(self, lags: Lags) -> list[Any]:
+        """The kernel's values, its support and the precision."""
+        return [*kernel_inputs(self.cov, lags, self.fields.places), as_float(self.precision)]
+
+    def local_inputs(self, places: Places, observed: bool = True) -> list[Any]:
+        """The mean, the nugget, the scale (0-d for none) and the measurement's variance."""
+        scale, errors = as_float(1.0), as_float(0.0)
+        if self.scale is not None:
+            scale = self.scale.at(places) * np.ones(len(places))
+        if self.errors is not None and observed:
+            errors = self.errors.at(places) ** 2
+        return [self.mu.at(places), self.nugget.at(places), scale, errors]
+
+    def density_inputs(self) -> list[Any]:
+        """The mean and the Op's inputs after the values, at the locations that the engine uses."""
+        places, used = self.fields.places, self.structure.likelihood.system.used
+        mean, nugget, scale, errors = (
+            x[..., used] if x.ndim and len(used) < len(places) else x
+            for x in self.local_inputs(places)
+        )
+        if self.errors is not None:
+            nugget = nugget + errors / scale**2
+        kernel, support, precision = self.shared_inputs(self.structure.lags)
+        return [mean, kernel, support, nugget, precision, scale]
+
+    def small_scale_variables(self) -> list[Any]:
+        """The model's variables on which D depends."""
+        _, kernel, _, nugget, _, scale = self.density_inputs()
+        return self.variables_of([kernel, nugget, scale])
+
+    def variables_of(self, outputs: list[Any]) -> list[Any]:
+        free = self.model.free_RVs
+        return [variable for variable in ancestors(outputs, blockers=free) if variable in free]
+
+    def observe(self, name: str) -> Any:
+        """Register the fields as an observed variable, with a log density for each replicate."""
+        places, replicates = self.fields.places, self.fields.replicates
+        system, density = self.structure.likelihood.system, self.density
+        cells, lags, count = (
+            places.cell_of_point[system.used],
+            self.structure.lags,
+            replicates.count,
+        )
+        unseen = np.isnan(self.fields.values).all(axis=0)
+
+        def logp(value: Any, mean: Any, *terms: Any) -> Any:
+            values = pt.take(value.reshape((count, places.index.size)), cells, axis=1)
+            return density(values - mean, *terms)[0].reshape(replicates.shape)
+
+        def sample(rng: np.random.Generator, mean: Floats, *terms: Floats) -> Floats:
+            normals = rng.standard_normal((count, system.engine.size + system.rank))
+            fields = np.full((count, len(places)), np.nan)
+            fields[:, system.used] = mean + system.draw(as_terms(lags, *terms), normals)
+            fields[:, unseen] = np.nan
+            return places.scatter(fields).reshape(count, -1)
+
+        data = places.scatter(self.fields.values).reshape(*replicates.shape, *places.index.shape)
+        # As a tensor, the gaps are ours to handle; as an array, PyMC would sample each one.
+        options = {"logp": logp, "observed": pt.constant(data)}
+        return _variable(name, places, replicates, sample, self.density_inputs(), **options)
+
+    def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> Any:
+        """Register the fields at other places, as a variable to draw from the posterior."""
+        lags, basis, geometry = self.prediction_lags, self.structure.basis, at.geometry
+        engine = self.structure.prediction_engine
+
+        def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
+            values, support, precision = (np.array(array) for array in arrays[:3])
+            kernel = Kernel(lags, values, float(support))
+            component = Component(kernel, precision, as_local(*arrays[3:7]), as_local(*arrays[7:]))
+            points = given.places.points, at.points
+            problem = KrigingSystem(geometry, basis, *points, (component,), engine=engine)
+            fields = Simulator(problem).draw(given.values, 1, latent, rng.spawn(len(given.values)))
+            return at.scatter(fields[0]).reshape(len(given.values), -1)
+
+        def logp(*_: Any) -> None:
+            raise NotImplementedError(
+                f"The conditional {name!r} is for pm.sample_posterior_predictive, and has no log "
+                "density. Add it to the model after sampling."
+            )
+
+        inputs = [
+            *self.shared_inputs(lags),
+            *self.local_inputs(given.places),
+            *self.local_inputs(at, observed=False),
+        ]
+        return _variable(name, at, given.replicates, sample, inputs, logp=logp)
+
+
+def _variable(
+    name: str,
+    places: Places,
+    replicates: Replicates,
+    sample: Any,
+    inputs: list[Any],
+    **options: Any,
+) -> Any:
+    """A PyMC variable that `sample` draws: the replicates' dimensions, then the places'."""
+    shape, draw = (*replicates.shape, *places.index.shape), Draw(sample)
+
+    def dist(*arguments: Any) -> Any:
+        seed = pm.Uniform.dist(0.0, 2.0**53)  # Numba has no discrete uniform of its own
+        return pt.specify_shape(draw(seed, *arguments[:-1]).reshape(shape), shape)
+
+    def axes(label: str, count: int) -> str:
+        return f"({','.join(f'{label}{axis}' for axis in range(count))})"
+
+    signature = ",".join(axes(f"x{i}_", x.ndim) for i, x in enumerate(inputs))
+    coords = {**replicates.coords, **places.coords}
+    dims = zip((*replicates.dims, *places.dims), shape, strict=True)
+    return pm.CustomDist(
+        name,
+        *inputs,
+        dist=dist,
+        support_point=lambda *_: pt.zeros(shape),
+        signature=f"{signature}->{axes('place', places.index.ndim)}",
+        class_name="FullScale",
+        dims=[_dimension(name, str(dim), size, coords.get(dim)) for dim, size in dims] or None,
+        **options,
+    )
+
+
+def _dimension(owner: str, dim: str, size: int, coord: Any) -> str:
+    """Add a dimension to the model, prefixed with its owner's name if the plain one is taken."""
+    model = pm.modelcontext(None)
+    labels = np.arange(size) if coord is None else coord.values
+    known = model.coords.get(dim)
+    clash = dim in model.coords and (known is None or not np.array_equal(known, labels))
+    if clash or dim in ("draw", "chain", owner) or dim in model.named_vars:
+        dim = f"{owner}_{dim}"
+    if dim not in model.coords:
+        model.add_coord(dim, labels)
+    return dim

@@ -1,0 +1,152 @@
+"""The likelihood, its gradient and its draws as PyTensor Ops.
+
+They take the covariance as values on a table of distances, so a covariance function is an
+ordinary expression, and PyTensor differentiates it. The density leaves its factorisation for
+the gradient to pick up, so the two share one; a graph that needs no gradient pays for none.
+"""
+
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import graph_inputs
+
+from .._algebra import CovarianceParameters, Evaluation, Likelihood
+from .._small_scale import Kernel, Lags
+from .._threads import cores, single_blas_thread
+from .._types import Floats, NotPositiveDefinite
+from .compat import PythonOp
+
+INPUTS = ("values", "kernel", "support", "nugget", "precision", "scale")
+
+
+def as_terms(lags: Lags, *arrays: Floats) -> CovarianceParameters:
+    """From the inputs after "values". Raises NotPositiveDefinite if they are out of bounds."""
+    values, support, nugget, precision, scale = (np.array(array) for array in arrays)
+    valid = (
+        np.isfinite(values).all()
+        and values[0] >= 0
+        and (0 < support <= lags.longest * (1 + 1e-12) or support == lags.longest)
+        and np.all((nugget >= 0) & (nugget < np.inf))
+        and np.all((scale > 0) & (scale < np.inf))
+    )
+    if not valid:
+        raise NotPositiveDefinite(
+            "These parameters do not make a covariance: a variance, nugget or scale is negative or "
+            f"not finite, or the support, {support:.4g}, is not within (0, {lags.longest:.4g}]. "
+            "Check the priors and max_support."
+        )
+    kernel = Kernel(lags, values, float(support))
+    return CovarianceParameters(kernel, nugget, precision, scale if scale.ndim else None)
+
+
+def is_constant(variable: Any) -> bool:
+    return all(isinstance(root, Constant) for root in graph_inputs([variable]))
+
+
+class LogDensity(PythonOp):
+    """From `INPUTS` to each replicate's log density, and a ticket for the factorisation."""
+
+    def __init__(self, likelihood: Likelihood, lags: Lags) -> None:
+        self.likelihood, self.lags = likelihood, lags
+        self._gradients: dict[tuple[str, ...], Gradient] = {}
+        self._tickets = itertools.count(1)
+        self._kept: dict[int, tuple[int, Evaluation]] = {}
+        self._masked = bool(likelihood.missing.any())
+
+    def __reduce__(self) -> tuple[type, tuple[Likelihood, Lags]]:
+        return LogDensity, (self.likelihood, self.lags)
+
+    def release(self) -> None:
+        """Drop the engine and any factor, for good. PyTensor's caches keep every Op alive."""
+        del self.likelihood
+        self._kept.clear()
+
+    def make_node(self, *inputs: Any) -> Any:
+        density = pt.tensor(dtype="float64", shape=(len(self.likelihood.missing),))
+        return Apply(self, list(inputs), [density, pt.tensor(dtype="int64", shape=())])
+
+    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+        return False
+
+    def evaluate(self, values: Floats, *terms: Floats) -> Evaluation:
+        if np.count_nonzero(np.isfinite(values)) != self.likelihood.count:
+            raise NotPositiveDefinite("The values less their mean are not finite.")
+        return self.likelihood.evaluate(as_terms(self.lags, *terms), values)
+
+    def mask(self, values: Floats) -> Floats:
+        return np.where(self.likelihood.missing, np.nan, values) if self._masked else values
+
+    def compute(self, *inputs: np.ndarray) -> list[np.ndarray]:
+        # Each thread keeps its own last factorisation, so chains never share one.
+        thread = threading.get_ident()
+        self._kept.pop(thread, None)
+        try:
+            with single_blas_thread(), np.errstate(all="ignore"):
+                evaluation = self.evaluate(self.mask(inputs[0]), *inputs[1:])
+        except NotPositiveDefinite:
+            evaluation = None
+        if evaluation is None or not np.isfinite(evaluation.log_density).all():
+            return [np.full(len(self.likelihood.missing), -np.inf), np.array(0, np.int64)]
+        if len(self._kept) > 2 * cores():  # left by threads that have ended
+            self._kept.clear()
+        ticket = next(self._tickets)
+        self._kept[thread] = (ticket, evaluation)
+        return [evaluation.log_density, np.array(ticket, np.int64)]
+
+    def collect(self, ticket: int) -> Evaluation | None:
+        """The work behind a ticket, unless later work has replaced it."""
+        kept = self._kept.pop(threading.get_ident(), None)
+        return kept[1] if kept is not None and kept[0] == ticket else None
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        named = dict(zip(INPUTS, inputs, strict=True))
+        # The support only tells the engine how far to look: its effect is in the kernel's values.
+        wanted = tuple(
+            name for name in INPUTS if name != "support" and not is_constant(named[name])
+        )
+        gradient = self._gradients.setdefault(wanted, Gradient(self, wanted))
+        results = gradient(outputs[1], cotangents[0], *inputs, return_list=True)
+        found = dict(zip(wanted, results, strict=True))
+        return [found[name] if name in found else named[name].zeros_like() for name in INPUTS]
+
+
+class Gradient(PythonOp):
+    """From a ticket, a weight for each replicate and `INPUTS` to the gradient in those wanted."""
+
+    def __init__(self, density: LogDensity, wanted: tuple[str, ...]) -> None:
+        self.density, self.wanted = density, wanted
+
+    def make_node(self, ticket: Any, weights: Any, *inputs: Any) -> Any:
+        outputs = [inputs[INPUTS.index(name)].type() for name in self.wanted]
+        return Apply(self, [ticket, weights.astype("float64"), *inputs], outputs)
+
+    def compute(self, *inputs: np.ndarray) -> list[Floats]:
+        ticket, weights, values, *rest = inputs
+        if not ticket:  # the density was -inf
+            return [np.zeros(inputs[2 + INPUTS.index(name)].shape) for name in self.wanted]
+        density = self.density
+        terms, kept = as_terms(density.lags, *rest), density.collect(int(ticket))
+        with single_blas_thread(), np.errstate(all="ignore"):
+            found = density.likelihood.gradient(
+                terms, density.mask(values), weights, self.wanted, kept
+            )
+        return [np.asarray(found[name]) for name in self.wanted]
+
+
+class Draw(PythonOp):
+    """From a seed and some arrays to a matrix, which `sample(rng, *arrays)` draws."""
+
+    def __init__(self, sample: Callable[..., Floats]) -> None:
+        self.sample = sample
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.matrix(dtype="float64")])
+
+    def compute(self, *inputs: np.ndarray) -> Sequence[Floats]:
+        with single_blas_thread():
+            return [self.sample(np.random.default_rng(int(inputs[0])), *inputs[1:])]

@@ -1,0 +1,159 @@
+"""Default priors, scaled to the data and the domain so that units do not matter."""
+
+import dataclasses
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.tensor.random.op import RandomVariable
+
+from .._geometry import Geometry
+from .._small_scale import affordable_support
+from .._types import Floats
+from . import compat
+from .covariances import Covariance, as_float, combine
+from .ops import is_constant
+
+_SAMPLE = 20_000
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the priors know of the data."""
+
+    variance: float
+    roughness: float
+    """Half the mean squared difference between near neighbours, which bounds the nugget."""
+    spacing: float
+    """The usual distance to a nearest neighbour."""
+    closest: float
+    """The least distance between two distinct places."""
+
+    @classmethod
+    def of(cls, geometry: Geometry, points: Floats, residuals: Floats) -> "Scales":
+        distinct = np.unique(geometry.embed(points), axis=0, return_index=True)[1]
+        distances, index = geometry.neighbours(points[distinct], points[distinct], 9)
+        variance = float(np.nanmean(residuals**2))
+        some = slice(None, None, len(distinct) // _SAMPLE + 1)
+        steps = residuals[:, distinct[some], None] - residuals[:, distinct[index[some, 1:]]]
+        # The weights fall to nothing at the last neighbour, so ties among distances do no harm.
+        weights = 1 + 1e-9 - (distances[some, 1:] / distances[some, -1:]) ** 4
+        seen = np.isfinite(steps) * weights
+        roughness = float(np.nansum(seen * steps**2) / seen.sum() / 2) if seen.any() else variance
+        nearest = distances[:, 1]
+        return cls(
+            variance, max(roughness, 1e-12 * variance), float(np.median(nearest)), nearest.min()
+        )
+
+
+def is_distribution(value: Any) -> bool:
+    op = getattr(getattr(value, "owner", None), "op", None)
+    return isinstance(op, RandomVariable | SymbolicRandomVariable)
+
+
+def bound_supports(cov: Covariance, geometry: Geometry, points: Floats, zonal: bool) -> Covariance:
+    """The covariance with `max_support` set on every term.
+
+    A fixed support is its own bound, and a uniform prior has one. Other terms share the default,
+    halved for each later term so that the terms of a sum can be told apart.
+    """
+    terms, default = [], None
+    for later, term in enumerate(reversed(cov.terms)):
+        bound = term.max_support or _own_bound(term.support)
+        if bound is None:
+            default = default or affordable_support(geometry, points, zonal)
+            bound = default / 2**later if term.support is None else default
+        if bound > geometry.max_distance * (1 + 1e-12):
+            raise ValueError(
+                f"A support of {bound:g} {geometry.unit} reaches past the antipode, where the "
+                f"covariance is no longer valid. Keep it at or below {geometry.max_distance:g}."
+            )
+        terms.append(dataclasses.replace(term, max_support=float(bound)))
+    return combine(terms[::-1])
+
+
+def _own_bound(support: Any) -> float | None:
+    if is_distribution(support) and support.owner.op.name == "uniform":
+        support = support.owner.inputs[-1]
+    if support is None or not is_constant(as_float(support)):
+        return None
+    return float(support if isinstance(support, Real) else compat.function([], as_float(support))())
+
+
+class Parameters:
+    """Turns what a user gave for each parameter into a variable of the current model."""
+
+    def __init__(self, owner: str, scales: Scales) -> None:
+        self._model, self._owner, self._scales = pm.modelcontext(None), owner, scales
+
+    def _name(self, name: str) -> str:
+        taken = self._model.name_for(name) in self._model.named_vars
+        return f"{self._owner}_{name}" if taken else name
+
+    def resolve(self, name: str, value: Any, **options: Any) -> Any:
+        """A distribution from outside the model joins it; anything else passes as it is."""
+        if not is_distribution(value) or value in self._model.basic_RVs:
+            return value
+        fresh = change_dist_size(value, (), expand=True)  # a copy, with a generator of its own
+        return self._model.register_rv(fresh, self._name(name), **options)
+
+    def covariance(self, cov: Covariance) -> Covariance:
+        """`cov` comes from `bound_supports`."""
+        values, scales, count = {}, self._scales, len(cov.terms)
+        for k, term in enumerate(cov.terms, 1):
+            bound = float(term.max_support or 0)
+            for name, value in term.parameters.items():
+                label = name if count == 1 else f"{name}_{k}"
+                if name == "support":
+                    value = self._support(label, value, bound)
+                elif value is None:
+                    centres = {
+                        "variance": (scales.variance / 2 / count, 1.5),
+                        "range": (np.sqrt(scales.spacing * bound), 1.5),
+                        "smoothness": (1.0, 0.75),
+                    }
+                    if name not in centres:
+                        raise ValueError(
+                            f"{type(term).__name__}'s `{name}` has no default prior. Give a number "
+                            "or a PyMC distribution."
+                        )
+                    value = pm.LogNormal.dist(np.log(centres[name][0]), centres[name][1])
+                values[label] = self.resolve(label, value)
+        return cov.with_parameters(values)
+
+    def _support(self, name: str, value: Any, bound: float) -> Any:
+        """A prior from outside the model is cut off at the bound."""
+        options = {}
+        if value is None:
+            value = pm.Uniform.dist(0.0, bound)
+        elif not is_distribution(value) or value in self._model.basic_RVs:
+            return value
+        elif (upper := _own_bound(value)) is not None:
+            return self.resolve(name, pm.Uniform.dist(value.owner.inputs[-2], min(upper, bound)))
+        else:
+            try:
+                pm.logcdf(value, bound)
+                value = pm.Truncated.dist(value, 0.0, bound)
+            except NotImplementedError:
+                options = {"default_transform": pm.distributions.transforms.Interval(0.0, bound)}
+        variable = self.resolve(name, value, **options)
+        # A support below the spacing has no gradient, so the search for a mode starts above it.
+        # PyMC's `initval` would do, but pm.compute_log_likelihood refuses a model that has one.
+        variable.tag.fsbgl_start = max(bound / 2, min(0.9 * bound, 3 * self._scales.spacing))
+        return variable
+
+    def nugget(self, value: Any, alone: bool) -> Any:
+        """Beside a covariance the prior is flat near 0, yet its mode in the log is not at 0."""
+        if value is None and alone:
+            value = pm.LogNormal.dist(np.log(self._scales.variance / 2), 1.5)
+        elif value is None:
+            value = pm.Exponential.dist(2 / self._scales.roughness)
+        return self.resolve("nugget", value)
+
+    def alpha(self, power: float | Floats, name: str = "alpha") -> Any:
+        """The precision at which functions of this mean square explain about half the variance."""
+        return self.resolve(name, pm.LogNormal.dist(np.log(2 * power / self._scales.variance), 2.0))

@@ -1,0 +1,128 @@
+"""What the data settle before any parameter has a value: the basis, the bounds and the engine."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from .._algebra import CovarianceParameters, Likelihood, System, project, zonal_obstacle
+from .._algebra.woodbury import CoefficientPrior
+from .._bases import Basis, bind
+from .._data import Fields
+from .._graph import Projection
+from .._small_scale import Lags
+from .._types import Bools, Floats, NotPositiveDefinite
+from .covariances import Covariance, as_float
+from .priors import Scales, bound_supports
+from .varying import Varying
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    basis: Basis | None
+    cov: Covariance | None
+    """With a bound on every support."""
+    nugget: Any
+    likelihood: Likelihood
+    lags: Lags
+    scales: Scales
+    engine: str
+    """As the user asked for it."""
+
+    @property
+    def prediction_engine(self) -> str:
+        """Given fields need not lie on the training grid."""
+        return "auto" if self.engine == "zonal" else self.engine
+
+    @classmethod
+    def of(
+        cls,
+        fields: Fields,
+        residuals: Floats,
+        scale: Floats | None,
+        errors: Floats | None,
+        basis: Any,
+        cov: Covariance | None,
+        nugget: Any,
+        engine: str,
+    ) -> "Structure":
+        """`residuals` are the fields less their mean, or less a guess at it."""
+        geometry, points = fields.places.geometry, fields.places.points
+        missing = np.isnan(fields.values)
+        seen = ~missing.all(axis=0)
+        require_known(np.isfinite(residuals), missing, "The mean is missing")
+        if scale is not None:
+            require_known(scale > 0, missing, "`scale` is missing or not positive")
+        if errors is not None:
+            require_known(errors >= 0, missing, "`errors` is missing or negative")
+        _check_nugget(nugget, fields, alone=cov is None, has_errors=errors is not None)
+        varying = errors is not None or (
+            nugget is not None and bool(Varying("nugget", nugget, fields).at(fields.places).ndim)
+        )
+        if not isinstance(basis, Basis):
+            basis = bind(basis, geometry, points[seen], residuals[:, seen])
+        longest = 0.0
+        if cov is not None:
+            zonal = engine in ("auto", "zonal") and not zonal_obstacle(missing, varying)
+            cov = bound_supports(cov, geometry, points if zonal else points[seen], zonal)
+            longest = max(term.max_support or 0.0 for term in cov.terms)
+        system = System.build(geometry, points, missing, basis, longest, engine, varying)
+
+        scaled = residuals if scale is None else residuals / scale
+        scales = Scales.of(geometry, points[seen], scaled[:, seen])
+        rings = getattr(system.engine, "rings", None)  # a grid may have places with no data
+        closest = scales.closest if rings is None else rings.closest() * geometry.radius
+        likelihood = Likelihood(system, missing[:, system.used])
+        lags = Lags.covering(longest, closest)
+        return cls(basis, cov, nugget, likelihood, lags, scales, engine)
+
+    def projection(
+        self, terms: CovarianceParameters, values: Floats, weight: float = 1.0
+    ) -> Projection:
+        """All that the estimation of Q needs of the data."""
+        gram, group, cross, baseline = project(self.likelihood, terms, values)
+        return Projection(gram, group, cross, self.likelihood.system.mixing, baseline, weight)
+
+
+def require_known(valid: Any, missing: Bools, problem: str) -> None:
+    if count := np.count_nonzero((~valid & ~missing).any(axis=0)):
+        raise ValueError(
+            f"{problem} at {count:,} places that have data. Fill it in, or mask the data there."
+        )
+
+
+def _check_nugget(nugget: Any, fields: Fields, alone: bool, has_errors: bool) -> None:
+    if not isinstance(nugget, Real):
+        return
+    if not 0 <= float(nugget) < np.inf:
+        raise ValueError(f"The nugget is a variance, so it cannot be {nugget}.")
+    if nugget == 0 and not has_errors and (alone or fields.places.has_repeats):
+        cause = "There is no small-scale covariance" if alone else "One place is given twice"
+        remedy = "" if alone else ", or average the duplicates"
+        raise ValueError(
+            f"{cause}, so with no nugget the covariance is singular. Leave the nugget to be "
+            f"estimated, or make it positive{remedy}."
+        )
+
+
+def check_precision(precision: Any, basis: Basis) -> Any:
+    """Q as a tensor, whose shape and, if it is constant, whose values suit the basis."""
+    tensor = as_float(precision.toarray() if hasattr(precision, "toarray") else precision)
+    if tensor.ndim > 2 or any(size not in (None, basis.size) for size in tensor.type.shape):
+        raise ValueError(
+            f"The precision has the shape {tensor.type.shape}, but the basis has {basis.size} "
+            f"functions. Give a scalar, {basis.size} values or a square matrix of that size."
+        )
+    if isinstance(tensor, pt.TensorConstant):
+        q = tensor.data
+        if q.ndim == 2 and np.abs(q - q.T).max() > 1e-8 * np.abs(q).max():
+            raise ValueError(
+                "The precision Q is not symmetric. If rounding did that, use (Q + Q.T) / 2."
+            )
+        try:
+            CoefficientPrior.of(q, basis.mixing, basis.size)
+        except NotPositiveDefinite as error:
+            raise ValueError(f"{error} Give the inverse of a covariance matrix.") from None
+    return tensor

@@ -1,0 +1,1 @@
+"""Sparse Cholesky factors and selected inverses, shared by every small scale."""

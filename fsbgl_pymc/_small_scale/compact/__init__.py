@@ -1,0 +1,1 @@
+"""Exact engines, for a covariance with a compact support."""

@@ -1,0 +1,177 @@
+"""An engine for any locations, built on one of the sparse Cholesky solvers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from ... import _memory
+from ..._geometry import Geometry
+from ..._threads import spread
+from ..._types import Floats, Ints, NotPositiveDefinite
+from ..cholesky.solver import Cholesky, Solver
+from ..contract import Cross, Recent, covering_reach
+from ..kernel import Kernel, Lags, accumulate
+from .bands import dot, dots
+from .tile_cross import TileCross
+
+BYTES_PER_PAIR = 64
+BYTES_PER_NUMBER = {"banded": 16.0, "cholmod": 36.0, "dense": 16.0, "diagonal": 16.0}
+"""At the peak, for each number in the factor. CHOLMOD's is copied out of its own storage."""
+_REMEDY = "Lower the support or max_support, or use fewer locations."
+
+
+def count_pairs(tree: cKDTree, chord: float) -> float:
+    """Pairs within reach, each once and with the diagonal, estimated from a sample of points."""
+    sample = tree.data[tree.indices[:: max(1, tree.n // 256)]]
+    return tree.n * (tree.query_ball_point(sample, chord, return_length=True).mean() + 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The pairs within some reach, as a lower triangle in compressed columns."""
+
+    indptr: Ints
+    indices: Ints
+    positions: Floats
+    """Where each pair's distance lies among the lags."""
+    solver: Solver
+
+    def gradient(
+        self, cholesky: Cholesky, outer: Sequence[Floats], weight: float
+    ) -> tuple[Floats, Floats]:
+        """sum(U U' for U in outer) - weight D^-1: entries, halved on the diagonal; and that."""
+        entries = cholesky.inverse()
+        entries *= -weight
+        for x in outer:
+            arguments = (self.indptr, self.indices, np.ascontiguousarray(x), entries)
+            spread(_add_outer, len(x), 2.0 * len(entries) * x.shape[1], *arguments)
+        diagonal = entries[self.indptr[:-1]]
+        entries[self.indptr[:-1]] /= 2
+        return entries, diagonal
+
+
+class SparseEngine:
+    def __init__(
+        self, name: str, geometry: Geometry, points: Floats, order: Ints, solver: type[Solver]
+    ) -> None:
+        self.name, self.geometry, self.points, self.order = name, geometry, points, order
+        self.size, self._solver = len(points), solver
+        self._rank = np.argsort(order)
+        self._recent = Recent(4 if len(points) < 50_000 else 2)
+
+    @cached_property
+    def tree(self) -> cKDTree:
+        return cKDTree(self.geometry.embed(self.points[self.order]))
+
+    def transform(self, x: Any, trim: bool = False) -> Any:
+        return x[self.order] if sparse.issparse(x) else np.take(x, self.order, axis=0)
+
+    def restore(self, x: Floats) -> Floats:
+        return x[self._rank]
+
+    def cross(self, kernel: Kernel, x: Floats, factor: Any = None, targets: int = 0) -> Cross:
+        return TileCross(self, kernel, self.transform(x), factor, targets)
+
+    def factor(self, kernel: Kernel, nugget: Floats, widen: float = 1.0) -> "SparseFactor":
+        """`widen` takes the pattern, and so the selected inverse, to a multiple of the support."""
+        pattern = self.pattern(widen * self._reach(kernel), kernel.lags)
+        entries = self._entries(pattern, kernel)
+        entries[pattern.indptr[:-1]] += nugget[self.order] if np.ndim(nugget) else nugget
+        cholesky = pattern.solver.factor(entries)
+        if not np.isfinite(cholesky.logdet):
+            raise NotPositiveDefinite("The covariance matrix is not finite.")
+        return SparseFactor(self, kernel, nugget, pattern, cholesky, cholesky.logdet)
+
+    def block(self, kernel: Kernel, tile: Floats) -> tuple[Ints, Floats]:
+        """The locations that some embedded points reach, and the covariances with those."""
+        return TileCross.covariances(self.geometry, self.tree, kernel, tile)
+
+    def _reach(self, kernel: Kernel) -> float:
+        return covering_reach(kernel)
+
+    def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
+        return kernel.at(pattern.positions)
+
+    def pattern(self, reach: float, lags: Lags) -> Pattern:
+        return self._recent.get((reach, lags), lambda: self._analyse(reach, lags))
+
+    def _analyse(self, reach: float, lags: Lags) -> Pattern:
+        n, chord = self.size, self.geometry.chord(reach) * (1 + 1e-12)
+        pairs = np.empty((0, 2), np.int64)
+        if reach > 0:
+            need = BYTES_PER_PAIR * count_pairs(self.tree, chord)
+            _memory.require(need, "The pairs of locations within the support", _REMEDY)
+            pairs = self.tree.query_pairs(chord, output_type="ndarray")
+        rows, columns = (np.concatenate([side, np.arange(n)], dtype=np.int32) for side in pairs.T)
+        del pairs
+        # The upper triangle by rows is the lower by columns; going through columns sorts it.
+        upper = sparse.csc_array((np.ones(len(rows), bool), (rows, columns)), (n, n)).tocsr()
+        indptr, indices = upper.indptr.astype(np.int64), upper.indices.astype(np.int32)
+        solver = self._solver(indptr, indices)
+        _memory.require(
+            BYTES_PER_NUMBER[self.name] * solver.size,
+            f"The {self.name} factor and its inverse",
+            _REMEDY,
+        )
+        distances = self.geometry.arc(chords(indptr, indices, self.tree.data, self.tree.data))
+        return Pattern(indptr, indices, lags.locate(distances), solver)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseFactor:
+    engine: SparseEngine
+    kernel: Kernel
+    nugget: Floats
+    pattern: Pattern
+    cholesky: Cholesky
+    logdet: float
+
+    def solve(self, x: Floats) -> Floats:
+        return self.cholesky.solve(x) if x.size else x.copy()
+
+    def root(self, z: Floats) -> Floats:
+        return self.cholesky.root(z)
+
+    def inverse_diagonal(self) -> Floats:
+        return self.engine.restore(self.cholesky.inverse()[self.pattern.indptr[:-1]])
+
+    def gradient(self, outer: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
+        pattern, lags = self.pattern, self.kernel.lags
+        entries, diagonal = pattern.gradient(self.cholesky, outer, weight)
+        moments = lags.new_moments()
+        accumulate(moments, pattern.positions, entries)
+        return lags.pull_back(2 * moments), self.engine.restore(diagonal)
+
+
+@njit(cache=True, nogil=True)
+def chords(indptr: Ints, indices: Ints, xyz: Floats, other: Floats) -> Floats:
+    """From xyz[i] to other[j], for each entry (i, j) of a pattern."""
+    out = np.empty(len(indices))
+    for j in range(len(xyz)):
+        for p in range(indptr[j], indptr[j + 1]):
+            square = 0.0
+            for axis in range(3):
+                square += (xyz[indices[p], axis] - other[j, axis]) ** 2
+            out[p] = np.sqrt(square)
+    return out
+
+
+@njit(cache=True, nogil=True)
+def _add_outer(first: int, last: int, indptr: Ints, rows: Ints, x: Floats, out: Floats) -> None:
+    """out += x x' on the pattern, for columns first to last - 1."""
+    flat, k = x.ravel(), x.shape[1]
+    for j in range(first, last):
+        stop = indptr[j + 1]
+        for p in range(indptr[j], stop - 3, 4):
+            others = (rows[p] * k, rows[p + 1] * k, rows[p + 2] * k, rows[p + 3] * k)
+            products = dots(flat, j * k, others, k)
+            for i in range(4):
+                out[p + i] += products[i]
+        for p in range(stop - (stop - indptr[j]) % 4, stop):
+            out[p] += dot(flat, j * k, flat, rows[p] * k, k)

@@ -1,0 +1,210 @@
+"""The zonal engine: on a global grid, a Fourier transform splits D into small banded blocks.
+
+The covariance between two rings depends only on the difference in longitude, so D is
+block-circulant. Wavenumber w sees one real (rings x rings) matrix, whose (r, s) entry is the
+cosine transform at w of the covariances from a point of ring r to the points of ring s.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from ... import _memory
+from ..._geometry import Geometry
+from ..._threads import spread
+from ..._types import Floats, Ints, NotPositiveDefinite
+from ..contract import Cross, Recent, covering_reach
+from ..kernel import Kernel, Lags, accumulate, interpolate
+from . import bands
+from .ring_cross import RingCross
+from .rings import Rings
+
+_ROUNDING = 1e-13
+
+
+def zonal_bytes(rings: Rings, degrees: float) -> float:
+    """The factor, its gradient and the table of pairs, at this support."""
+    return 3 * 8.0 * rings.waves * len(rings.latitudes) * (rings.bandwidth(degrees) + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class _RingPairs:
+    """For each ring, a (width, longitudes apart) table of positions among the lags."""
+
+    width: int
+    starts: Ints
+    positions: Floats
+
+
+class ZonalEngine:
+    name = "zonal"
+
+    def __init__(self, geometry: Geometry, points: Floats, rings: Rings) -> None:
+        self.geometry, self.points, self.rings = geometry, points, rings
+        self.size = 2 * rings.waves * len(rings.latitudes)
+        wave = np.arange(rings.waves)
+        angles = 2 * np.pi * (np.outer(wave, wave) % rings.length) / rings.length
+        self._cosines = rings.multiplicity[:, None] * np.cos(angles)
+        self._recent = Recent(4)
+
+    def transform(self, x: Any, trim: bool = False) -> Floats:
+        out = self.rings.transform(x.toarray() if sparse.issparse(x) else x)
+        if not trim or not out.size:
+            return out
+        by_wave = out.reshape(self.rings.waves, -1, out.shape[1])
+        energy = np.einsum("wrk,wrk->wk", by_wave, by_wave)
+        used = np.flatnonzero((energy > _ROUNDING**2 * energy.sum(axis=0)).any(axis=1))
+        return by_wave[: used.max(initial=0) + 1].reshape(-1, out.shape[1]).copy()
+
+    def restore(self, x: Floats) -> Floats:
+        return self.rings.restore(x)
+
+    def cross(self, kernel: Kernel, x: Floats, factor: Any = None, targets: int = 0) -> Cross:
+        lower = None if factor is None else factor.lower
+        return RingCross(self.geometry, self.rings, kernel, x, lower)
+
+    def factor(self, kernel: Kernel, nugget: Floats) -> "ZonalFactor":
+        if np.ndim(nugget):
+            raise ValueError(
+                "The zonal engine takes one nugget for all locations. Let the noise vary through "
+                "`scale`, or use engine='auto'."
+            )
+        rings, reach = self.rings, covering_reach(kernel)
+        pairs = self._recent.get((reach, kernel.lags), lambda: self._pairs(reach, kernel.lags))
+        count = len(rings.latitudes)
+        blocks = np.empty((rings.waves, count, pairs.width))
+        table = (pairs.starts, pairs.positions, self._cosines)
+        spread(_fill, count, 30.0 * blocks.size, *table, kernel.polynomials, blocks)
+        self._fold_poles(blocks)
+        blocks[:, :, 0] += nugget
+        blocks[1:, rings.polar, 0] = 1.0
+        if not all(spread(bands.factor, rings.waves, 4.0 * blocks.size * pairs.width, blocks)):
+            raise NotPositiveDefinite("The covariance matrix is not positive definite.")
+        logdet = 2 * rings.multiplicity @ np.log(blocks[:, :, 0]).sum(axis=1)
+        return ZonalFactor(self, kernel.lags, pairs, blocks, float(logdet))
+
+    def _pairs(self, reach: float, lags: Lags) -> _RingPairs:
+        rings, radius = self.rings, self.geometry.radius
+        degrees = np.degrees(reach / radius)
+        _memory.require(
+            zonal_bytes(rings, degrees), "The zonal factor", "Lower the support or max_support."
+        )
+        width = rings.bandwidth(degrees) + 1
+        apart = np.sin(np.pi * np.arange(rings.waves) / rings.length) ** 2
+        limit = np.sin(min(reach / radius, np.pi) / 2) ** 2
+        tables = []
+        for ring, lat in enumerate(rings.latitudes):
+            a, b = rings.haversines(lat, rings.latitudes[ring : ring + width, None])
+            haversine = a + b * apart
+            haversine = haversine[:, : np.sum(haversine <= limit, axis=1).max()]
+            table = np.full((width, haversine.shape[1]), lags.intervals + 1.0)
+            table[: len(a)] = lags.locate(2 * radius * np.arcsin(np.sqrt(haversine.clip(max=1))))
+            tables.append(table.ravel())
+        return _RingPairs(width, np.cumsum([0, *map(len, tables)]), np.concatenate(tables))
+
+    def _fold_poles(self, blocks: Floats) -> None:
+        """Turn rings of coincident points into single points. The map is its own transpose."""
+        for pole in np.flatnonzero(self.rings.polar):
+            offsets = np.arange(min(blocks.shape[2], pole + 1))
+            for rows, columns in ((pole, slice(None)), (pole - offsets, offsets)):
+                blocks[0, rows, columns] /= np.sqrt(self.rings.length)
+                blocks[1:, rows, columns] = 0
+
+
+@dataclass(frozen=True, eq=False)
+class ZonalFactor:
+    engine: ZonalEngine
+    lags: Lags
+    pairs: _RingPairs
+    lower: Floats
+    logdet: float
+
+    def _stacked(self, x: Floats) -> Floats:
+        """One block of rows for each wavenumber, with the cosines and sines side by side."""
+        count = self.lower.shape[1]
+        return np.ascontiguousarray(x).reshape(len(x) // (2 * count), count, 2 * x.shape[1])
+
+    def solve(self, x: Floats) -> Floats:
+        stack = self._stacked(x)
+        out = np.empty_like(stack)
+        spread(bands.solve, len(stack), 4.0 * x.size * self.pairs.width, self.lower, stack, out)
+        return out.reshape(x.shape)
+
+    def root(self, z: Floats) -> Floats:
+        stack = self._stacked(z)
+        out = np.zeros_like(stack)
+        spread(bands.multiply, len(stack), 2.0 * z.size * self.pairs.width, self.lower, stack, out)
+        return out.reshape(z.shape)
+
+    def _inverse(self, weights: Floats) -> Floats:
+        out = np.empty_like(self.lower)
+        spread(bands.invert, len(out), 4.0 * out.size * self.pairs.width, self.lower, weights, out)
+        out[1:, self.engine.rings.polar, 0] = 0
+        return out
+
+    def inverse_diagonal(self) -> Floats:
+        rings = self.engine.rings
+        traces = self._inverse(rings.multiplicity)[:, :, 0].sum(axis=0)
+        return (traces / np.where(rings.polar, 1, rings.length))[rings.cell // rings.length]
+
+    def gradient(self, outer: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
+        blocks = self._inverse(-weight * self.engine.rings.multiplicity)
+        for x in outer:
+            stack = self._stacked(x)
+            spread(bands.add_outer, len(stack), 2.0 * x.size * self.pairs.width, stack, blocks)
+        nugget = blocks[:, :, 0].sum()
+        self.engine._fold_poles(blocks)
+        table = (self.pairs.starts, self.pairs.positions, self.engine._cosines)
+        rows = self.lags.new_moments().shape
+        moments = spread(_pull, blocks.shape[1], 30.0 * blocks.size, *table, rows, blocks)
+        return self.lags.pull_back(np.sum(moments, axis=0)), np.asarray(nugget)
+
+
+@njit(cache=True, nogil=True)
+def _fill(
+    first: int,
+    last: int,
+    starts: Ints,
+    positions: Floats,
+    cosines: Floats,
+    polynomials: Floats,
+    blocks: Floats,
+) -> None:
+    """Cosine transforms of the covariances between each ring and those just north of it."""
+    waves, _, width = blocks.shape
+    for ring in range(first, last):
+        values = np.empty(starts[ring + 1] - starts[ring])
+        interpolate(polynomials, positions[starts[ring] : starts[ring + 1]], values)
+        apart = len(values) // width
+        spectrum = np.dot(cosines[:apart].T, values.reshape(width, apart).T)
+        for w in range(waves):
+            for o in range(width):
+                blocks[w, ring, o] = spectrum[w, o]
+
+
+@njit(cache=True, nogil=True)
+def _pull(
+    first: int,
+    last: int,
+    starts: Ints,
+    positions: Floats,
+    cosines: Floats,
+    shape: tuple[int, int],
+    blocks: Floats,
+) -> Floats:
+    """The transpose of `_fill`, counting the entries above the diagonal too."""
+    waves, _, width = blocks.shape
+    moments, spectrum = np.zeros(shape), np.empty((waves, width))
+    for ring in range(first, last):
+        for w in range(waves):
+            for o in range(width):
+                spectrum[w, o] = 2 * blocks[w, ring, o]
+            spectrum[w, 0] /= 2
+        apart = (starts[ring + 1] - starts[ring]) // width
+        gradient = np.dot(spectrum.T, cosines[:apart].T)
+        accumulate(moments, positions[starts[ring] : starts[ring + 1]], gradient.ravel())
+    return moments

@@ -1,0 +1,113 @@
+"""The mode, the check of the Laplace approximation, and the coordinates that NUTS moves in."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import reference
+from scipy import stats
+
+import fsbgl_pymc as fs
+from fsbgl_pymc._pymc import compat
+from fsbgl_pymc._pymc.inference.mode import find_mode
+from fsbgl_pymc._pymc.inference.ridge import Ridge, Straight, whiten
+
+COVARIANCE = np.array([[1.0, 0.099, 0], [0.099, 0.01, 0], [0, 0, 1e-6]])
+
+
+def gaussian(x):
+    gradient = -np.linalg.solve(COVARIANCE, x - 1)
+    return gradient @ (x - 1) / 2, gradient
+
+
+def banana(x):
+    """exp(x[1]) is Gamma(2), and the others stay within 0.02 of curves through it."""
+    size = np.exp(x[1])
+    first, last = (x[0] - 0.2 * size) / 0.02, (x[2] + x[0] - 0.1 * size**2) / 0.02
+    along = 2 - size + 10 * size * (first + last * size)
+    value = 2 * x[1] - size - (first**2 + last**2) / 2
+    return value, np.array([-50 * (first + last), along, -50 * last])
+
+
+@pytest.fixture(scope="module")
+def ridge():
+    return whiten(banana, find_mode(banana, np.zeros(3)))
+
+
+def test_the_mode_and_curvature_of_a_gaussian():
+    mode = find_mode(gaussian, np.zeros(3))
+    assert mode.converged and mode.log_density > -1e-3
+    np.testing.assert_allclose(np.linalg.inv(mode.curvature), COVARIANCE, rtol=1e-5, atol=1e-9)
+    assert isinstance(whiten(gaussian, mode), Straight)
+
+
+def test_the_search_backs_away_from_minus_infinity():
+    def walled(x):
+        return gaussian(x) if x[2] < 1.0001 and x[0] < 1.5 else (-np.inf, np.zeros(3))
+
+    mode = find_mode(walled, np.zeros(3))
+    assert mode.converged and mode.log_density > -1e-3
+    with pytest.raises(ValueError, match="not finite at the starting point"):
+        find_mode(walled, np.full(3, 2.0))
+
+
+def test_a_curved_ridge_becomes_a_standard_normal(ridge):
+    assert isinstance(ridge, Ridge)
+    zs = np.random.default_rng(0).standard_normal((100, 3))
+
+    def efficiency(coordinates):
+        """Of N(0, I) as an importance sampler."""
+        logs = [banana(x)[0] + jacobian for x, jacobian in map(coordinates.forward, zs)]
+        weights = np.exp(logs + (zs**2).sum(axis=1) / 2)
+        return weights.mean() ** 2 / np.mean(weights**2)
+
+    assert efficiency(Straight(find_mode(banana, np.zeros(3)))) < 0.5
+    assert efficiency(ridge) > 0.95
+
+
+@pytest.mark.parametrize("along", [-12.0, -2.1, 0.3, 1.7, 9.0])
+def test_the_ridge_is_a_bijection_with_the_right_jacobian(ridge, along):
+    z, weights = np.array([0.4, along, -1.3]), np.array([1.0, -2.0, 0.5])
+    x, log_jacobian = ridge.forward(z)
+    np.testing.assert_allclose(ridge.inverse(x), z, atol=1e-8)
+
+    def slopes(part):
+        steps = [lambda h, e=e: ridge.forward(z + h * e)[part] for e in np.eye(3)]
+        return np.array([reference.slope(step, 1e-5) for step in steps])
+
+    np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(slopes(0))[1], rtol=1e-6)
+    expected = slopes(0) @ weights + slopes(1)
+    np.testing.assert_allclose(ridge.pull_back(z, weights), expected, rtol=1e-5)
+
+
+def test_nuts_start_samples_a_curved_ridge_in_few_gradients():
+    with pm.Model(), compat.interpreted():
+        size = pm.Gamma("size", 2, 1)
+        pm.Normal("bent", 0.1 * size**2, 0.02)
+        start = fs.nuts_start(1, random_seed=0)
+        idata = pm.sample(600, tune=50, random_seed=0, progressbar=False, **start)
+    size, bent = (idata.posterior[name].values.ravel() for name in ("size", "bent"))
+    assert stats.kstest(size[::3], stats.gamma(2).cdf).pvalue > 0.01
+    assert stats.kstest((bent - 0.1 * size**2)[::3] / 0.02, "norm").pvalue > 0.01
+    assert idata.sample_stats["n_steps"].sum() < 10 * float(az.ess(idata)["size"])
+
+
+def test_laplace_keeps_dims_and_deterministics():
+    with pm.Model(coords={"level": ["coarse", "fine"]}):
+        pm.Deterministic("twice", 2 * pm.Normal("x", [1, 5], 0.1, dims="level"), dims="level")
+        posterior = fs.laplace(400, random_seed=0).posterior
+    assert posterior["twice"].sizes == {"chain": 2, "draw": 200, "level": 2}
+    assert float(posterior["twice"].sel(level="fine").mean()) == pytest.approx(10, abs=0.04)
+    assert posterior.attrs["importance_efficiency"] == pytest.approx(1)
+
+
+def test_laplace_recommends_nuts_when_its_check_fails():
+    with pm.Model(), pytest.warns(fs.FitWarning, match="Pareto k.*NUTS"):
+        pm.StudentT("x", nu=0.5, shape=4)
+        assert fs.laplace(random_seed=0).posterior.attrs["pareto_k"] > 0.7
+
+
+def test_discrete_variables_are_refused():
+    with pm.Model(), pytest.raises(ValueError, match="continuous"):
+        pm.Poisson("count", 3)
+        fs.laplace()

@@ -1,0 +1,259 @@
+"""Every engine, under the Woodbury algebra, against dense algebra."""
+
+import pickle
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+import reference
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ENGINES, SCATTERED_ENGINES
+
+from fsbgl_pymc._algebra import (
+    CovarianceParameters,
+    Likelihood,
+    System,
+    generalised_least_squares,
+    leave_one_out,
+    project,
+)
+from fsbgl_pymc._bases import Needlets, WendlandBasis, bind
+from fsbgl_pymc._geometry import Geometry
+from fsbgl_pymc._small_scale import Kernel, Lags, affordable_support, choose_engine
+from fsbgl_pymc._small_scale.cholesky import cholmod
+from fsbgl_pymc._types import NotPositiveDefinite
+
+SPHERE, PLANE = Geometry(True), Geometry(False, "m")
+
+
+@dataclass
+class Case:
+    geometry: Geometry
+    points: np.ndarray
+    basis: object
+    values: np.ndarray
+    theta: np.ndarray
+    nugget: np.ndarray
+    precision: np.ndarray
+    scale: np.ndarray | None
+    longest: float
+
+    @classmethod
+    def make(cls, geometry, points, support, seed=0, gaps=0.0, scaled=False, form=2):
+        rng = np.random.default_rng(seed)
+        spec = Needlets(levels=1) if geometry.sphere else WendlandBasis(levels=1)
+        basis = bind(spec, geometry, points)
+        values = rng.normal(size=(4, len(points)))
+        values[rng.random(values.shape) < np.reshape(gaps, (-1, 1))] = np.nan
+        precision = reference.random_precision(basis.size, rng)
+        return cls(
+            geometry,
+            points,
+            basis,
+            values,
+            np.array([1.3, support / 3, rng.uniform(0.3, 2.5), support]),
+            np.array(0.05),
+            [np.array(0.7), precision.diagonal().copy(), precision][form],
+            np.exp(0.3 * rng.normal(size=len(points))) if scaled else None,
+            min(1.3 * support, geometry.max_distance),
+        )
+
+    def psi(self):
+        psi = self.basis(self.points)
+        return psi if isinstance(psi, np.ndarray) else psi.toarray()
+
+    def small_scale(self):
+        d = reference.distances(self.points, self.points, self.geometry.sphere)
+        small = reference.tapered_matern(d, *self.theta) + self.nugget * np.eye(len(d))
+        return small if self.scale is None else np.outer(self.scale, self.scale) * small
+
+    def covariance(self):
+        q, psi = self.precision, self.psi()
+        q = q if q.ndim == 2 else q * np.eye(self.basis.size)
+        return self.small_scale() + psi @ np.linalg.solve(q, psi.T)
+
+    def likelihood(self, engine):
+        missing = np.isnan(self.values)
+        system = System.build(
+            self.geometry, self.points, missing, self.basis, self.longest, engine, self.nugget.ndim
+        )
+        return Likelihood(system, missing[:, system.used])
+
+    def terms(self, used=slice(None)):
+        lags = Lags.covering(self.longest)
+        kernel = Kernel(lags, reference.tapered_matern(lags.distances, *self.theta), self.theta[3])
+        scale = None if self.scale is None else self.scale[used]
+        nugget = self.nugget[used] if self.nugget.ndim else self.nugget
+        return CovarianceParameters(kernel, nugget, self.precision, scale)
+
+
+def check_density_and_gradient(case, engine):
+    likelihood = case.likelihood(engine)
+    used = likelihood.system.used
+    terms, values = case.terms(used), case.values[:, used]
+    evaluation = likelihood.evaluate(terms, values)
+    expected = reference.log_density(case.values, case.covariance())
+    np.testing.assert_allclose(evaluation.log_density, expected, rtol=1e-10)
+
+    rng, weights = np.random.default_rng(1), np.array([1.0, 0.5, -2.0, 0.0])
+    gradient = likelihood.gradient(terms, values, weights, evaluation=evaluation)
+    for name in ("theta", "nugget", "precision", "scale", "values"):
+        if (start := getattr(case, name)) is None:
+            continue
+        step = 0.1 * np.nan_to_num(start) * rng.normal(size=start.shape)
+        step = (step + step.T) / 2 if name == "precision" else step
+
+        def moved(h, name=name, start=start, step=step):
+            return replace(case, **{name: np.asarray(start + h * step)})
+
+        expected = reference.slope(
+            lambda h: weights @ reference.log_density(moved(h).values, moved(h).covariance()), 1e-3
+        )
+        if name == "theta":
+            ours = gradient["kernel"] @ reference.slope(lambda h: moved(h).terms().kernel.values)
+        else:
+            by_location = name != "precision" and step.ndim
+            ours = np.sum(gradient[name] * (step[..., used] if by_location else step))
+        assert ours == pytest.approx(expected, rel=1e-6, abs=1e-8), name
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("options", [{}, {"scaled": True, "gaps": 0.02, "form": 1}])
+def test_global_grid_with_poles(engine, options):
+    points = reference.global_grid(8, 14, poles=True)
+    check_density_and_gradient(Case.make(SPHERE, points, 70.0, **options), engine)
+
+
+@given(
+    rings=st.integers(2, 7),
+    length=st.integers(5, 12),
+    poles=st.booleans(),
+    origin=st.floats(-180, 180),
+    support=st.floats(10, 175),
+    seed=st.integers(0, 99),
+)
+def test_any_global_grid(rings, length, poles, origin, support, seed):
+    points = reference.global_grid(rings, length, poles, origin)
+    points[:, 1] = 90 * np.sign(points[:, 1]) * np.abs(points[:, 1] / 90) ** 1.2
+    points = np.random.default_rng(seed).permutation(points)
+    case = Case.make(SPHERE, points, support, seed, scaled=seed % 2, form=seed % 3)
+    check_density_and_gradient(case, "zonal")
+
+
+@pytest.mark.parametrize("engine", SCATTERED_ENGINES)
+@given(n=st.integers(10, 110), support=st.floats(0.03, 1.5), seed=st.integers(0, 99))
+def test_any_scattered_points(engine, n, support, seed):
+    rng = np.random.default_rng(seed)
+    points = rng.random((n, 2))
+    points[1] = points[0]
+    case = Case.make(PLANE, points, support, seed, [0, 0.03, 0.03, 0.4], seed % 2, seed % 3)
+    case.values[:, 2] = np.nan
+    case.nugget = rng.uniform(0.02, 0.2, n) if seed % 4 < 2 else case.nugget
+    check_density_and_gradient(case, engine)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_draws_have_exactly_the_covariance(engine):
+    case = Case.make(SPHERE, reference.global_grid(7, 12, poles=True), 80.0, scaled=True)
+    system = case.likelihood(engine).system
+    root = system.draw(case.terms(), np.eye(system.engine.size + system.rank))
+    np.testing.assert_allclose(root.T @ root, case.covariance(), atol=1e-11)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("count", [3, 4000])
+def test_reaching_other_places(engine, count):
+    rng = np.random.default_rng(0)
+    case = Case.make(SPHERE, reference.global_grid(13, 20, poles=True), 40.0)
+    targets = np.vstack(
+        [reference.global_grid(9, 40, poles=True), rng.uniform([-180, -90], [180, 90], (50, 2))]
+    )
+    ours, terms = case.likelihood(engine).system.engine, case.terms()
+    x = rng.normal(size=(len(case.points), 3))
+    cross = ours.cross(terms.kernel, x, ours.factor(terms.kernel, terms.nugget), count)
+    product, explained = cross(targets)
+    k = reference.tapered_matern(reference.distances(targets, case.points, True), *case.theta)
+    np.testing.assert_allclose(product, k @ x, atol=1e-10)
+    expected = np.sum(k.T * np.linalg.solve(case.small_scale(), k.T), axis=0)
+    np.testing.assert_allclose(explained, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_statistics(engine):
+    gaps = [0, 0.02, 0.02, 0.02 if engine == "zonal" else 0.4]
+    case = Case.make(SPHERE, reference.global_grid(8, 12, poles=True), 60.0, 0, gaps, True)
+    likelihood, c, d = case.likelihood(engine), case.covariance(), case.small_scale()
+    arguments = (likelihood, case.terms(), case.values)
+    gram, pattern, cross, density = project(*arguments)
+    residuals, h = leave_one_out(*arguments), case.basis.reduced(case.points)
+    x = np.column_stack([np.ones(len(c)), case.points[:, 1]])
+    information, score = 0, 0
+    np.testing.assert_allclose(density, reference.log_density(case.values, d), rtol=1e-10)
+    for i, y in enumerate(case.values):
+        seen = ~np.isnan(y)
+        p, w = (np.linalg.inv(m[np.ix_(seen, seen)]) for m in (c, d))
+        np.testing.assert_allclose(gram[pattern[i]], h[seen].T @ w @ h[seen], atol=1e-9)
+        np.testing.assert_allclose(cross[i], h[seen].T @ w @ y[seen], atol=1e-9)
+        np.testing.assert_allclose(residuals[i, seen], p @ y[seen] / np.sqrt(p.diagonal()), 1e-8)
+        information, score = information + x[seen].T @ p @ x[seen], score + x[seen].T @ p @ y[seen]
+    coefficients, covariance = generalised_least_squares(*arguments, x)
+    np.testing.assert_allclose(coefficients, np.linalg.solve(information, score), rtol=1e-8)
+    np.testing.assert_allclose(covariance, np.linalg.inv(information), rtol=1e-8)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("nugget", [-5.0, np.nan])
+def test_a_matrix_that_is_not_positive_definite_is_refused(engine, nugget):
+    case = Case.make(SPHERE, reference.global_grid(5, 8), 60.0)
+    with pytest.raises(NotPositiveDefinite):
+        case.likelihood(engine).evaluate(
+            replace(case.terms(), nugget=np.array(nugget)), case.values
+        )
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_pickling_leaves_the_factor_behind(engine):
+    case = Case.make(SPHERE, reference.global_grid(5, 8), 60.0)
+    likelihood = case.likelihood(engine)
+    expected = likelihood.evaluate(case.terms(), case.values).log_density
+    copy = pickle.loads(pickle.dumps(likelihood))
+    assert not copy.system.engine._recent._items
+    np.testing.assert_array_equal(copy.evaluate(case.terms(), case.values).log_density, expected)
+
+
+@given(smoothness=st.floats(0.1, 6), range=st.floats(0.003, 5), support=st.floats(0.02, 1))
+def test_the_table_of_lags_is_exact_to_1e_12(smoothness, range, support):
+    theta, lags = (1.0, range, smoothness, support), Lags.covering(1.0)
+    kernel = Kernel(lags, reference.tapered_matern(lags.distances, *theta), support)
+    d = np.concatenate([[0], np.geomspace(1e-8, 1, 5000), np.linspace(0, 1, 5000)])
+    np.testing.assert_allclose(kernel(d), reference.tapered_matern(d, *theta), rtol=0, atol=1e-12)
+
+
+def test_auto_follows_the_geometry_and_the_cost(monkeypatch):
+    scattered = np.random.default_rng(0).random((60_000, 2))
+    grid = reference.global_grid(20, 40)
+    assert choose_engine("auto", SPHERE, grid, 30).engine.name == "zonal"
+    assert choose_engine("auto", SPHERE, grid[1:], 30).engine.name == "banded"
+    assert choose_engine("auto", SPHERE, grid, 0).engine.name == "diagonal"
+    assert choose_engine("auto", PLANE, scattered[:2000], 0.3).engine.name == "banded"
+    monkeypatch.setattr(cholmod, "unavailable", lambda: None)
+    monkeypatch.setattr(cholmod, "slow_blas", lambda: True)
+    choice = choose_engine("auto", PLANE, scattered, 0.01)
+    assert choice.engine.name == "cholmod" and "reference BLAS" in choice.advice[0]
+    monkeypatch.setattr(cholmod, "unavailable", lambda: "Install the extra.")
+    choice = choose_engine("auto", PLANE, scattered, 0.01)
+    assert choice.engine.name == "banded" and "Install the extra." in choice.advice[0]
+    with pytest.raises(ValueError, match="not whole latitude rings"):
+        choose_engine("zonal", SPHERE, grid[1:], 30)
+
+
+def test_what_will_not_fit_is_refused_and_the_default_bound_fits(monkeypatch):
+    points = np.random.default_rng(0).random((5000, 2))
+    roomy = affordable_support(PLANE, points, zonal=False)
+    monkeypatch.setenv("FSBGL_MEMORY_GB", "0.1")
+    with pytest.raises(MemoryError, match=r"needs about .* Lower the support"):
+        choose_engine("banded", PLANE, points, 0.5)
+    bound = affordable_support(PLANE, points, zonal=False)
+    assert bound < roomy
+    assert choose_engine("auto", PLANE, points, bound).engine.size == 5000
