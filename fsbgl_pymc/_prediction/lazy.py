@@ -7,20 +7,19 @@ later chunks reuse them, so the cost of a chunk is its solves.
 import math
 import threading
 import uuid
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from .._algebra import zonal_obstacle
-from .._data import Places, Replicates
-from .._data.values import check_values, decode
+from .._data import Places
 from .._small_scale import Recent
 from .._threads import single_blas_thread
 from .._types import Floats
+from .inputs import ChunkedFields, ChunkReader
 from .kriging import Conditioner
 from .problem import Gaussian, KrigingSystem
 from .simulation import Simulator
@@ -75,17 +74,12 @@ class _Job:
     token: str
     problem: KrigingSystem
     task: Task
-    places: Places
-    attrs: dict[Any, Any]
+    read: ChunkReader
     targets: Places
 
 
 def _run(block: np.ndarray, rows: np.ndarray, job: _Job) -> Floats:
-    cells, attrs = decode(block, job.attrs, "`given`")
-    cells = cells.reshape(rows.size, *job.places.index.shape)
-    if not np.isnan(cells).all():
-        check_values(cells, attrs)
-    values = job.places.gather(cells)
+    values = job.read(block)
     workspace = _workspaces.get(job.token, lambda: Workspace(job.problem))
     with single_blas_thread():
         layers = job.targets.scatter(job.task(workspace, values, rows.ravel()))
@@ -93,12 +87,7 @@ def _run(block: np.ndarray, rows: np.ndarray, job: _Job) -> Floats:
 
 
 def map_chunks(
-    given: xr.DataArray,
-    places: Places,
-    targets: Places,
-    problem: KrigingSystem,
-    task: Task,
-    layers: int,
+    given: ChunkedFields, targets: Places, problem: KrigingSystem, task: Task, layers: int
 ) -> xr.DataArray:
     """The task's results on all of `given`, lazily, along a leading dimension `LAYER`."""
     try:
@@ -110,10 +99,10 @@ def map_chunks(
         ) from None
 
     problem.require_shared_mean("a chunked `given`")
-    dims = tuple(dim for dim in given.dims if dim not in places.dims)
+    dims, places = given.replicates.dims, given.places
     ordered = given.variable.transpose(*dims, *places.dims).chunk(dict.fromkeys(places.dims, -1))
     shape, chunks = ordered.shape[: len(dims)], ordered.data.chunks[: len(dims)]
-    job = _Job(uuid.uuid4().hex, problem, task, places, given.attrs, targets)
+    job = _Job(uuid.uuid4().hex, problem, task, given.read, targets)
 
     outer = [f"r{i}" for i in range(len(dims))]
     new = {"layer": layers} | {f"t{i}": size for i, size in enumerate(targets.index.shape)}
@@ -128,15 +117,4 @@ def map_chunks(
         meta=np.empty((0,) * (len(outer) + len(new))),
         name=f"fsbgl-{job.token}",
     )
-    return targets.label(data, _replicates(given, dims), leading=LAYER)
-
-
-def _replicates(given: xr.DataArray, dims: tuple[Hashable, ...]) -> Replicates:
-    indexes = {dim: given.indexes.get(dim) for dim in dims}
-    stacked = {dim: list(i.names) for dim, i in indexes.items() if isinstance(i, pd.MultiIndex)}
-    coords = {
-        name: xr.Variable(coord.dims, coord.values, coord.attrs)
-        for name, coord in given.coords.items()
-        if set(coord.dims) <= set(dims) and name not in stacked
-    }
-    return Replicates(dims, tuple(given.sizes[dim] for dim in dims), coords, given.dims, stacked)
+    return targets.label(data, given.replicates, leading=LAYER)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 import xarray as xr
 
 from .._bases import Basis
-from .._data import Fields, Places, read_fields, read_places, require_same_geometry
-from .._data.datasets import pick_variable
+from .._data import Fields, Places
 from .._small_scale import Kernel
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, lazy, parts, summaries
+from . import arguments, inputs, lazy, parts, summaries
 from .cells import averaging_weights
 from .component import Component, SiteValues
 from .problem import Gaussian, KrigingSystem
@@ -62,17 +60,10 @@ class Predictor(ABC):
         return problem
 
     def _places(self, source: Any, what: str) -> Places:
-        geometry = self._training.places.geometry
-        places = read_places(source)
-        require_same_geometry(geometry, places, what)
-        return replace(places, geometry=geometry)
+        return inputs.places_for(self._training, source, what)
 
     def _fields(self, source: Any, what: str = "`given`") -> Fields:
-        if source is None:
-            return self._training
-        fields = read_fields(source)
-        arguments.require_same_units(self._training, fields, what)
-        return replace(fields, places=self._places(fields.places, what))
+        return inputs.fields_for(self._training, source, what)
 
     def _problem(
         self, given: Places | None, at: Places, count: int, averaged: bool = False
@@ -195,13 +186,9 @@ class Predictor(ABC):
         self, task: lazy.Task, size: int, targets: Places, given: Any, count: int, averaged: bool
     ) -> xr.DataArray:
         """Run a task that makes `size` layers on all of `given`, now or lazily."""
-        if isinstance(given, xr.Dataset):
-            given = pick_variable(given)
-        if isinstance(given, xr.DataArray) and given.chunks is not None:
-            arguments.require_same_units(self._training, given, "`given`")
-            places = self._places(given, "`given`")
-            problem = self._problem(places, targets, count, averaged)
-            return lazy.map_chunks(given, places, targets, problem, task, size)
+        if (chunked := inputs.chunked_fields_for(self._training, given)) is not None:
+            problem = self._problem(chunked.places, targets, count, averaged)
+            return lazy.map_chunks(chunked, targets, problem, task, size)
         fields = self._fields(given)
         problem = self._problem(fields.places, targets, count, averaged)
         layers = targets.scatter(task(problem, fields.values, np.arange(len(fields.values))))
