@@ -2,14 +2,17 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Ints = NDArray[np.integer[Any]]
+Ints = NDArray[np.integer]
 Bools = NDArray[np.bool_]
+
+EngineName = Literal["auto", "zonal", "banded", "cholmod", "dense", "vecchia"]
+ENGINES: tuple[EngineName, ...] = get_args(EngineName)
 
 
 class FitWarning(UserWarning):

@@ -1,12 +1,12 @@
 """Real spherical harmonics, and the HEALPix pixel centres."""
 
-import numba
 import numpy as np
 
+from .._jit import jit
 from .._types import Floats
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def real_harmonics(points: Floats, degree: int) -> Floats:
     """Orthonormal real harmonics up to `degree` at (lon, lat) points, as (n, (degree + 1)^2).
 

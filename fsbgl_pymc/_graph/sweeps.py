@@ -9,8 +9,8 @@ node on the others, and kappa changes only the residual variance that goes on th
 """
 
 import numpy as np
-from numba import njit
 
+from .._jit import jit
 from .._types import Floats, Ints
 
 _FAST = {"reassoc", "contract"}  # lets sums vectorise, and still honours NaN
@@ -18,7 +18,7 @@ _LANES = 16  # rows are padded to a multiple of this, so that vector loops have 
 _PASSES = 12  # of coordinate descent, before a regression turns to linear algebra
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def components(moment: Floats, penalty: Floats) -> Ints:
     """Label the connected parts of |S| > Lambda, which are exactly those of the solution."""
     size = len(moment)
@@ -38,7 +38,7 @@ def components(moment: Floats, penalty: Floats) -> Ints:
     return labels
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+@jit(fastmath=_FAST, error_model="numpy")
 def _descend(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance: float) -> bool:
     """Coordinate descent on a lasso, keeping slope = target - gram beta. True once it settles."""
     for _ in range(_PASSES):
@@ -57,7 +57,7 @@ def _descend(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, toleran
     return False
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST, error_model="numpy")
+@jit(fastmath=_FAST, error_model="numpy")
 def _solve_in_place(matrix: Floats, vector: Floats) -> bool:
     """Solve a small system by Cholesky. False if it is not positive definite."""
     size = len(vector)
@@ -79,7 +79,7 @@ def _solve_in_place(matrix: Floats, vector: Floats) -> bool:
     return True
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@jit(fastmath=_FAST)
 def _newton(gram: Floats, slope: Floats, penalty: Floats, beta: Floats) -> None:
     """Move towards the optimum for the present signs, as far as the first change of sign."""
     free = np.flatnonzero(beta)
@@ -100,7 +100,7 @@ def _newton(gram: Floats, slope: Floats, penalty: Floats, beta: Floats) -> None:
             slope[b] -= length * step[a] * gram[j, b]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@jit(fastmath=_FAST)
 def _solve_active(
     dual: Floats, target: Floats, penalty: Floats, beta: Floats, active: Ints, tolerance: float
 ) -> None:
@@ -125,7 +125,7 @@ def _solve_active(
         beta[active[a]] = local[a]
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@jit(fastmath=_FAST)
 def _regress(
     dual: Floats, target: Floats, penalty: Floats, beta: Floats, node: int, tolerance: float
 ) -> Floats:
@@ -154,7 +154,7 @@ def _regress(
     return fit
 
 
-@njit(cache=True, nogil=True, fastmath=_FAST)
+@jit(fastmath=_FAST)
 def _sweep(
     moment: Floats, penalty: Floats, kappa: Floats, dual: Floats, betas: Floats, tolerance: float
 ) -> tuple[float, Floats]:
@@ -179,7 +179,7 @@ def _sweep(
     return largest, residual
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _cold_dual(moment: Floats, penalty: Floats, strict: bool) -> Floats:
     """S shrunk towards its diagonal as far as the penalty allows, so that it has an inverse.
 
@@ -197,7 +197,7 @@ def _cold_dual(moment: Floats, penalty: Floats, strict: bool) -> Floats:
     return dual
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _block(matrix: Floats, nodes: Ints, scale: Floats) -> Floats:
     block = np.empty((len(nodes), len(nodes)))
     for a, j in enumerate(nodes):
@@ -206,7 +206,7 @@ def _block(matrix: Floats, nodes: Ints, scale: Floats) -> Floats:
     return block
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def solve_lasso(
     moment: Floats,
     penalty: Floats,
@@ -256,7 +256,7 @@ def solve_lasso(
     return result, most
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def optimality_gap(
     moment: Floats, penalty: Floats, kappa: Floats, precision: Floats, covariance: Floats
 ) -> float:

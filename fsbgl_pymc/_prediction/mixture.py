@@ -6,11 +6,11 @@ any other argument. A standard deviation of zero is a point mass. A NaN gives Na
 
 import math
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from .._jit import jit
 from .._types import Floats
 
 ROOT_2 = math.sqrt(2)
@@ -78,12 +78,12 @@ def _flatten(
     return shape, np.broadcast_to(x, shape).flatten(), means, sds
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def _has_nan(x: float, means: Floats, sds: Floats) -> bool:
     return math.isnan(x + means.sum() + sds.sum())
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def _mean_absolute(mean: float, sd: float) -> float:
     """E|X| for X ~ N(mean, sd^2)."""
     if sd == 0:
@@ -92,7 +92,7 @@ def _mean_absolute(mean: float, sd: float) -> float:
     return mean * math.erf(z / ROOT_2) + 2 * sd * math.exp(-z * z / 2) / ROOT_2_PI
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def _crps(truth: Floats, means: Floats, sds: Floats) -> Floats:
     size, count = means.shape
     out = np.full(size, np.nan)
@@ -110,7 +110,7 @@ def _crps(truth: Floats, means: Floats, sds: Floats) -> Floats:
     return out
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def _tail_and_density(x: float, means: Floats, sds: Floats, upper: bool) -> tuple[float, float]:
     """P(X > x) if `upper`, or else P(X <= x); and the density at x, leaving out point masses."""
     tail = density = 0.0
@@ -124,7 +124,7 @@ def _tail_and_density(x: float, means: Floats, sds: Floats, upper: bool) -> tupl
     return tail / len(means), density / len(means)
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def _cdf(x: Floats, means: Floats, sds: Floats) -> Floats:
     out = np.full(len(x), np.nan)
     for i in range(len(x)):
@@ -133,7 +133,7 @@ def _cdf(x: Floats, means: Floats, sds: Floats) -> Floats:
     return out
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def _quantile(q: float, z: Floats, means: Floats, sds: Floats) -> Floats:
     out = np.full(len(z), np.nan)
     for i in range(len(z)):
@@ -142,7 +142,7 @@ def _quantile(q: float, z: Floats, means: Floats, sds: Floats) -> Floats:
     return out
 
 
-@numba.njit(cache=True, nogil=True)
+@jit()
 def _invert(q: float, z: float, means: Floats, sds: Floats) -> float:
     """Newton's method between the components' own quantiles, bisecting where it strays or stalls.
 

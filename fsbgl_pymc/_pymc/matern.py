@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 import scipy.special
-from numba import njit
 from pytensor.graph.basic import Apply
 
+from .._jit import jit
 from .._types import Floats
 from .compat import PythonOp
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@jit(error_model="numpy")
 def _integrate(x: Floats, nu: float, digamma: float) -> Floats:
     """2^(1 - nu) x^nu K_nu(x) / Gamma(nu), and its derivatives in x and in nu.
 

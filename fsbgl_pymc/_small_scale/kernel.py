@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._jit import jit
 from .._types import Floats
 
 COINCIDENT = 1e-9
@@ -66,15 +66,37 @@ class Lags:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """Covariances at `lags.distances`, which are 0 from `support` on."""
+    """One draw's K: a table by distance, plus a table and a metric for each anisotropic term.
+
+    For two places a chord h apart, K = values(distance) + the sum of directed_a(|metric_a h|).
+    Every table is 0 from `support` on.
+    """
 
     lags: Lags
-    values: Floats
+    theta: Floats
+    """`values`, `directed` and `metrics`, flattened and in that order. Gradients are in this."""
     support: float
 
     @property
+    def values(self) -> Floats:
+        """(L,), at `lags.distances`."""
+        return self.theta[: len(self.lags.distances)]
+
+    @property
+    def directed(self) -> Floats:
+        """(A, L), for A anisotropic terms."""
+        length = len(self.lags.distances)
+        count = (len(self.theta) - length) // (length + 9)
+        return self.theta[length : length * (count + 1)].reshape(count, length)
+
+    @property
+    def metrics(self) -> Floats:
+        """(A, 3, 3)."""
+        return self.theta[self.values.size + self.directed.size :].reshape(-1, 3, 3)
+
+    @property
     def variance(self) -> float:
-        return float(self.values[0])
+        return float(self.values[0] + self.directed[:, 0].sum())
 
     @cached_property
     def polynomials(self) -> Floats:
@@ -99,7 +121,7 @@ class Kernel:
         return out
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@jit(fastmath={"contract"})
 def interpolate(polynomials: Floats, positions: Floats, out: Floats) -> None:
     for i in range(len(positions)):
         row = np.uint64(positions[i])
@@ -110,7 +132,7 @@ def interpolate(polynomials: Floats, positions: Floats, out: Floats) -> None:
         out[i] = value
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@jit(fastmath={"contract"})
 def accumulate(moments: Floats, positions: Floats, gradient: Floats) -> None:
     """The transpose of `interpolate`: add a gradient in its output to that in the polynomials."""
     for i in range(len(positions)):

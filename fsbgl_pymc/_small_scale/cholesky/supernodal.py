@@ -10,8 +10,8 @@ for negative ones.
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from ..._jit import jit
 from ..._threads import single_blas_thread
 from ..._types import Floats, Ints
 from .symbolic import Reordered, Supernodes
@@ -62,7 +62,7 @@ def to_blocks(nodes: Supernodes, indptr: Ints, indices: Ints, data: Floats) -> F
     return values
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _blocks(nodes: Supernodes, values: Floats, s: int) -> tuple[Ints, Floats, Floats]:
     """R, T and B of one supernode, as views."""
     rows = nodes.rows[nodes.row_start[s] : nodes.row_start[s + 1]]
@@ -72,7 +72,7 @@ def _blocks(nodes: Supernodes, values: Floats, s: int) -> tuple[Ints, Floats, Fl
     return rows, own[:square].reshape(width, width), own[square:].reshape(width, len(rows))
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _fill(nodes: Supernodes, indptr: Ints, indices: Ints, data: Floats, values: Floats) -> None:
     place = np.full(len(indptr) - 1, -1, np.int32)
     for s in range(len(nodes.parent)):
@@ -94,7 +94,7 @@ def _fill(nodes: Supernodes, indptr: Ints, indices: Ints, data: Floats, values: 
         t[:] = inverse
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _substitute(lower: Floats, x: Floats) -> None:
     """x = lower^-1 x."""
     for i in range(len(lower)):
@@ -106,7 +106,7 @@ def _substitute(lower: Floats, x: Floats) -> None:
             x[i, c] /= lower[i, i]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _take(x: Floats, rows: Ints) -> Floats:
     """x[rows]."""
     out = np.empty((len(rows), x.shape[1]))
@@ -117,7 +117,7 @@ def _take(x: Floats, rows: Ints) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _put(x: Floats, rows: Ints, block: Floats) -> None:
     """x[rows] = block."""
     for k, i in enumerate(rows):
@@ -126,7 +126,7 @@ def _put(x: Floats, rows: Ints, block: Floats) -> None:
             target[c] = source[c]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _add(x: Floats, rows: Ints, block: Floats, sign: float) -> None:
     """x[rows] += sign * block."""
     for k, i in enumerate(rows):
@@ -135,7 +135,7 @@ def _add(x: Floats, rows: Ints, block: Floats, sign: float) -> None:
             target[c] += sign * source[c]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _forward(nodes: Supernodes, values: Floats, order: Ints, x: Floats) -> None:
     """x[order] = L^-1 x[order]."""
     for s in range(len(nodes.parent)):
@@ -146,7 +146,7 @@ def _forward(nodes: Supernodes, values: Floats, order: Ints, x: Floats) -> None:
         _add(x, order[rows], b.T @ solved, -1.0)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _backward(nodes: Supernodes, values: Floats, order: Ints, x: Floats) -> None:
     """x[order] = L'^-1 x[order]."""
     for s in range(len(nodes.parent) - 1, -1, -1):
@@ -156,7 +156,7 @@ def _backward(nodes: Supernodes, values: Floats, order: Ints, x: Floats) -> None
         _put(x, own, t.T @ _take(x, own))
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _multiply(nodes: Supernodes, values: Floats, order: Ints, x: Floats) -> None:
     """x[order] = L x[order]."""
     for s in range(len(nodes.parent) - 1, -1, -1):
@@ -168,7 +168,7 @@ def _multiply(nodes: Supernodes, values: Floats, order: Ints, x: Floats) -> None
         _put(x, own, block)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _select(nodes: Supernodes, values: Floats, indptr: Ints, source: Ints, out: Floats) -> None:
     """Takahashi's recursion for Z = A^-1, from the roots down. With U = -B' T,
 
@@ -204,14 +204,14 @@ def _select(nodes: Supernodes, values: Floats, indptr: Ints, source: Ints, out: 
                 out[source[e]] = panel[nodes.in_front[e], k]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _symmetrise(a: Floats) -> None:
     for i in range(len(a)):
         for j in range(i):
             a[j, i] = a[i, j]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _restrict(panel: Floats, corner: Floats, places: Ints) -> Floats:
     """F[places][:, places], for a symmetric F given as its first columns and its last corner."""
     width = panel.shape[1]
@@ -229,7 +229,7 @@ def _restrict(panel: Floats, corner: Floats, places: Ints) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True, inline="always")
+@jit(inline="always")
 def _gather(source: Floats, places: Ints, target: Floats) -> None:
     for k in range(len(places)):
         target[k] = source[places[k]]

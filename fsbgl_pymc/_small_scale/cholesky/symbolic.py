@@ -9,8 +9,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from ..._jit import jit
 from ..._types import Ints
 
 _WIDEST = 128  # Wider supernodes are split: the work on a diagonal block grows with its cube.
@@ -90,7 +90,7 @@ def _starts(lengths: Ints) -> Ints:
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _eliminate(indptr: Ints, indices: Ints) -> tuple[Ints, list[Ints]]:
     """The supernodes that need no padding: where they start, and the rows below each.
 
@@ -132,7 +132,7 @@ def _eliminate(indptr: Ints, indices: Ints) -> tuple[Ints, list[Ints]]:
     return first[: len(below) + 1], below
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _all_seen(sources: list[Ints], seen_by: Ints, node: int) -> bool:
     for source in sources:
         for i in source:
@@ -161,7 +161,7 @@ def _merge(first: Ints, below: list[Ints]) -> list[tuple[int, int, Ints]]:
     return merged[::-1]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _places(
     first: Ints, rows: Ints, row_start: Ints, fronts: Ints, starts: Ints, wanted: Ints
 ) -> Ints:

@@ -6,11 +6,12 @@ Offsets are unsigned, which spares the test for a negative index and lets loops 
 """
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
+from ..._jit import jit
 from ..._types import Floats
 
-_compiled = njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+_compiled = jit(fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
 @_compiled

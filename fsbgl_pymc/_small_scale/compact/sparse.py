@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ... import _memory
 from ..._geometry import Geometry
+from ..._jit import jit
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..cholesky.solver import Cholesky, Solver
@@ -149,7 +149,7 @@ class SparseFactor:
         return lags.pull_back(2 * moments), self.engine.restore(diagonal)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def chords(indptr: Ints, indices: Ints, xyz: Floats, other: Floats) -> Floats:
     """From xyz[i] to other[j], for each entry (i, j) of a pattern."""
     out = np.empty(len(indices))
@@ -162,7 +162,7 @@ def chords(indptr: Ints, indices: Ints, xyz: Floats, other: Floats) -> Floats:
     return out
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _add_outer(first: int, last: int, indptr: Ints, rows: Ints, x: Floats, out: Floats) -> None:
     """out += x x' on the pattern, for columns first to last - 1."""
     flat, k = x.ravel(), x.shape[1]

@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numba import njit
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from ..._geometry import Geometry
+from ..._jit import jit
 from ..._types import Floats, Ints
 from ..kernel import Kernel
 
@@ -92,7 +92,7 @@ class TileCross:
         return product, explained
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _lower_block(indptr: Ints, indices: Ints, entries: Floats, near: Ints) -> Floats:
     """One triangle of a symmetric matrix's rows and columns `near`, with its diagonal halved."""
     out = np.zeros((len(near), len(near)))

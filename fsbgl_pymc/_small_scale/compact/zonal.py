@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from ... import _memory
 from ..._geometry import Geometry
+from ..._jit import jit
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..contract import Cross, Recent, covering_reach
@@ -164,7 +164,7 @@ class ZonalFactor:
         return self.lags.pull_back(np.sum(moments, axis=0)), np.asarray(nugget)
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _fill(
     first: int,
     last: int,
@@ -186,7 +186,7 @@ def _fill(
                 blocks[w, ring, o] = spectrum[w, o]
 
 
-@njit(cache=True, nogil=True)
+@jit()
 def _pull(
     first: int,
     last: int,

@@ -1,0 +1,21 @@
+"""Loops compiled by Numba, which release the GIL so that threads can share them out."""
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def jit(**options: object) -> Callable[[Function], Function]:
+    """A decorator with Numba's options. The code is kept on disk, if there is anywhere to write."""
+
+    def decorate(function: Function) -> Function:
+        try:
+            compiled = numba.njit(cache=True, nogil=True, **options)(function)
+        except RuntimeError:  # a read-only install and home: each process compiles for itself
+            compiled = numba.njit(nogil=True, **options)(function)
+        return cast(Function, compiled)
+
+    return decorate
