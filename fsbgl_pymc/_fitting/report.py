@@ -2,80 +2,14 @@
 
 import textwrap
 
-import arviz as az
 import numpy as np
 
-from .._maps.means import RegressionMean, anomalies
-from .._pymc.inference.laplace import laplace_warning
+from .._maps.means import RegressionMean
 from .._pymc.posterior import posterior_draws
+from .concerns import concerns
 from .record import FitResult
 
-_RHAT_LIMIT = 1.02
-_BINDING = 0.97
-_IDLE_BASIS = 0.01
-_AUTOCORRELATION_LIMIT = 0.3
 _DISTANCES = ("range", "support")
-
-
-def lag_correlations(record: FitResult) -> dict[str, float]:
-    """Along each replicate dimension, the median place's correlation between successive fields."""
-    replicates, correlations = record.fields.replicates, {}
-    values = anomalies(record.mean, record.fields)[0]
-    values = values[:, :: values.shape[1] // 2000 + 1].reshape(*replicates.shape, -1)
-    for axis, dim in enumerate(replicates.dims):
-        series = np.moveaxis(values, axis, 0)
-        pairs = (series[1:] * series[:-1]).reshape(-1, values.shape[-1])
-        counts = (~np.isnan(pairs)).sum(axis=0)
-        squares = np.nansum(values.reshape(-1, values.shape[-1]) ** 2, axis=0)
-        usable = (counts >= 8) & (squares > 0)
-        if usable.any():
-            variance = squares / np.maximum(
-                (~np.isnan(values)).reshape(-1, len(counts)).sum(axis=0), 1
-            )
-            ratio = np.nansum(pairs, axis=0)[usable] / counts[usable] / variance[usable]
-            correlations[str(dim)] = float(np.median(ratio))
-    return correlations
-
-
-def concerns(record: FitResult) -> list[str]:
-    """Plain sentences about anything that could make the results mislead."""
-    posterior, found = record.groups["posterior"], list(record.notes)
-    if message := laplace_warning(posterior):
-        found.append(message)
-    if (stats := record.groups.get("sample_stats")) is not None:
-        if divergences := int(stats["diverging"].sum()):
-            found.append(
-                f"NUTS had {divergences} divergences, so it may have missed part of the posterior. "
-                "Fix a parameter that the data do not identify, or give it a tighter prior."
-            )
-        if posterior.sizes["chain"] > 1 and posterior.sizes["draw"] > 3:
-            rhat = {name: float(x) for name, x in az.rhat(posterior).data_vars.items()}
-            if rhat[worst := max(rhat, key=rhat.__getitem__)] > _RHAT_LIMIT:
-                found.append(
-                    f"The chains disagree: R-hat is {rhat[worst]:.3f} for {worst}. Take more draws."
-                )
-    terms, unit = () if record.cov is None else record.cov.terms, record.fields.places.geometry.unit
-    for k, term in enumerate(terms, 1):
-        name = "support" if len(terms) == 1 else f"support_{k}"
-        if name in posterior and posterior[name].median() > _BINDING * (term.max_support or np.inf):
-            found.append(
-                f"The {name} is at its bound, {term.max_support:.4g} {unit}: the data would take a "
-                "wider one. Predictions near data change little; raising max_support costs time."
-            )
-    if record.basis is not None and record.figures["basis_share"] < _IDLE_BASIS:
-        found.append(
-            "The basis explains almost nothing: under 1% of the variance. The model is in effect "
-            "stationary kriging, which basis=None fits faster. A lower max_support leaves the "
-            "basis more to explain."
-        )
-    found += [
-        f"Successive replicates along {dim!r} are correlated ({value:.2f} at a typical place), but "
-        "the model takes them as independent, so the parameters' intervals are too narrow. Thin "
-        "them, or remove a trend or a seasonal cycle first."
-        for dim, value in lag_correlations(record).items()
-        if value > _AUTOCORRELATION_LIMIT
-    ]
-    return found
 
 
 def _parameter_rows(record: FitResult) -> list[str]:

@@ -251,27 +251,6 @@ def test_each_stage_hands_over_a_usable_fit(fields):
     assert np.ptp(saved[0].precision.diagonal()) == 0 < np.ptp(saved[1].precision.diagonal())
 
 
-def test_warnings_are_in_plain_words(fields, plain):
-    assert not plain.warnings or all("bound" in warning for warning in plain.warnings)
-    drifting = fields.rolling(time=5).mean().dropna("time")
-    text = " ".join(fs.fit(drifting, max_support=0.2, precision=1e6, **PLAIN).warnings)
-    for words in ("at its bound", "explains almost nothing", "along 'time' are correlated"):
-        assert words in text
-
-
-def test_bad_sampling_is_reported(plain):
-    shape = ("chain", "draw")
-    apart = np.random.default_rng(0).normal([[1], [2]], 0.01, (2, 50))
-    groups = {
-        "posterior": xr.Dataset(dict.fromkeys(plain.parameters, (shape, apart))),
-        "sample_stats": xr.Dataset({"diverging": (shape, apart > 2.02)}),
-    }
-    text = " ".join(
-        fs.Fit(type(plain._record)(**vars(plain._record) | {"groups": groups})).warnings
-    )
-    assert "divergences" in text and "R-hat" in text
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -1,0 +1,42 @@
+"""Plain sentences about anything that could make a fit mislead."""
+
+from ..._data import Fields
+from ..._pymc.inference.laplace import laplace_warning
+from ..._types import Floats
+from ..record import FitResult
+from . import marginal, parameters, replicates, suspects
+
+__all__ = ["about_data", "concerns", "urgent"]
+
+
+def about_data(fields: Fields, anomalies: Floats, errors: Floats, sds: Floats) -> list[str]:
+    """What the leave-one-out residuals say of the data. A fit keeps these among its notes.
+
+    The arrays are (N, n), with NaN at gaps: the fields less their mean, each value less its
+    prediction from the rest of its field, and the sd of that prediction.
+    """
+    return [
+        *suspects.warnings(fields, anomalies, errors, sds),
+        *marginal.warnings(fields, anomalies, errors),
+    ]
+
+
+def urgent(record: FitResult) -> list[str]:
+    """The concerns that `fit` also raises as warnings: faults in the data, and a failed Laplace."""
+    laplace = laplace_warning(record.groups["posterior"])
+    return [
+        *(note for note in record.notes if note.startswith(suspects.OPENING)),
+        *replicates.pooling_warnings(record),
+        *([laplace] if laplace else []),
+    ]
+
+
+def concerns(record: FitResult) -> list[str]:
+    """Every concern, the urgent ones first."""
+    found = [
+        *urgent(record),
+        *record.notes,
+        *parameters.warnings(record),
+        *replicates.correlation_warnings(record),
+    ]
+    return list(dict.fromkeys(found))

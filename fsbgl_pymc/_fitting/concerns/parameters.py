@@ -1,0 +1,63 @@
+"""Concerns about the estimates: poor sampling, a parameter at a bound or absurd, an idle basis."""
+
+import math
+from collections.abc import Iterator
+
+import arviz as az
+
+from ..record import FitResult
+
+_RHAT_LIMIT = 1.02
+_BINDING = 0.97
+_IDLE_BASIS = 0.01
+_SMOOTHEST = 20.0
+"""Beyond this a Matern cannot be told from a Gaussian covariance, whatever the data."""
+
+
+def warnings(record: FitResult) -> Iterator[str]:
+    yield from _sampling(record)
+    yield from _covariance(record)
+    if record.basis is not None and record.figures["basis_share"] < _IDLE_BASIS:
+        yield (
+            "The basis explains almost nothing: under 1% of the variance. The model is in effect "
+            "stationary kriging, which basis=None fits faster. A lower max_support leaves the "
+            "basis more to explain."
+        )
+
+
+def _sampling(record: FitResult) -> Iterator[str]:
+    posterior, stats = record.groups["posterior"], record.groups.get("sample_stats")
+    if stats is None:
+        return
+    if divergences := int(stats["diverging"].sum()):
+        yield (
+            f"NUTS had {divergences} divergences, so it may have missed part of the posterior. "
+            "Fix a parameter that the data do not identify, or give it a tighter prior."
+        )
+    if posterior.sizes["chain"] > 1 and posterior.sizes["draw"] > 3:
+        rhat = {name: float(x) for name, x in az.rhat(posterior).data_vars.items()}
+        if rhat[worst := max(rhat, key=rhat.__getitem__)] > _RHAT_LIMIT:
+            yield f"The chains disagree: R-hat is {rhat[worst]:.3f} for {worst}. Take more draws."
+
+
+def _covariance(record: FitResult) -> Iterator[str]:
+    posterior, unit = record.groups["posterior"], record.fields.places.geometry.unit
+    terms = () if record.cov is None else record.cov.terms
+    for k, term in enumerate(terms, 1):
+        suffix = "" if len(terms) == 1 else f"_{k}"
+        name = f"support{suffix}"
+        if name in posterior and posterior[name].median() > _BINDING * (
+            term.max_support or math.inf
+        ):
+            yield (
+                f"The {name} is at its bound, {term.max_support:.4g} {unit}: the data would take a "
+                "wider one. Predictions near data change little; raising max_support costs time."
+            )
+        name = f"smoothness{suffix}"
+        if name in posterior and (value := float(posterior[name].median())) > _SMOOTHEST:
+            yield (
+                f"The {name} is {value:.3g}, which is no measurement: above {_SMOOTHEST:g} all "
+                "values give the same covariance, and the range only makes up for it. Fields this "
+                "smooth were often interpolated from a coarser grid. Fit that grid, or fix the "
+                "smoothness, as in cov=fs.TaperedMatern(smoothness=2.5)."
+            )
