@@ -4,13 +4,17 @@ import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from .._geometry import Geometry
 from .._types import Floats, Ints
+from .grids import systems
+
+if TYPE_CHECKING:
+    from pyproj import CRS
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,15 @@ class Places:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    @cached_property
+    def crs(self) -> "CRS | None":
+        """The coordinate system of `points`, if a grid mapping among `coords` declares one.
+
+        On the sphere it is geographic, even if the grid's own axes are projected or rotated.
+        """
+        crs = systems.declared_system(self.coords)
+        return systems.geographic(crs) if crs is not None and self.geometry.sphere else crs
 
     @cached_property
     def has_repeats(self) -> bool:

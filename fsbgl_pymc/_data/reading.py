@@ -14,12 +14,13 @@ from .._types import FitWarning
 from .arrays import as_fields
 from .datasets import pick_variable
 from .fields import UNIT_ATTRIBUTE, Fields
+from .fills import check_values
 from .grids import coordinates
 from .grids.names import find_coordinates, no_coordinates
 from .limits import require_places, require_values
 from .places import Places, Replicates, arrange
 from .tables.stations import points_dataset
-from .values import check_values, decode, unmasked
+from .values import decode, unmasked
 
 
 def read_places(obj: Any, unit: str | None = None) -> Places:
@@ -61,10 +62,10 @@ def read_fields(obj: Any, unit: str | None = None) -> Fields:
     places = read_places(obj, unit)
     replicates = _replicates(obj, places)
     stored = obj.variable.transpose(*replicates.dims, *places.dims).values
-    cells, attrs = decode(stored, obj.attrs, "The fields")
+    cells, attrs = decode(stored, obj.attrs, "The fields", obj.encoding)
     attrs.pop(UNIT_ATTRIBUTE, None)
     cells = cells.reshape(replicates.count, *places.index.shape)
-    check_values(cells, attrs)
+    check_values(cells, attrs, obj.encoding)
     values = places.gather(cells)
     _check_gathering(cells, values, places)
     return Fields(values, places, replicates, obj.name, attrs)

@@ -1,43 +1,118 @@
-"""Decode stored values, and refuse those that cannot be data."""
+"""From stored numbers to floats, with NaN for every value that is declared missing."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
-_HUGE = (9.969209968386869e36, 9.96921e36, 9.97e36, 1e20, 1e30, 1e35, 1e36, 9.99e8, 9e33, 1e34)
-_MAGNITUDES = np.array([*_NINES, *_HUGE, 8888, 32766, 32767, 32768, 65535, 2**31 - 1, 2**31])
-_USUAL_FILLS = np.concatenate([_MAGNITUDES, -_MAGNITUDES, [-99]])
-_USUAL_FILLS = np.union1d(_USUAL_FILLS, _USUAL_FILLS.astype(np.float32))
+from .._types import Bools, warn
+from .fills import extremes, is_customary, is_fill
+from .packing import Attributes, Packing, declared
+
+LIMITS = ("valid_range", "valid_min", "valid_max")
+_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_FILLS = ("_FillValue", "missing_value")
+_FLAGS = ("flag_values", "flag_meanings")
+_MOST_CODES = 16
+"""More distinct values than this, outside the valid range, are measurements rather than codes."""
 
 
-def unmasked(array: Any) -> np.ndarray:
+def unmasked(array: ArrayLike) -> np.ndarray:
     """A plain array, with NaN where a masked array was masked."""
     if isinstance(array, list | tuple) and len(array) and np.ma.isMaskedArray(array[0]):
         array = np.ma.stack(array)
-    if np.ma.is_masked(array):
+    if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         return np.where(array.mask, np.nan, array.data)
     return np.asarray(array)
 
 
-def without(values: np.ndarray, marks: list[float]) -> np.ndarray:
+def without(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
     """Floats with NaN in place of the marks, at whichever precision those were written."""
-    if not marks:
-        return values
-    with np.errstate(over="ignore"):
-        # A huge mark is rarely quoted in full: 9.97e36 stands for 9.969209968386869e36.
-        found = [np.abs(values - m) <= (1e-3 * abs(m) if abs(m) > 1e15 else 0) for m in marks]
-        found.append(np.isin(values, np.array(marks, dtype=np.float32)))
-    return np.where(np.any(found, axis=0), np.nan, values)
+    return np.where(_equal(values, marks), np.nan, values) if len(marks) else values
+
+
+def decoded(
+    array: xr.DataArray, missing: Sequence[float] = (), what: str | None = None
+) -> xr.DataArray:
+    """The array in memory, as `decode` leaves it. Decoding it again changes nothing.
+
+    Files may differ in their packing, so decode each before they are joined. Customary codes
+    among the `missing` marks, such as -999.9, also apply to coordinates such as an elevation.
+    """
+    what = what or f"The variable {array.name!r}"
+    values, attrs = decode(array.values, array.attrs, what, array.encoding, missing)
+    result = array.copy(deep=False, data=values)
+    result.attrs = attrs
+    packing = Packing.of(array.values, {}, array.encoding)
+    if not any(key in array.encoding for key in _FILLS):  # Let a file hold the new gaps.
+        if (fill := packing.default_fill()).size and packing.packed:
+            result.encoding["_FillValue"] = fill[0]
+        else:
+            kept = array.encoding.keys() - {"dtype", *_PACKING}
+            result.encoding = {key: array.encoding[key] for key in kept}
+    codes = [mark for mark in missing if is_customary(mark) and not 0 < mark < 9999]
+    for name, coord in array.coords.items():
+        if codes and name not in array.indexes and coord.dtype.kind in "fiu":
+            numbers, kept_attrs = decode(coord.values, coord.attrs, what, coord.encoding, codes)
+            if np.isnan(numbers).any():
+                result = result.assign_coords({name: (coord.dims, numbers, kept_attrs)})
+    return result
 
 
 def decode(
-    values: np.ndarray, attrs: Mapping[Any, Any], what: str
-) -> tuple[np.ndarray, dict[Any, Any]]:
-    """Unpacked floats with NaN for declared fill values, and the attributes that still apply."""
+    values: np.ndarray,
+    attrs: Attributes,
+    what: str,
+    encoding: Attributes | None = None,
+    missing: Sequence[float] = (),
+    *,
+    whole: bool = True,
+) -> tuple[np.ndarray, dict[Hashable, object]]:
+    """Unpacked floats with NaN for what is missing, and the attributes that still apply.
+
+    Missing are the fill values, a file's default fill, flags, what lies outside the valid range,
+    and the marks in `missing`, which may be values or stored numbers. `encoding` is xarray's
+    record of how values that it has unpacked were stored. If the values are `whole`, not one
+    chunk, and all of them are flags, they are categories, as in a land mask, and are kept.
+    """
+    encoding, stored = encoding or {}, _real(values, what)
+    packing = Packing.of(stored, attrs, encoding)
+    values, gaps = _unpacked(stored, attrs), np.zeros(stored.shape, dtype=bool)
+
+    fills = np.concatenate([declared(attrs.get(key)) for key in _FILLS])
+    if fills.size:
+        gaps |= np.isin(stored, fills.astype(stored.dtype if stored.dtype.kind == "f" else float))
+    if attrs.get("_FillValue") is None and encoding.get("_FillValue") is None:
+        gaps |= _stored_as(values, packing.default_fill(), packing)
+    for mark in missing:
+        readings = [_equal(values, [mark], packing.slack)]
+        if packing.packed:  # A code is common, so the reading that finds more is the one meant.
+            readings.insert(0, _stored_as(values, np.array([mark]), packing))
+        gaps |= max(readings, key=np.count_nonzero)
+
+    spent = [*_PACKING, *_FILLS, *LIMITS]
+    if "flag_values" in attrs and "flag_masks" not in attrs:
+        flagged = _stored_as(values, declared(attrs["flag_values"]), packing)
+        if not (whole and (flagged | gaps | np.isnan(values)).all()):
+            gaps |= flagged
+            spent += _FLAGS
+    if gaps.any():
+        values = np.where(gaps, np.nan, values)
+
+    kept: dict[Hashable, object] = {key: x for key, x in attrs.items() if key not in spent}
+    if any(key in attrs for key in LIMITS):
+        low, high = packing.valid_range(attrs)
+        values = _within(values, low, high, packing, what)
+        # Arithmetic would leave the limits stale, so they stay only to vouch for an odd value.
+        odd = (is_fill(values, x) or is_customary(float(x)) for x in extremes(values))
+        if np.isfinite([low, high]).all() and any(odd):
+            kept["valid_range"] = [low, high]
+    return values, kept
+
+
+def _real(values: np.ndarray, what: str) -> np.ndarray:
+    """Real numbers, with an ordinary NaN for the signalling one that R writes for NA."""
     if values.dtype.kind == "O":
         try:
             values = values.astype(np.float64)
@@ -45,64 +120,52 @@ def decode(
             raise TypeError(f"{what} must be real numbers: {error}.") from None
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{what} must be real numbers, not {values.dtype}. Convert them first.")
-    packing = {key: attrs[key] for key in _PACKING if attrs.get(key) is not None}
-    fills = [
-        np.ravel(packing.pop(key)) for key in ("_FillValue", "missing_value") if key in packing
-    ]
-    stored = values
-    if packing:
-        values = xr.decode_cf(xr.Dataset({"v": ("cell", values.ravel(), packing)}))["v"].values
+    if values.dtype.kind == "f" and (gaps := np.isnan(values)).any():
+        return np.where(gaps, np.nan, values)
+    return values
+
+
+def _unpacked(stored: np.ndarray, attrs: Attributes) -> np.ndarray:
+    values = stored
+    if packing := {key: attrs[key] for key in _PACKING if attrs.get(key) is not None}:
+        values = xr.decode_cf(xr.Dataset({"v": ("cell", stored.ravel(), packing)}))["v"].values
         values = values.reshape(stored.shape)
-    if values.dtype.kind != "f":
-        values = values.astype(np.float64)
-    if fills:
-        marks = np.concatenate(fills).astype(stored.dtype if stored.dtype.kind == "f" else float)
-        values = np.where(np.isin(stored, marks), np.nan, values)
-    return values, {key: value for key, value in attrs.items() if key not in _PACKING}
+    return values if values.dtype.kind == "f" else values.astype(np.float64)
 
 
-def check_values(values: np.ndarray, attrs: Mapping[Any, Any]) -> None:
-    """Raise if there are no values, or infinities or undeclared fill values among them."""
-    low = np.fmin.reduce(values, axis=None, initial=np.nan)
-    high = np.fmax.reduce(values, axis=None, initial=np.nan)
-    if np.isnan(low):
-        raise ValueError("The fields hold no data: every value is missing. Check the selection.")
-    if np.isinf(low) or np.isinf(high):
-        raise ValueError(
-            f"The fields hold {np.isinf(values).sum():,} infinite values. Mark missing values "
-            "with NaN: fields.where(np.isfinite(fields))."
-        )
-    valid = np.ravel(attrs.get("valid_range", [np.inf, -np.inf]))
-    for extreme in (low, high):
-        vouched_for = valid.dtype.kind in "fiu" and valid[0] <= extreme <= valid[-1]
-        if not vouched_for and _is_fill(values, extreme):
-            raise ValueError(
-                f"The value {extreme:g} occurs {(values == extreme).sum():,} times, far from the "
-                "rest: it looks like an undeclared fill value. Replace it with NaN, or declare it "
-                f"with missing={extreme!s} in open_fields or as_fields. If it is real, set the "
-                "attribute valid_range to include it."
-            )
+def _equal(values: np.ndarray, marks: Sequence[float], slack: float = 0) -> Bools:
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = np.isin(values, np.array(marks, dtype=np.float32))
+        for mark in marks:
+            # A huge mark is rarely quoted in full: 9.97e36 stands for 9.969209968386869e36.
+            reach = 1e-3 * abs(mark) if abs(mark) > 1e15 else slack
+            found |= (values >= mark - reach) & (values <= mark + reach)
+    return found
 
 
-def _is_fill(values: np.ndarray, extreme: np.floating) -> bool:
-    """Whether the least or greatest value stands apart as a code for "missing" does.
+def _stored_as(values: np.ndarray, numbers: np.ndarray, packing: Packing) -> Bools:
+    """Where the values came from one of these stored numbers."""
+    if not numbers.size:
+        return np.zeros(values.shape, dtype=bool)
+    return _equal(values, packing.unpack(numbers).tolist(), packing.slack)
 
-    The gap to the other values is measured against their own spread, so honest data pass in any
-    unit and from any origin. A customary code needs a smaller gap than another number does.
+
+def _within(values: np.ndarray, low: float, high: float, packing: Packing, what: str) -> np.ndarray:
+    """NaN outside the valid range, unless that range plainly belongs to other values.
+
+    xarray keeps attributes through arithmetic, so anomalies may carry the raw values' range.
     """
-    usual = float(extreme) in _USUAL_FILLS
-    repeated = np.count_nonzero(values == extreme) > 1
-    if not (usual or repeated or abs(float(extreme)) > 1e15):
-        return False
-    others = values[(values != extreme) & ~np.isnan(values)]
-    if usual:
-        others = others[~np.isin(others, _USUAL_FILLS)]
-    if others.size == 0 or (low := float(others.min())) == (high := float(others.max())):
-        return usual and abs(float(extreme)) >= 1e20
-    gap = max(low - float(extreme), float(extreme) - high)
-    if not usual:
-        return others.size >= 20 and gap > (100 if repeated else 1e9) * (high - low)
-    if extreme > 0 and not repeated:  # Skewed data have lone large values.
-        return gap > 10 * (high - low)
-    edge = low if extreme < low else high
-    return gap > 2 * abs(float(np.median(np.unique(others))) - edge)
+    with np.errstate(over="ignore"):
+        outside = (values < low - packing.slack) | (values > high + packing.slack)
+    if not (count := np.count_nonzero(outside)):
+        return values
+    from_file, share = packing.dtype is not None, count / np.count_nonzero(~np.isnan(values))
+    if len(np.unique(values[outside])) > _MOST_CODES:
+        finding = f"{what}: {count:,} values lie outside the valid range, {low:g} to {high:g}"
+        remedy = "Correct or drop the attributes valid_range, valid_min and valid_max"
+        if share > (0.9 if from_file else 1 / 3):
+            warn(f"{finding}. So many that the range seems stale, and is ignored. {remedy}.")
+            return values
+        if not from_file:
+            warn(f"{finding}, and count as missing. {remedy} if they are real.")
+    return np.where(outside, np.nan, values)

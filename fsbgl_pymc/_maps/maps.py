@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._data import Places, read_places, require_same_geometry
+from .._aliases import MapLike
+from .._data import Fields, Places, read_places, require_same_geometry
 from .._types import Floats
 from .surface import Surface, interpolator
 
@@ -103,6 +104,11 @@ def as_map(spec: Any, training: Places, what: str) -> Map:
             f"points or an array of shape {training.index.shape}, not {np.shape(spec)}."
         )
     return Gridded(Surface(training.geometry, training.points, values, what))
+
+
+def field_map(spec: MapLike, fields: Fields, what: str, difference: bool = False) -> Map:
+    """A map in the units of the fields. A `difference`, such as an sd, has no origin."""
+    return as_map(spec, fields.places, what)
 
 
 @dataclass(frozen=True, eq=False, init=False)

@@ -1,6 +1,6 @@
 """Reading the arguments of the predictor's methods, and labelling their results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._data import Fields, Places, Replicates, read_fields, read_places
+from .._data.cf import as_cf
 from .._types import Bools, Floats
 from . import summaries
 from .cells import area_weights
@@ -106,9 +107,14 @@ def label(array: xr.DataArray, meaning: str, training: Fields) -> xr.DataArray:
     attrs = {"long_name": _MEANINGS[meaning] + (f", {subject}" if subject else "")}
     if meaning == "exceedance" or "units" in training.attrs:
         attrs["units"] = "1" if meaning == "exceedance" else training.attrs["units"]
-    return array.rename((training.name or "field") if meaning == "draws" else meaning).assign_attrs(
-        attrs
-    )
+    name = (training.name or "field") if meaning == "draws" else meaning
+    return as_cf(array.rename(name).assign_attrs(attrs), as_given=True)
+
+
+def dataset(arrays: Mapping[str, xr.DataArray], training: Fields) -> xr.Dataset:
+    """Results, each labelled by its name, as a Dataset that is valid CF."""
+    labelled = {name: label(array, name, training) for name, array in arrays.items()}
+    return as_cf(xr.Dataset(labelled), as_given=True)
 
 
 def by_replicate(

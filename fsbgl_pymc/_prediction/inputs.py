@@ -10,8 +10,9 @@ import xarray as xr
 from .._aliases import FieldsLike, PlacesLike
 from .._data import Fields, Places, Replicates, read_fields, read_places, require_same_geometry
 from .._data.datasets import pick_variable
-from .._data.values import check_values, decode
-from .._types import Floats
+from .._data.fills import check_values
+from .._data.values import decode
+from .._types import Floats, warn
 from .arguments import require_same_units
 
 
@@ -20,6 +21,24 @@ def places_for(training: Fields, source: PlacesLike | Places, what: str) -> Plac
     places = read_places(source)
     require_same_geometry(geometry, places, what)
     return replace(places, geometry=geometry)
+
+
+def targets_for(training: Fields, source: PlacesLike | Places) -> Places:
+    """The places of `at`, with a warning if all of them are far from the training places."""
+    targets = places_for(training, source, "`at`")
+    geometry, known = training.places.geometry, training.places.points
+    some_known, some_targets = (x[:: len(x) // 1000 + 1] for x in (known, targets.points))
+    extent = geometry.extent(some_known)
+    # A sample of each settles the usual case, in which they overlap.
+    for ours, theirs in ((some_known, some_targets), (known, targets.points)):
+        if (gap := geometry.neighbours(ours, theirs, 1)[0].min()) <= extent / 2:
+            return targets
+    warn(
+        f"Every place of `at` is far from the training data: the nearest is {gap:.4g} "
+        f"{geometry.unit} away, and the data span {extent:.4g}. Check the order, the units and the "
+        "coordinate system of its coordinates."
+    )
+    return targets
 
 
 def fields_for(training: Fields, source: FieldsLike | None, what: str = "`given`") -> Fields:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..._geometry import Geometry
 from ..._types import Floats
-from ..values import decode, without
+from ..values import LIMITS, decode, without
 from .rounding import widen
 
 PLANE_UNIT = "coordinate units"
@@ -42,7 +42,9 @@ def plane(*units: str | None) -> Geometry:
 
 def numbers(name: Hashable, variable: xr.Variable, longitude: bool = False) -> xr.Variable:
     """A coordinate in float64, with NaN where it is missing and angles in degrees."""
-    values, attrs = decode(variable.values, variable.attrs, f"The coordinate {name!r}")
+    # Limits are often stale here: longitudes are moved from -180..180 to 0..360, and keep theirs.
+    stated = {key: value for key, value in variable.attrs.items() if key not in LIMITS}
+    values, attrs = decode(variable.values, stated, f"The coordinate {name!r}", variable.encoding)
     if np.isinf(values).any():
         raise ValueError(f"The coordinate {name!r} holds infinities. Use NaN where it is unknown.")
     values = without(values, [_NETCDF_FILL])

@@ -1,0 +1,71 @@
+"""Label results so that `to_netcdf` writes valid CF, which GDAL places correctly."""
+
+from collections.abc import Hashable
+from typing import TypeVar
+
+import xarray as xr
+
+from .grids import systems
+from .grids.names import find_coordinates
+
+CONVENTIONS = "CF-1.11"
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
+_MEANINGS = {
+    "lon": (
+        {"standard_name": "longitude", "units": "degrees_east"},
+        {"standard_name": "latitude", "units": "degrees_north"},
+    ),
+    "rlon": (
+        {"standard_name": "grid_longitude", "units": "degrees"},
+        {"standard_name": "grid_latitude", "units": "degrees"},
+    ),
+    "x": (
+        {"standard_name": "projection_x_coordinate"},
+        {"standard_name": "projection_y_coordinate"},
+    ),
+}
+
+
+def as_cf(result: Labelled, *, as_given: bool = False) -> Labelled:
+    """A shallow copy whose variables name their grid mapping, and whose axes say what they are.
+
+    The grid mapping is a scalar coordinate, such as `Places.coords` holds. Attributes that are
+    already there stay, and no value is loaded. With `as_given`, coordinates that have no grid
+    mapping gain no attributes, and so stay identical to the user's.
+    """
+    result = result.copy(deep=False)
+    coords = {name: result[name].variable for name in result.coords}
+    for name, coord in coords.items():
+        if coord.dims == (name,):  # CF allows no gaps in an axis.
+            coord.attrs.pop("_FillValue", None)
+            coord.encoding["_FillValue"] = None
+    mapping = systems.mapping_name(coords)
+    spatial = set() if as_given and mapping is None else _describe_coordinates(coords)
+    if mapping is not None:
+        _describe_mapping(coords, mapping)
+    for array in [result] if isinstance(result, xr.DataArray) else result.data_vars.values():
+        if mapping is not None and spatial <= set(array.dims):
+            array.encoding.pop("grid_mapping", None)
+            array.attrs["grid_mapping"] = str(mapping)
+    if isinstance(result, xr.Dataset):
+        result.attrs.setdefault("Conventions", CONVENTIONS)
+    return result
+
+
+def _describe_coordinates(coords: systems.Variables) -> set[Hashable]:
+    """Complete the attributes of the spatial coordinates, and return their dimensions."""
+    if (found := find_coordinates(coords)) is None:
+        return set()
+    kind, *names = found
+    for name, meaning, axis in zip(names, _MEANINGS[kind], "XY", strict=True):
+        coord = coords[name]
+        coord.attrs = meaning | ({"axis": axis} if coord.dims == (name,) else {}) | coord.attrs
+    return {dim for name in names for dim in coords[name].dims}
+
+
+def _describe_mapping(coords: systems.Variables, name: Hashable) -> None:
+    """Spell out in CF's terms a system that is only given as text."""
+    mapping = coords[name]
+    if "grid_mapping_name" not in mapping.attrs and (crs := systems.declared_system(coords)):
+        mapping.attrs = crs.to_cf() | mapping.attrs
