@@ -24,6 +24,7 @@ from pytensor.link.numba.dispatch.basic import get_numba_type, register_funcify_
 from pytensor.link.vm import VMLinker
 
 from .._types import Floats
+from .._version import __version__
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 
@@ -100,7 +101,8 @@ def _numba_function(op: PythonOp, node: Any, **_: Any) -> tuple[Any, str]:
         return result  # noqa: RET504  (object mode hands values back by name)
 
     signature = "_".join(f"{output.type.dtype}x{output.type.ndim}" for output in node.outputs)
-    return python_op, f"fsbgl_{handle}_{signature}"
+    # PyTensor keeps this code on disk, where it outlives an upgrade, and it finds `_call` by name.
+    return python_op, f"{__name__}_{__version__}_{handle}_{signature}".replace(".", "_")
 
 
 class _ExplainJax(GraphRewriter):
@@ -122,8 +124,9 @@ optdb.register("fsbgl_explain_jax", _ExplainJax(), "jax", position=0.01)
 
 @contextmanager
 def interpreted() -> Iterator[None]:
-    """Make PyMC build its own small functions without a compiler."""
-    with pytensor.config.change_flags(mode=INTERPRETED, cxx=""), np.errstate(all="ignore"):
+    """Make PyMC build its variables in double precision, and its functions without a compiler."""
+    flags = {"mode": INTERPRETED, "cxx": "", "floatX": "float64", "warn_float64": "ignore"}
+    with pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
         yield
 
 
