@@ -1,0 +1,1 @@
+"""A Markov small scale: Vecchia's factor, in which each place depends on a few earlier ones."""
