@@ -1,6 +1,6 @@
 """Basis functions for the low-rank part of a field."""
 
-from .basis import Basis, centre_distances, lattice_adjacency, restore_basis
+from .basis import Basis, centre_distances, restore_basis
 from .binding import bind
 from .cosine import Cosine
 from .eofs import EOFs
@@ -15,6 +15,5 @@ __all__ = [
     "WendlandBasis",
     "bind",
     "centre_distances",
-    "lattice_adjacency",
     "restore_basis",
 ]

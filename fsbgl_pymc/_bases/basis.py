@@ -2,21 +2,35 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._aliases import Matrix
 from .._geometry import Geometry
 from .._types import Floats, Ints
-from .checks import Matrix, agree, as_matrix, as_points, dense
+from .checks import agree, as_matrix, as_points, dense
 from .cosine import Cosine
 from .eofs import EOFs, Patterns
 from .needlets import Needlets
 from .wendland import Layout, WendlandBasis
 
-BasisFunction = Callable[[Floats], Any]
+BasisFunction = Callable[[Floats], Matrix]
 BUILT_IN = (Needlets, Cosine, WendlandBasis, EOFs)
+
+
+class Settings(TypedDict, total=False):
+    """What a saved basis holds beside its arrays. Each kind has only some of these."""
+
+    kind: str
+    description: str
+    levels: int
+    frequencies: int
+    nodes: int
+    overlap: float
+    share: float
+    sphere: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +60,13 @@ class Basis:
     probes: Floats | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, function: Any, probes: Floats | None = None) -> "Basis":
+    def of(cls, function: BasisFunction, probes: Floats | None = None) -> "Basis":
         """Wrap a sized built-in basis or, given `probes`, any other callable."""
-        size = len(function.level) if probes is None else evaluate(function, probes).shape[1]
+        if probes is None:
+            assert isinstance(function, BUILT_IN)
+            size = len(function.level)
+        else:
+            size = evaluate(function, probes).shape[1]
         level = _per_function(function, "level", (size,))
         centres = _per_function(function, "centres", (size, 2))
         return cls(
@@ -72,12 +90,12 @@ class Basis:
             return self.function.harmonics(points)
         return evaluate(self.function, as_points(points), self.size)
 
-    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def state(self) -> tuple[Settings, dict[str, np.ndarray]]:
         """Settings fit for JSON, and numeric arrays, from which `restore_basis` rebuilds this."""
         if self.probes is not None:
             arrays = {"probes": self.probes, "values": dense(self(self.probes))}
             return {"kind": "custom", "description": self.description}, arrays
-        settings: dict[str, Any]
+        settings: Settings
         match self.function:
             case Needlets(levels):
                 return {"kind": "needlets", "levels": int(levels)}, {}
@@ -87,7 +105,9 @@ class Basis:
             case WendlandBasis(levels, nodes, overlap, layout=Layout() as layout):
                 settings = {"kind": "wendland", "levels": int(levels), "nodes": int(nodes)}
                 settings |= {"overlap": float(overlap), "sphere": bool(layout.sphere)}
-                names = ("centres", "radii", "level", "edges")
+                names = ["centres", "radii", "level", "edges"]
+                if layout.precision is not None:  # a kind of its own, which an old reader refuses
+                    settings["kind"], names = "normalised wendland", [*names, "precision"]
                 return settings, {name: getattr(layout, name) for name in names}
             case EOFs(share, patterns=Patterns(sphere, points, values)):
                 settings = {"kind": "eofs", "share": float(share), "sphere": bool(sphere)}
@@ -101,7 +121,7 @@ def evaluate(function: BasisFunction, points: Floats, size: int | None = None) -
 
 
 def restore_basis(
-    settings: Mapping[str, Any], arrays: Mapping[str, Any], custom: BasisFunction | None = None
+    settings: Settings, arrays: Mapping[str, ArrayLike], custom: BasisFunction | None = None
 ) -> Basis:
     """Rebuild a basis from its `state()`. A user's own function must be given again as `custom`."""
     stored = {name: np.asarray(array) for name, array in arrays.items()}
@@ -115,16 +135,17 @@ def restore_basis(
     return basis
 
 
-def _rebuild(settings: Mapping[str, Any], arrays: Mapping[str, Any]) -> BasisFunction:
+def _rebuild(settings: Settings, arrays: Mapping[str, np.ndarray]) -> BasisFunction:
     sphere = bool(settings.get("sphere"))
     match settings.get("kind"):
         case "needlets":
             return Needlets(settings["levels"])
         case "cosine":
-            return Cosine(settings["frequencies"], arrays["domain"], sphere=sphere)
-        case "wendland":
+            return Cosine(settings["frequencies"], arrays["domain"].tolist(), sphere=sphere)
+        case "wendland" | "normalised wendland":
             level, edges = arrays["level"].astype(int), arrays["edges"].astype(int)
-            layout = Layout(sphere, arrays["centres"], arrays["radii"], level, edges)
+            precision = arrays.get("precision")
+            layout = Layout(sphere, arrays["centres"], arrays["radii"], level, edges, precision)
             return WendlandBasis(
                 settings["levels"], settings["nodes"], settings["overlap"], layout=layout
             )
@@ -153,20 +174,23 @@ def _recognise(
     return Basis.of(custom, probes)
 
 
-def _per_function(function: Any, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
+def _per_function(function: object, name: str, shape: tuple[int, ...]) -> np.ndarray | None:
     """An attribute that has one entry per function. Any other of that name means something else."""
     value = getattr(function, name, None)
     return np.asarray(value) if np.shape(value) == shape else None  # type: ignore[arg-type]
 
 
-def _describe(function: Any, size: int) -> str:
+def _describe(function: object, size: int) -> str:
     match function:
         case Needlets(levels):
             return f"{size} needlets on {_count(levels, 'level')} (rank {4**levels})"
         case Cosine(frequencies):
             return f"{_count(size, 'cosine')} of frequencies 0 to {frequencies - 1}"
-        case WendlandBasis(levels):
-            return f"{_count(size, 'Wendland function')} on {_count(levels, 'level')}"
+        case WendlandBasis(levels, layout=layout):
+            kind = (
+                "Wendland" if layout is None or layout.precision is None else "normalised Wendland"
+            )
+            return f"{_count(size, f'{kind} function')} on {_count(levels, 'level')}"
         case EOFs(share):
             return f"{_count(size, 'EOF')} for {share:.0%} of the variance"
     name = getattr(function, "__name__", type(function).__name__)
@@ -175,20 +199,6 @@ def _describe(function: Any, size: int) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
-
-
-def lattice_adjacency(basis: Basis) -> Floats:
-    """The (J, J) matrix with 1 between nearest neighbours on one level of a Wendland basis."""
-    function = basis.function
-    if not isinstance(function, WendlandBasis) or function.layout is None:
-        raise ValueError(
-            f"A spatial autoregression needs a lattice, and this basis ({basis.description}) has "
-            "none. Use `basis=WendlandBasis()`."
-        )
-    adjacency = np.zeros((basis.size, basis.size))
-    first, second = function.layout.edges.T
-    adjacency[first, second] = adjacency[second, first] = 1.0
-    return adjacency
 
 
 def centre_distances(basis: Basis, geometry: Geometry) -> Floats:

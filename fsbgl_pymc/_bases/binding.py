@@ -1,9 +1,8 @@
 """From what a user gives as `basis=` to a basis that is tied to the data."""
 
-from typing import Any
-
 import numpy as np
 
+from .._aliases import BasisLike
 from .._geometry import Geometry
 from .._types import Floats
 from .basis import BUILT_IN, Basis, BasisFunction, evaluate
@@ -23,7 +22,7 @@ PROBES = 64
 
 
 def bind(
-    spec: Any, geometry: Geometry, points: Floats, anomalies: Floats | None = None
+    spec: BasisLike | Basis, geometry: Geometry, points: Floats, anomalies: Floats | None = None
 ) -> Basis | None:
     """Size a basis to the (n, 2) training points. One that is sized already stays as it is.
 

@@ -1,18 +1,16 @@
 """Checks on what goes into a basis and what comes out."""
 
 from numbers import Integral
-from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._aliases import Matrix
 from .._types import Floats
 
-Matrix: TypeAlias = Floats | sparse.csr_array
 
-
-def check_count(name: str, value: Any) -> None:
+def check_count(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"`{name}` must be a whole number, not {value!r}.")
     if int(value) < 1:
@@ -35,7 +33,7 @@ def as_points(points: ArrayLike, sphere: bool = False) -> Floats:
     return array
 
 
-def as_matrix(values: Any, n: int, size: int | None = None) -> Matrix:
+def as_matrix(values: ArrayLike | Matrix, n: int, size: int | None = None) -> Matrix:
     """What a basis returned for n points, as a finite (n, size) matrix, C-ordered or CSR."""
     if np.iscomplexobj(values):
         raise TypeError(
@@ -43,7 +41,7 @@ def as_matrix(values: Any, n: int, size: int | None = None) -> Matrix:
         )
     is_sparse = sparse.issparse(values)
     try:
-        matrix: Any = (
+        matrix: Matrix = (
             sparse.csr_array(values, dtype=float)
             if is_sparse
             else np.asarray(values, dtype=float, order="C")
@@ -70,8 +68,8 @@ def as_matrix(values: Any, n: int, size: int | None = None) -> Matrix:
     return matrix
 
 
-def dense(matrix: Any) -> Floats:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+def dense(matrix: Matrix) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def agree(values: Floats, reference: Floats) -> bool:

@@ -53,23 +53,59 @@ class Cosine:
 
     @property
     def level(self) -> Ints:
-        """The higher of each function's two frequencies, (J,)."""
+        """The higher of each function's two frequencies, (J,).
+
+        Examples
+        --------
+        >>> Cosine(2).level
+        array([0, 1, 1, 1])
+        """
         return np.maximum.outer(np.arange(self.frequencies), np.arange(self.frequencies)).ravel()
 
     @property
     def centres(self) -> Floats:
-        """NaN, (J, 2): a cosine has no centre."""
+        """NaN, (J, 2): a cosine has no centre.
+
+        Examples
+        --------
+        >>> Cosine(1).centres
+        array([[nan, nan]])
+        """
         return np.full((self.frequencies**2, 2), np.nan)
 
     def sized_to(self, points: ArrayLike, *, sphere: bool = False) -> "Cosine":
-        """This basis on the bounding box of the points, unless it has a domain already."""
+        """This basis on the bounding box of the points, unless it has a domain already.
+
+        Parameters
+        ----------
+        points : (n, 2) array
+            (lon, lat) in degrees, or (x, y).
+        sphere : bool
+            Whether the points are (lon, lat).
+
+        Examples
+        --------
+        >>> Cosine().sized_to([[350, 40], [10, 50]], sphere=True).domain
+        ((350.0, 370.0), (40.0, 50.0))
+        """
         if self.domain is not None:
             return replace(self, sphere=sphere)
         x, y = as_points(points, sphere).T
         return replace(self, domain=(_span(_unwrap(x) if sphere else x), _span(y)), sphere=sphere)
 
     def __call__(self, points: ArrayLike) -> Floats:
-        """The (n, J) values of the functions at (n, 2) points."""
+        """The (n, J) values of the functions at (n, 2) points.
+
+        Parameters
+        ----------
+        points : (n, 2) array
+            (lon, lat) in degrees, or (x, y).
+
+        Examples
+        --------
+        >>> Cosine(3)([[0.2, 0.4], [0.6, 0.8]]).shape
+        (2, 9)
+        """
         x, y = as_points(points, self.sphere).T
         (left, right), (bottom, top) = self.domain or UNIT_SQUARE
         if self.sphere:

@@ -53,6 +53,8 @@ class EOFs:
     ----------
     share : float
         Keep the fewest functions that explain this share of the variance.
+    patterns : optional
+        The functions themselves, which `sized_to` and fitting set.
 
     Examples
     --------
@@ -71,16 +73,43 @@ class EOFs:
 
     @property
     def level(self) -> Ints:
-        """Zero, (J,): the functions form one level."""
+        """Zero, (J,): the functions form one level.
+
+        Examples
+        --------
+        >>> EOFs().sized_to([[0, 0], [1, 0]], [[3, 4]]).level
+        array([0])
+        """
         return np.zeros(self._sized.values.shape[1], dtype=int)
 
     @property
     def centres(self) -> Floats:
-        """NaN, (J, 2): an EOF has no centre."""
+        """NaN, (J, 2): an EOF has no centre.
+
+        Examples
+        --------
+        >>> EOFs().sized_to([[0, 0], [1, 0]], [[3, 4]]).centres
+        array([[nan, nan]])
+        """
         return np.full((len(self.level), 2), np.nan)
 
     def sized_to(self, points: ArrayLike, anomalies: ArrayLike, *, sphere: bool = False) -> "EOFs":
-        """The EOFs of (N, n) anomalies at (n, 2) points."""
+        """The EOFs of (N, n) anomalies at (n, 2) points.
+
+        Parameters
+        ----------
+        points : (n, 2) array
+            (lon, lat) in degrees, or (x, y).
+        anomalies : (N, n) array
+            The fields less their mean.
+        sphere : bool
+            Whether the points are (lon, lat).
+
+        Examples
+        --------
+        >>> len(EOFs(share=0.95).sized_to([[0, 0], [1, 0]], [[2, 0], [0, 1]]).level)
+        2
+        """
         points, anomalies = as_points(points, sphere), np.asarray(anomalies, dtype=float)
         if anomalies.ndim != 2 or anomalies.shape[1] != len(points):
             raise ValueError(
@@ -101,7 +130,18 @@ class EOFs:
         return replace(self, patterns=Patterns(sphere, points.copy(), values))
 
     def __call__(self, points: ArrayLike) -> Floats:
-        """The (n, J) values of the functions at (n, 2) of the training locations."""
+        """The (n, J) values of the functions at (n, 2) of the training locations.
+
+        Parameters
+        ----------
+        points : (n, 2) array
+            Any of the points that the EOFs were computed at, in any order.
+
+        Examples
+        --------
+        >>> EOFs().sized_to([[0, 0], [1, 0]], [[3, 4]])([[1, 0]])
+        array([[0.8]])
+        """
         return self._sized.at(as_points(points, self._sized.sphere))
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull, cKDTree
 
 from .._geometry import Geometry
-from .._types import Floats, Ints
+from .._types import Bools, Floats, Ints
 
 SPHERE = Geometry(sphere=True)
 # Within this many degrees of its origin, the map of a region shrinks no distance by over 27%.
@@ -21,11 +21,13 @@ class Lattice:
     centres: Floats
     spacing: float
     edges: Ints
+    ring: Ints
+    """How many spacings each centre lies beyond those that cover the domain."""
 
-    def subset(self, keep: np.ndarray) -> "Lattice":
+    def subset(self, keep: Bools) -> "Lattice":
         renumbered = np.cumsum(keep) - 1
         edges = renumbered[self.edges[keep[self.edges].all(axis=1)]]
-        return Lattice(self.centres[keep], self.spacing, edges)
+        return Lattice(self.centres[keep], self.spacing, edges, self.ring[keep])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,39 +41,45 @@ class Rectangle:
     high: Floats
     frame: Floats | None = None
 
-    def lattice(self, nodes: int, level: int) -> Lattice:
-        """A square lattice over the box, with `nodes` along its longer side at level 0."""
+    def lattice(self, nodes: int, level: int, buffer: int = 0) -> Lattice:
+        """A square lattice over the box, with `nodes` along its longer side at level 0.
+
+        `buffer` adds that many rings of centres around it.
+        """
         sides = self.high - self.low
         longest = sides.max() or 1.0
         cells = (nodes - 1) * 2**level if nodes > 1 else 2**level - 1
         spacing = longest / max(cells, 0.5)
         counts = np.ceil(cells * sides / longest - 1e-4).astype(int) + 1
-        steps = np.indices(tuple(counts)).reshape(2, -1).T - (counts - 1) / 2
+        steps = np.indices(tuple(counts + 2 * buffer)).reshape(2, -1).T - (counts - 1) / 2 - buffer
+        ring = np.maximum(np.abs(steps) - (counts - 1) / 2, 0).max(axis=1).astype(int)
         edges = cKDTree(steps).query_pairs(1.2, output_type="ndarray")
         centres = (self.low + self.high) / 2 + spacing * steps
         if self.frame is not None:
             angle = np.radians(np.hypot(*centres.T))
             sideways = np.radians(centres) * np.sinc(angle / np.pi)[:, None]
             centres = _lon_lat(np.column_stack([sideways, np.cos(angle)]) @ self.frame)
-        return Lattice(centres, spacing, edges)
+        return Lattice(centres, spacing, edges, ring)
 
 
 @dataclass(frozen=True)
 class Globe:
     """The whole sphere."""
 
-    def lattice(self, nodes: int, level: int) -> Lattice:
+    def lattice(self, nodes: int, level: int, buffer: int = 0) -> Lattice:
         """An icosahedral lattice, with about `nodes` (but at least 4) from pole to pole at level 0.
 
-        With `nodes=1`, level 0 is one centre and the 12 of the icosahedron come next.
+        With `nodes=1`, level 0 is one centre and the 12 of the icosahedron come next. A globe has
+        no edge, and so no buffer.
         """
         if nodes == 1 and level == 0:
-            return Lattice(np.array([[0.0, 90.0]]), 180.0, np.empty((0, 2), dtype=int))
+            return Lattice(np.array([[0.0, 90.0]]), 180.0, np.empty((0, 2), int), np.zeros(1, int))
         cuts = 2 ** (level - 1) if nodes == 1 else max(1, round((nodes - 1) / 3)) * 2**level
         vertices = _geodesic(cuts)
         edges = _edges(ConvexHull(vertices).simplices)
         chords = np.linalg.norm(vertices[edges[:, 0]] - vertices[edges[:, 1]], axis=1)
-        return Lattice(_lon_lat(vertices), SPHERE.radius * chords.mean(), edges)
+        ring = np.zeros(len(vertices), int)
+        return Lattice(_lon_lat(vertices), SPHERE.radius * chords.mean(), edges, ring)
 
 
 def domain_of(points: Floats, sphere: bool) -> Rectangle | Globe:

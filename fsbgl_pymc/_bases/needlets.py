@@ -50,18 +50,36 @@ class Needlets:
 
     @property
     def level(self) -> Ints:
-        """The level of each function, (J,); -1 for the constant."""
+        """The level of each function, (J,); -1 for the constant.
+
+        Examples
+        --------
+        >>> Needlets(1).level[:3]
+        array([-1,  0,  0])
+        """
         return np.repeat(np.arange(-1, self.levels), [1, *(12 * 4 ** np.arange(self.levels))])
 
     @property
     def centres(self) -> Floats:
-        """The (lon, lat) of each function, (J, 2); NaN for the constant."""
+        """The (lon, lat) of each function, (J, 2); NaN for the constant.
+
+        Examples
+        --------
+        >>> Needlets(1).centres[1].round(1)
+        array([45. , 41.8])
+        """
         pixels = [healpix_centres(2**j) for j in range(self.levels)]
         return np.concatenate([np.full((1, 2), np.nan), *pixels])
 
     @property
     def mixing(self) -> Floats:
-        """The (4^levels, J) coefficients of the functions in `harmonics`."""
+        """The (4^levels, J) coefficients of the functions in `harmonics`.
+
+        Examples
+        --------
+        >>> Needlets(2).mixing.shape
+        (16, 61)
+        """
         count = 2**self.levels
         degree = np.repeat(np.arange(count), 2 * np.arange(count) + 1)
         blocks = [np.eye(count**2, 1)]
@@ -72,11 +90,33 @@ class Needlets:
         return np.ascontiguousarray(np.hstack(blocks))
 
     def harmonics(self, points: ArrayLike) -> Floats:
-        """The real spherical harmonics that the needlets span, (n, 4^levels)."""
+        """The real spherical harmonics that the needlets span, (n, 4^levels).
+
+        Parameters
+        ----------
+        points : (n, 2) array
+            (lon, lat), in degrees.
+
+        Examples
+        --------
+        >>> Needlets(2).harmonics([[0.0, 51.5]]).shape
+        (1, 16)
+        """
         return real_harmonics(as_points(points, sphere=True), 2 ** int(self.levels) - 1)
 
     def __call__(self, points: ArrayLike) -> Floats:
-        """The (n, J) values of the functions at (n, 2) points (lon, lat), in degrees."""
+        """The (n, J) values of the functions at (n, 2) points (lon, lat), in degrees.
+
+        Parameters
+        ----------
+        points : (n, 2) array
+            (lon, lat), in degrees.
+
+        Examples
+        --------
+        >>> Needlets(1)([[0.0, 51.5]])[0, :1].round(3)  # the constant, 1 / sqrt(4 pi)
+        array([0.282])
+        """
         return self.harmonics(points) @ self.mixing
 
 

@@ -1,12 +1,17 @@
 """The forms that Q may take: a learned graph, and those of the paper's rival models."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
 import scipy.linalg
+import xarray as xr
+from pytensor.tensor import TensorVariable
 
-from .._bases import Basis, lattice_adjacency
+from .._aliases import BasisLike
+from .._bases import Basis, WendlandBasis, autoregression, bind
+from .._bases.wendland import Layout
+from .._data import Fields
 from .._pymc.priors import Parameters
 from .._pymc.structure import Structure
 from .._types import Floats
@@ -22,19 +27,56 @@ FORMS = {
 FEWEST_FOR_A_GRAPH = 5
 
 
-def first_stage(form: str, structure: Structure, parameters: Parameters) -> Any:
+def basis_for(
+    form: object, spec: BasisLike, fields: Fields, pilot: Callable[[BasisLike], xr.Dataset]
+) -> BasisLike:
+    """The basis to fit with, if the user asks for the basis `spec` and this form of Q.
+
+    Only a lattice changes it. Its functions are normalised for one value of kappa, which `pilot`
+    finds: it runs stage 1 on a basis, and returns the mode.
+    """
+    if not (isinstance(form, str) and form == "lattice"):
+        return spec
+    geometry = fields.places.geometry
+    points = fields.places.points[~np.isnan(fields.values).all(axis=0)]
+    on_lattice = isinstance(spec, str | WendlandBasis)
+    plain, layout = _lattice(bind(spec, geometry, points) if on_lattice else None)
+    if layout.precision is not None:
+        return plain
+    kappa = pilot(plain)["kappa"].item()
+    if plain is spec:  # the user placed the centres
+        return autoregression.normalised(plain, layout, kappa)
+    return autoregression.buffered(plain, points, geometry.sphere, kappa)
+
+
+def _lattice(basis: Basis | None) -> tuple[WendlandBasis, Layout]:
+    function = None if basis is None else basis.function
+    if not isinstance(function, WendlandBasis) or function.layout is None:
+        raise ValueError(
+            "A spatial autoregression needs a lattice, and this basis has none. Use "
+            "`basis=WendlandBasis()`."
+        )
+    return function, function.layout
+
+
+def first_stage(form: str, structure: Structure, parameters: Parameters) -> TensorVariable | None:
     """The parametric Q that stage 1 fits. None stands for alpha I."""
     basis = structure.basis
     if basis is None or form not in ("levels", "lattice"):
         return None
     labels = np.zeros(basis.size, int) if basis.level is None else basis.level
     levels, level = np.unique(labels, return_inverse=True)
+    layout = _lattice(basis)[1] if form == "lattice" else None
+    if layout is not None and layout.precision is not None:  # a level's variance is 1 / alpha
+        return (
+            parameters.alpha(np.full(len(levels), len(levels), float))[level, None]
+            * layout.precision
+        )
     power = len(levels) * np.bincount(level, structure.likelihood.system.basis_power())
     alpha = parameters.alpha(power)[level]
-    if form == "levels":
+    if layout is None:
         return alpha
-    adjacency = lattice_adjacency(basis)
-    laplacian = np.diag(adjacency.sum(axis=1)) - adjacency
+    laplacian = autoregression.laplacian(layout.edges, basis.size)
     kappa = parameters.resolve("kappa", pm.LogNormal.dist(0.0, 1.0))
     # B'B with B = laplacian + kappa^2 I, expanded so that the graph holds no matrix product.
     square = laplacian @ laplacian + 2 * kappa**2 * laplacian + kappa**4 * np.eye(basis.size)

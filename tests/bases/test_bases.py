@@ -16,9 +16,9 @@ from fsbgl_pymc._bases import (
     WendlandBasis,
     bind,
     centre_distances,
-    lattice_adjacency,
     wendland,
 )
+from fsbgl_pymc._bases.autoregression import laplacian
 from fsbgl_pymc._bases.harmonics import healpix_centres, real_harmonics
 from fsbgl_pymc._bases.needlets import window
 from fsbgl_pymc._geometry import Geometry
@@ -154,6 +154,10 @@ def test_every_function_touches_data_and_every_level_covers_them(geometry, point
     assert matrix.max(axis=0).min() >= 0.01
     for level in range(3):
         assert matrix[:, basis.level == level].max(axis=1).min() > 0.4
+
+
+def lattice_adjacency(basis):
+    return (laplacian(basis.function.layout.edges, basis.size) < 0).astype(int)
 
 
 def test_neighbours_on_a_square_lattice_are_one_spacing_apart():

@@ -15,7 +15,6 @@ from fsbgl_pymc._bases import (
     WendlandBasis,
     bind,
     centre_distances,
-    lattice_adjacency,
     restore_basis,
 )
 from fsbgl_pymc._bases.checks import dense
@@ -81,7 +80,7 @@ def test_a_bound_basis_is_fixed_and_survives_saving(spec, points, tmp_path):
         assert_array_equal(copy.centres, basis.centres)
         assert copy.description == basis.description
     if isinstance(spec, WendlandBasis):
-        assert_array_equal(lattice_adjacency(restored), lattice_adjacency(basis))
+        assert_array_equal(restored.function.layout.edges, basis.function.layout.edges)
 
 
 def test_loading_asks_for_the_same_custom_function():
@@ -159,7 +158,6 @@ def test_a_bad_basis_is_refused(spec, error, message):
         (lambda: bind(EOFs(), PLANE, SQUARE, 0 * ANOMALIES), "not all zero"),
         (lambda: bind(EOFs(), PLANE, SQUARE, ANOMALIES.T), r"\(N, 2000\)"),
         (lambda: centre_distances(bind(Cosine(), PLANE, SQUARE), PLANE), "no centres"),
-        (lambda: lattice_adjacency(bind(linear, PLANE, SQUARE)), "WendlandBasis"),
     ],
 )
 def test_bad_arguments_are_refused(call, message):
