@@ -46,12 +46,18 @@ class Reordered(NamedTuple):
 
 def reorder(indptr: Ints, indices: Ints, order: Ints) -> Reordered:
     """Permute the rows and columns of a pattern, keeping the lower triangle."""
-    n = len(order)
     rank = np.argsort(order).astype(np.int32)
     i, j = rank[indices], np.repeat(rank, np.diff(indptr))
     rows, columns = np.maximum(i, j), np.minimum(i, j)
-    source = np.argsort(columns.astype(np.int64) * n + rows)
-    return Reordered(order, _starts(np.bincount(columns, minlength=n)), rows[source], source)
+    source, starts = _sort_entries(rows, columns, len(order))
+    return Reordered(order, starts, rows[source], source)
+
+
+def sort_columns(indptr: Ints, indices: Ints) -> None:
+    """Make the rows of each column ascend, in place."""
+    n = len(indptr) - 1
+    columns = np.repeat(np.arange(n, dtype=np.int32), np.diff(indptr))
+    indices[:] = indices[_sort_entries(indices, columns, n)[0]]
 
 
 def find_supernodes(indptr: Ints, indices: Ints) -> Supernodes:
@@ -84,6 +90,26 @@ def count_flops(nodes: Supernodes) -> float:
     """Operations in one factorisation: the sum of the squared lengths of the columns."""
     w, r = np.diff(nodes.first).astype(float), np.diff(nodes.row_start).astype(float)
     return float(np.sum(w * r**2 + r * w * (w + 1) + w * (w + 1) * (2 * w + 1) / 6))
+
+
+def _sort_entries(rows: Ints, columns: Ints, n: int) -> tuple[Ints, Ints]:
+    """The order that sorts entries by column and then by row, and where each column starts."""
+    by_row, _ = _bucket(np.arange(len(rows), dtype=np.int64), rows, n)
+    return _bucket(by_row, columns, n)
+
+
+@jit()
+def _bucket(items: Ints, keys: Ints, n: int) -> tuple[Ints, Ints]:
+    """All the items, in a stable order of keys[item], and where each of the n keys starts."""
+    starts, out = np.zeros(n + 2, np.int64), np.empty(len(items), np.int64)
+    for key in keys:
+        starts[key + 2] += 1
+    for key in range(n):
+        starts[key + 2] += starts[key + 1]
+    for item in items:
+        out[starts[keys[item] + 1]] = item
+        starts[keys[item] + 1] += 1
+    return out, starts[:-1]
 
 
 def _starts(lengths: Ints) -> Ints:

@@ -1,0 +1,73 @@
+"""SciPy's BLAS and LAPACK for compiled loops, on views whose rows are contiguous.
+
+Numba's own matrix product copies such views. Fortran sees each of them as its transpose.
+"""
+
+import numpy as np
+from llvmlite.binding import add_symbol
+from llvmlite.ir import IRBuilder, Value
+from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.extending import get_cython_function_address, intrinsic
+
+from ..._jit import jit
+from ..._types import Floats
+
+_N, _T, _U, _R = np.frombuffer(b"NTUR", np.uint8)
+
+
+def _routine(library: str, name: str, count: int) -> types.ExternalFunction:
+    """A routine that is called by name, so that compiled code can be kept on disk."""
+    symbol = f"fsbgl_{name}"
+    add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return types.ExternalFunction(symbol, types.void(*[types.voidptr] * count))
+
+
+_gemm, _trmm = _routine("blas", "dgemm", 13), _routine("blas", "dtrmm", 11)
+_potrf, _trtri = _routine("lapack", "dpotrf", 5), _routine("lapack", "dtrtri", 6)
+
+
+@intrinsic
+def _ref(typing: object, kind: types.Type) -> tuple[object, object]:
+    """The address of an array, or of a number as Fortran takes it: a letter, an int or a double."""
+    target = types.int32 if isinstance(kind, types.Integer) and kind != types.uint8 else kind
+
+    def emit(context: BaseContext, builder: IRBuilder, signature: object, values: tuple) -> Value:
+        if isinstance(kind, types.Array):
+            address = context.make_array(kind)(context, builder, values[0]).data
+        else:
+            number = context.cast(builder, values[0], kind, target)
+            address = cgutils.alloca_once_value(builder, number)
+        return builder.bitcast(address, cgutils.voidptr_t)
+
+    return types.voidptr(kind), emit
+
+
+@jit()
+def product(a: Floats, b: Floats, out: Floats) -> None:
+    """out = a' b."""
+    _gemm(
+        _ref(_N), _ref(_T), _ref(b.shape[1]), _ref(a.shape[1]), _ref(len(a)), _ref(1.0),
+        _ref(b), _ref(b.strides[0] // 8), _ref(a), _ref(a.strides[0] // 8),
+        _ref(0.0), _ref(out), _ref(out.strides[0] // 8),
+    )  # fmt: skip
+
+
+@jit()
+def triangular_product(lower: Floats, x: Floats) -> None:
+    """x = lower x."""
+    _trmm(
+        _ref(_R), _ref(_U), _ref(_N), _ref(_N), _ref(x.shape[1]), _ref(len(x)), _ref(1.0),
+        _ref(lower), _ref(lower.strides[0] // 8), _ref(x), _ref(x.strides[0] // 8),
+    )  # fmt: skip
+
+
+@jit()
+def invert_factor(a: Floats) -> bool:
+    """Replace a lower triangle by the inverse of its Cholesky factor, and say if there is one."""
+    info, n, stride = np.zeros(1, np.int32), _ref(len(a)), _ref(a.strides[0] // 8)
+    _potrf(_ref(_U), n, _ref(a), stride, _ref(info))
+    if not info[0]:
+        _trtri(_ref(_U), _ref(_N), n, _ref(a), stride, _ref(info))
+    return not info[0]
