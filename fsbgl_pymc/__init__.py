@@ -4,7 +4,7 @@
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from ._types import FitWarning
 from ._version import __version__
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from . import plots as plots
     from ._bases import Cosine, EOFs, Needlets, WendlandBasis
     from ._data import as_fields, open_fields, open_places
+    from ._data.examples import example_fields
     from ._fitting import Fit, Regression, compare, fit, load
     from ._maps.surface import interpolator
     from ._pymc import Covariance, FullScale, GaspariCohn, Posterior, TaperedMatern, Wendland
@@ -35,6 +36,7 @@ __all__ = [
     "__version__",
     "as_fields",
     "compare",
+    "example_fields",
     "fit",
     "interpolator",
     "laplace",
@@ -46,10 +48,10 @@ __all__ = [
 
 # Names are imported on first use, lightest layer first, so that the command's help and a Dask
 # worker never wait for PyMC.
-_LAYERS = ("._data", "._bases", "._maps.surface", "._pymc", "._fitting")
+_LAYERS = ("._data", "._data.examples", "._bases", "._maps.surface", "._pymc", "._fitting")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plots":
         return import_module(".plots", __name__)
     for layer in _LAYERS if name in __all__ else ():

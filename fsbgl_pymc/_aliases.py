@@ -20,5 +20,6 @@ MapLike: TypeAlias = float | str | xr.DataArray | np.ndarray | Callable[[Floats]
 Matrix: TypeAlias = Floats | sparse.csr_array
 BasisLike: TypeAlias = Literal["auto"] | Callable[[Floats], Matrix] | None
 """A function from (n, 2) points to an (n, J) matrix."""
+PenaltyLike: TypeAlias = Literal["cv", "caic"] | float | np.ndarray
 DistanceUnit: TypeAlias = Literal["degrees", "km"]
 Seed: TypeAlias = int | np.random.Generator | None

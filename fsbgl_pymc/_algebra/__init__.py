@@ -1,10 +1,11 @@
 """The Woodbury algebra over any engine: densities, gradients, and conditioning on data."""
 
+from .._small_scale.gaps import plan_batches
 from .conditioned import Conditioned
-from .gaps import plan_batches
 from .likelihood import PARTS, Evaluation, Likelihood
-from .statistics import generalised_least_squares, leave_one_out, project
-from .system import CovarianceParameters, System, zonal_obstacle
+from .model import Model, SiteValues
+from .statistics import generalised_least_squares, leave_one_out, leave_one_out_errors, project
+from .system import CovarianceParameters, System
 from .woodbury import Woodbury
 
 __all__ = [
@@ -13,11 +14,13 @@ __all__ = [
     "CovarianceParameters",
     "Evaluation",
     "Likelihood",
+    "Model",
+    "SiteValues",
     "System",
     "Woodbury",
     "generalised_least_squares",
     "leave_one_out",
+    "leave_one_out_errors",
     "plan_batches",
     "project",
-    "zonal_obstacle",
 ]

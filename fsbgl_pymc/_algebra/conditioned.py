@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._small_scale import Engine
+from .._small_scale.gaps import Batch
 from .._types import Floats, Ints
-from .gaps import Batch
 from .woodbury import Woodbury, cholesky, whiten
 
 

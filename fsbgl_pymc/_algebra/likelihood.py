@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from .._small_scale.gaps import plan_batches
 from .._types import Bools, Floats
 from .conditioned import Conditioned
-from .gaps import plan_batches
 from .system import CovarianceParameters, System
 
 PARTS = ("values", "kernel", "nugget", "precision", "scale")

@@ -37,7 +37,15 @@ def project(
 
 def leave_one_out(likelihood: Likelihood, terms: CovarianceParameters, values: Floats) -> Floats:
     """Each value's error when predicted from the rest of its field, over the predicted sd."""
-    system, out = likelihood.system, np.full(values.shape, np.nan)
+    errors, sds = leave_one_out_errors(likelihood, terms, values)
+    return errors / sds
+
+
+def leave_one_out_errors(
+    likelihood: Likelihood, terms: CovarianceParameters, values: Floats
+) -> tuple[Floats, Floats]:
+    """With P = C^-1, the errors (P y)_i / P_ii and their sds P_ii^(-1/2), each of them (N, n)."""
+    system, (errors, sds) = likelihood.system, np.full((2, *values.shape), np.nan)
     for batch in system.condition(terms, values, likelihood.batches):
         update, solved, at_gaps = map(
             system.engine.restore, (batch.woodbury.update, batch.solved, batch.gap_columns)
@@ -47,8 +55,9 @@ def leave_one_out(likelihood: Likelihood, terms: CovarianceParameters, values: F
             rows = batch.rows[group.members]
             own = diagonal - (group.correction(at_gaps) ** 2).sum(axis=1)
             own = np.where(likelihood.missing[rows[0]] | (own <= 0), np.nan, own)
-            out[rows] = solved[:, group.members].T / np.sqrt(own)
-    return out
+            errors[rows], sds[rows] = solved[:, group.members].T / own, own**-0.5
+    scale = 1.0 if terms.scale is None else terms.scale
+    return errors * scale, sds * scale
 
 
 def generalised_least_squares(

@@ -1,23 +1,20 @@
 """The model's covariance on one set of locations, ready for any values of its parameters."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from .. import _memory
+from .._aliases import Matrix
 from .._bases import Basis
-from .._geometry import Geometry
-from .._small_scale import Choice, Kernel, choose_engine
+from .._recent import Memo
+from .._small_scale import Choice, Domain, Kernel
+from .._small_scale.gaps import Batch
 from .._types import Bools, Floats, Ints
 from .conditioned import Conditioned
-from .gaps import Batch, few_gaps
 from .woodbury import CoefficientPrior, Woodbury
-
-_BLOCKING = 1e30
-"""A location with this many times the variance of the others tells nothing, to rounding."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,62 +30,23 @@ class CovarianceParameters:
     scale: Floats | None = None
 
 
-class Memo:
-    """The last result of a function of arrays. Threads may share it; pickling empties it."""
-
-    def __init__(self) -> None:
-        self._last: tuple[list[Any], Any] | None = None
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Memo, ()
-
-    def get(self, build: Callable[[], Any], *arrays: Any) -> Any:
-        last = self._last
-        if last is None or not all(map(_same_bits, last[0], arrays)):
-            self._last = last = ([None if a is None else a.copy() for a in arrays], build())
-        return last[1]
-
-
-def _same_bits(a: np.ndarray | None, b: np.ndarray | None) -> bool:
-    if a is None or b is None:
-        return a is b
-    return np.array_equal(a.view(np.int64), b.view(np.int64))
-
-
-def zonal_obstacle(missing: Bools, varying_nugget: bool) -> str | None:
-    """Why the zonal engine cannot take these fields even on a global grid, if it cannot."""
-    if varying_nugget:
-        return "the nugget or the measurement error differs between locations"
-    if missing.sum(axis=1).max() > few_gaps(missing.shape[1]):
-        return "too many values are missing"
-    return None
-
-
 class System:
     """An engine and a basis on the locations `used`, which leave out a fixed mask."""
 
-    def __init__(self, choice: Choice, used: Ints, basis: Any, mixing: Floats | None) -> None:
+    def __init__(self, choice: Choice, used: Ints, basis: Matrix, mixing: Floats | None) -> None:
         self.choice, self.engine, self.used = choice, choice.engine, used
         self.basis, self.mixing = basis, mixing
-        self._basis, self._prior, self._values = Memo(), Memo(), Memo()
+        self._basis, self._values = Memo[Matrix](), Memo[Floats]()
+        self._prior = Memo[CoefficientPrior]()
 
     @classmethod
     def build(
-        cls,
-        geometry: Geometry,
-        points: Floats,
-        missing: Bools,
-        basis: Basis | None,
-        support: float,
-        engine: str = "auto",
-        varying_nugget: bool = False,
+        cls, domain: Domain, missing: Bools, basis: Basis | None, varying_nugget: bool = False
     ) -> "System":
-        """Choose an engine for fields whose (N, n) mask is `missing`, up to this support."""
-        used, seen = np.arange(len(points)), ~missing.all(axis=0)
-        obstacle = zonal_obstacle(missing, varying_nugget)
-        choice = choose_engine(engine, geometry, points, support, obstacle, seen)
-        if len(choice.engine.points) < len(points):
-            used = used[seen]
+        """At a domain's sites, which are points, for fields whose (N, n) mask is `missing`."""
+        choice, used = domain.engine(missing, varying_nugget), np.arange(missing.shape[1])
+        if len(choice.engine.points) < len(used):
+            used = used[~missing.all(axis=0)]
         rank = 0 if basis is None else basis.size if basis.mixing is None else len(basis.mixing)
         _memory.require(
             8.0 * choice.engine.size * 5 * (rank + len(missing)),
@@ -114,10 +72,10 @@ class System:
     def without_basis(self) -> "System":
         return System(self.choice, self.used, np.empty((len(self.used), 0)), None)
 
-    def scaled_basis(self, scale: Floats | None) -> Any:
+    def scaled_basis(self, scale: Floats | None) -> Matrix:
         """H / scale, in the engine's coordinates."""
 
-        def build() -> Any:
+        def build() -> Matrix:
             basis = self.basis if scale is None else sparse.diags_array(1 / scale) @ self.basis
             return self.engine.transform(basis, trim=True)
 
@@ -130,14 +88,10 @@ class System:
 
     def woodbury(self, terms: CovarianceParameters, blocked: Ints | None = None) -> Woodbury:
         """Factor the covariance of the fields divided by their scale."""
-        prior, nugget, excess = self.prior(terms.precision), terms.nugget, 0.0
-        if blocked is not None and len(blocked):
-            nugget = np.array(np.broadcast_to(nugget, len(self.used)))
-            nugget[blocked] = _BLOCKING * (terms.kernel.variance + nugget.max())
-            excess = np.log(nugget[blocked]).sum()
-        factor = self.engine.factor(terms.kernel, nugget)
-        whole = Woodbury.of(factor, self.scaled_basis(terms.scale), prior)
-        return replace(whole, logdet=whole.logdet - excess)
+        left_out = blocked if blocked is not None and len(blocked) else None
+        prior = self.prior(terms.precision)
+        factor = self.engine.factor(terms.kernel, terms.nugget, left_out)
+        return Woodbury.of(factor, self.scaled_basis(terms.scale), prior)
 
     def condition(
         self,

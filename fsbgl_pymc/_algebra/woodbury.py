@@ -9,11 +9,11 @@ Arrays are in the engine's coordinates, where H, and so V, may stop short of the
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from .._aliases import Matrix
 from .._small_scale import Factor
 from .._types import Floats, NotPositiveDefinite
 
@@ -68,7 +68,7 @@ class CoefficientPrior:
 @dataclass(frozen=True, eq=False)
 class Woodbury:
     factor: Factor
-    basis: Any
+    basis: Matrix
     """H, dense or sparse."""
     prior: CoefficientPrior
     gram: Floats
@@ -80,7 +80,7 @@ class Woodbury:
     logdet: float
 
     @classmethod
-    def of(cls, factor: Factor, basis: Any, prior: CoefficientPrior) -> "Woodbury":
+    def of(cls, factor: Factor, basis: Matrix, prior: CoefficientPrior) -> "Woodbury":
         solved = factor.solve(basis if isinstance(basis, np.ndarray) else basis.toarray())
         gram = basis.T @ solved
         inner = prior.root.T @ gram @ prior.root + np.eye(len(gram))

@@ -2,43 +2,47 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import cast
 
-import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from .._aliases import BasisLike, DistanceUnit, FieldsLike, MapLike, PenaltyLike, Seed
 from .._bases import EOFs
+from .._bases.basis import BasisFunction
 from .._data import read_fields
+from .._maps.means import MeanLike
+from .._prediction.inputs import places_for
 from .._pymc import Covariance
-from .._pymc.inference.laplace import laplace_warning
-from .._types import warn
-from . import stages, storage
-from .options import Options
+from .._pymc.covariances import CovarianceLike, Parameter
+from .._types import EngineName, Floats, warn
+from . import concerns, stages, storage
+from .options import Method, Options, PrecisionLike, ScaleLike
 from .result import Fit
 
 
 def fit(
-    fields: Any,
+    fields: FieldsLike,
     *,
-    basis: Any = "auto",
-    cov: Covariance | str | None = "auto",
-    nugget: Any = None,
-    penalty: Any = "cv",
-    mean: Any = "empirical",
-    scale: Any = "auto",
-    method: str = "laplace",
-    precision: Any = "graph",
-    errors: Any = None,
+    basis: BasisLike = "auto",
+    cov: CovarianceLike = "auto",
+    nugget: Parameter = None,
+    penalty: PenaltyLike = "cv",
+    mean: MeanLike = "empirical",
+    scale: ScaleLike = "auto",
+    method: Method = "laplace",
+    precision: PrecisionLike = "graph",
+    errors: MapLike | None = None,
     max_support: float | None = None,
     weight_by_distance: bool = False,
     rounds: int = 0,
     bootstrap: int = 0,
-    engine: str = "auto",
-    unit: str | None = None,
+    engine: EngineName = "auto",
+    unit: DistanceUnit | None = None,
     draws: int = 1000,
     tune: int = 200,
     chains: int = 2,
-    random_seed: int | np.random.Generator | None = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     checkpoint: Callable[[Fit], None] | None = None,
 ) -> Fit:
@@ -83,18 +87,25 @@ def fit(
         Estimate Q this many more times on resampled replicates. That gives `edge_stability`,
         and predictions then mix over those estimates.
     engine : {"auto", "zonal", "banded", "cholmod", "dense"}
+        How D is factored.
     unit : {"degrees", "km"}, optional
         The unit of distance on the sphere.
     draws, tune, chains : int
         Laplace draws in all; or NUTS draws and tuning steps for each chain, and chains.
-    random_seed, progressbar
+    random_seed : int or Generator, optional
+        Makes the posterior draws and the bootstrap repeatable.
+    progressbar : bool
+        Show each stage's progress on standard error.
     checkpoint : callable, optional
         Called with a usable fit after each stage but the last, so that it can be saved.
 
     Examples
     --------
-    >>> result = fit(coarse)  # doctest: +SKIP
-    >>> result.predict(fine_grid, given=new_coarse)  # doctest: +SKIP
+    >>> import fsbgl_pymc as fs
+    >>> fine = fs.example_fields()
+    >>> result = fs.fit(fine[:-1], random_seed=1, progressbar=False)
+    >>> list(result.predict(fine, given=fine[-1, ::2, ::2]))
+    ['mean', 'sd', 'latent_sd']
     """
     options = Options(
         basis=basis,
@@ -119,7 +130,7 @@ def fit(
     )
     finished = None if checkpoint is None else lambda record: checkpoint(Fit(record))
     record = stages.run(read_fields(fields, unit), options, finished)
-    if message := laplace_warning(record.groups["posterior"]):
+    for message in concerns.urgent(record):
         warn(message)
     return Fit(record)
 
@@ -127,24 +138,39 @@ def fit(
 def load(
     path: str | os.PathLike[str],
     *,
-    basis: Any = None,
+    basis: BasisFunction | None = None,
     cov: Covariance | None = None,
-    functions: Sequence[Callable[..., Any]] = (),
+    functions: Sequence[Callable[[Floats], ArrayLike]] = (),
 ) -> Fit:
     """Open a fit that `Fit.save` wrote.
 
     Parameters
     ----------
+    path : str or path
+        The file.
     basis, cov, functions : optional
         The file holds no code. If the fit used a basis or a covariance of your own, or functions
         of points for its mean, scale or covariates, pass them again. They are checked against
         values that the file holds.
+
+    Examples
+    --------
+    >>> import tempfile, fsbgl_pymc as fs
+    >>> result = fs.fit(fs.example_fields(), mean="constant", method="map", progressbar=False)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/fit.nc")
+    ...     fs.load(f"{folder}/fit.nc").parameters == result.parameters
+    True
     """
     return Fit(storage.read(path, basis, cov, functions))
 
 
 def compare(
-    fits: Mapping[str, Fit], truth: Any = None, given: Any = None, *, held_out: Any = None
+    fits: Mapping[str, Fit],
+    truth: FieldsLike | None = None,
+    given: FieldsLike | None = None,
+    *,
+    held_out: FieldsLike | None = None,
 ) -> pd.DataFrame:
     """A table with a row for each fit.
 
@@ -157,6 +183,14 @@ def compare(
         fit on EOFs if it is asked for places that it was not trained on.
     held_out : optional
         Whole fields that no fit has seen, for their mean "log_density".
+
+    Examples
+    --------
+    >>> import fsbgl_pymc as fs
+    >>> fields, quick = fs.example_fields(), {"method": "map", "progressbar": False}
+    >>> fits = {"full": fs.fit(fields[2:], **quick), "BGL": fs.fit(fields[2:], cov=None, **quick)}
+    >>> fs.compare(fits, held_out=fields[:2])["log_density"].idxmax()
+    'full'
     """
     if given is not None and truth is None:
         raise ValueError("`given` is for predicting `truth`. Pass that too, or use held_out=.")
@@ -165,14 +199,16 @@ def compare(
         row = rows[name] = {"caic": result.caic, "hat_trace": result.hat_trace}
         if held_out is not None:
             row["log_density"] = float(result.log_likelihood(held_out).mean())
-        if truth is not None and (not isinstance(result.basis, EOFs) or _reaches(result, truth)):
-            row |= result.score(truth, given)
+        if truth is not None and _reaches(result, truth):
+            row |= cast(dict[str, float], result.score(truth, given))
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def _reaches(result: Fit, at: Any) -> bool:
+def _reaches(result: Fit, at: FieldsLike) -> bool:
+    if not isinstance(basis := result.basis, EOFs):
+        return True
     try:
-        result.basis(result._places(at, "`truth`").points)
+        basis(places_for(result._training, at, "`truth`").points)
     except ValueError:
         return False
     return True

@@ -2,43 +2,52 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
+from .._aliases import BasisLike, MapLike, PenaltyLike, Seed
+from .._maps.maps import Regression
+from .._maps.means import MeanLike
 from .._prediction.arguments import require_count
 from .._pymc import Covariance
-from .._pymc.covariances import as_covariance, combine
+from .._pymc.covariances import CovarianceLike, Parameter, as_covariance, combine
 from .._pymc.priors import is_distribution
+from .._types import EngineName
 from .precisions import FORMS
 
-METHODS = ("laplace", "map", "nuts")
+Method: TypeAlias = Literal["laplace", "map", "nuts"]
+PrecisionForm: TypeAlias = Literal["graph", "scalar", "levels", "diagonal", "lattice", "moments"]
+PrecisionLike: TypeAlias = PrecisionForm | float | np.ndarray
+ScaleLike: TypeAlias = Literal["auto"] | MapLike | Regression | None
+METHODS = get_args(Method)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Options:
     """`fit` documents these."""
 
-    basis: Any = "auto"
-    cov: Any = "auto"
-    nugget: Any = None
-    penalty: Any = "cv"
-    mean: Any = "empirical"
-    scale: Any = "auto"
-    method: str = "laplace"
-    precision: Any = "graph"
-    errors: Any = None
+    basis: BasisLike = "auto"
+    cov: CovarianceLike = "auto"
+    nugget: Parameter = None
+    penalty: PenaltyLike = "cv"
+    mean: MeanLike = "empirical"
+    scale: ScaleLike = "auto"
+    method: Method = "laplace"
+    precision: PrecisionLike = "graph"
+    errors: MapLike | None = None
     max_support: float | None = None
     weight_by_distance: bool = False
     rounds: int = 0
     bootstrap: int = 0
-    engine: str = "auto"
+    engine: EngineName = "auto"
     draws: int = 1000
     tune: int = 200
     chains: int = 2
-    random_seed: Any = None
+    random_seed: Seed = None
     progressbar: bool = False
 
     def __post_init__(self) -> None:
@@ -48,8 +57,7 @@ class Options:
             require_count(getattr(self, name), name)
         for name in ("rounds", "bootstrap", "tune"):
             require_count(getattr(self, name), name, least=0)
-        object.__setattr__(self, "cov", self._bounded(as_covariance(self.cov)))
-        given = {} if self.cov is None else self.cov.parameters
+        given = {} if self.covariance is None else self.covariance.parameters
         for name, value in (given | {"nugget": self.nugget}).items():
             _check_parameter(name, value)
         self._check_precision()
@@ -58,7 +66,10 @@ class Options:
     def learns_scale(self) -> bool:
         return isinstance(self.scale, str) and self.scale == "auto"
 
-    def _bounded(self, cov: Covariance | None) -> Covariance | None:
+    @cached_property
+    def covariance(self) -> Covariance | None:
+        """`cov`, with `max_support` as the bound of each term."""
+        cov = as_covariance(self.cov)
         if self.max_support is None:
             return cov
         if cov is None or any(term.max_support for term in cov.terms):
@@ -95,7 +106,7 @@ class Options:
             )
 
 
-def _check_parameter(name: str, value: Any) -> None:
+def _check_parameter(name: str, value: Parameter) -> None:
     if value is None or isinstance(value, Real):
         return
     alone = is_distribution(value) and sum(map(is_distribution, ancestors([value]))) == 1
@@ -106,10 +117,10 @@ def _check_parameter(name: str, value: Any) -> None:
         )
 
 
-def fixed_only(cov: Covariance | None, nugget: Any) -> tuple[Covariance | None, float | None]:
+def fixed_only(cov: Covariance | None, nugget: Parameter) -> tuple[Covariance | None, float | None]:
     """The covariance and the nugget with None in place of every prior."""
 
-    def fixed(value: Any) -> float | None:
+    def fixed(value: Parameter) -> float | None:
         return float(value) if isinstance(value, Real) else None
 
     if cov is not None:

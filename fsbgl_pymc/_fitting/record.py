@@ -10,6 +10,7 @@ from .._data import Fields
 from .._maps.maps import Map
 from .._maps.means import Mean
 from .._pymc import Covariance
+from .._small_scale import SmallScale
 from .._types import Floats
 from .scale import Scale
 
@@ -30,8 +31,7 @@ class FitResult:
     errors: Map | None
     groups: dict[str, xr.Dataset]
     """ArviZ's groups: "posterior", and "sample_stats" after NUTS."""
-    engine: str
-    """As the user asked for it."""
+    small_scale: SmallScale
     choices: dict[str, str]
     """How each part was settled, in words."""
     figures: dict[str, float]

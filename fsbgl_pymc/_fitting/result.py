@@ -3,40 +3,55 @@
 import os
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._bases import Basis
-from .._data import Fields, Places, Replicates
+from .._algebra import Model
+from .._bases.basis import BasisFunction
+from .._maps.maps import Constant
 from .._maps.means import EmpiricalMean, GivenMean, RegressionMean, anomalies
-from .._maps.surface import match
-from .._prediction import KrigingSystem, MeanError, Predictor, SiteValues
+from .._prediction import Assessor, KrigingSystem, Predictor
 from .._prediction.calibration import calibrate
 from .._pymc import Covariance, compat
-from .._pymc.covariances import evaluate
-from .._pymc.posterior import posterior_draws, spaced
-from .._small_scale import Kernel, Lags, affordable_support
 from .._types import Floats
-from . import report, stages, storage
-from .options import Options
+from . import concerns, report, storage
+from .kriged_mean import KrigedMean
+from .models import models_at, parameter_draws, spaced_models
 from .record import FitResult
 from .scale import LearnedScale
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
-class Fit(Predictor):
-    """What `fit` and `load` return. Print it for a summary, with any warnings."""
+
+class Fit(Predictor, Assessor):
+    """What `fit` and `load` return. Print it for a summary, with any warnings.
+
+    Parameters
+    ----------
+    record
+        What the stages found. Only `fit` and `load` make one.
+
+    Examples
+    --------
+    >>> import fsbgl_pymc as fs
+    >>> fit = fs.fit(fs.example_fields(), method="map", progressbar=False)
+    >>> list(fit.parameters)
+    ['variance', 'support', 'range', 'smoothness', 'nugget']
+    """
 
     def __init__(self, record: FitResult) -> None:
-        self._record = record
+        self._record, self._training, mean = record, record.fields, record.mean
+        self._mean = KrigedMean(mean, record) if isinstance(mean, EmpiricalMean) else mean
 
     def __repr__(self) -> str:
         return report.describe(self._record)
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> "xr.DataTree | InferenceData":
         """The posterior of the estimated small-scale parameters, for ArviZ."""
         return compat.inference_data(self._record.groups)
 
@@ -46,9 +61,9 @@ class Fit(Predictor):
         return self._record.fields.to_xarray()
 
     @property
-    def basis(self) -> Any:
+    def basis(self) -> BasisFunction | None:
         """The basis as it was sized to the data, a function of (n, 2) points; or None."""
-        return None if self._basis is None else self._basis.function
+        return None if self._record.basis is None else self._record.basis.function
 
     @property
     def precision(self) -> Floats:
@@ -116,117 +131,47 @@ class Fit(Predictor):
     @property
     def warnings(self) -> list[str]:
         """The warnings that `print` shows."""
-        return report.concerns(self._record)
-
-    @cached_property
-    def _draws(self) -> dict[str, Floats]:
-        record = self._record
-        drawn = posterior_draws(record.groups["posterior"])
-        total = len(next(iter(drawn.values()), [None]))
-        given = ({} if record.cov is None else record.cov.parameters) | {"nugget": record.nugget}
-        return {k: drawn[k] if v is None else np.full(total, v) for k, v in given.items()}
-
-    def _chosen(self, count: int) -> list[dict[str, float]]:
-        """The parameters of each component. A bootstrap adds components even to a single mode."""
-        rows = spaced(len(self._draws["nugget"]), count)
-        rows *= (
-            min(count, len(self._record.resampled))
-            if len(rows) == 1 and len(self._record.resampled)
-            else 1
-        )
-        return [{name: float(values[row]) for name, values in self._draws.items()} for row in rows]
-
-    @property
-    def _training(self) -> Fields:
-        return self._record.fields
-
-    @property
-    def _basis(self) -> Basis | None:
-        return self._record.basis
-
-    @property
-    def _engine(self) -> str:
-        return "auto" if self._record.engine == "zonal" else self._record.engine
-
-    @property
-    def _inflation(self) -> float:
-        mean = self._record.mean
-        return 1 + 1 / mean.count if isinstance(mean, EmpiricalMean) else 1.0
-
-    def _shared_terms(self, count: int) -> list[tuple[Kernel, Floats]]:
-        cov, chosen, resampled = self._record.cov, self._chosen(count), self._record.resampled
-        precisions = resampled if len(resampled) and count > 1 else [self.precision]
-        if cov is None:
-            lags = Lags.covering(0.0)
-            kernels = [Kernel(lags, np.zeros(len(lags.distances)), 0.0)] * len(chosen)
-        else:
-            supports = [max(t.support for t in cov.with_parameters(p).terms) for p in chosen]
-            lags = Lags.covering(max(supports))
-            values = evaluate(cov, chosen, lags.distances, self._training.places.geometry)
-            kernels = [Kernel(lags, *pair) for pair in zip(values, supports, strict=True)]
-        return [(kernel, precisions[i % len(precisions)]) for i, kernel in enumerate(kernels)]
-
-    def _local_terms(self, places: Places, count: int, observed: bool) -> list[SiteValues]:
-        scale, errors = self._record.scale, self._record.errors
-        local = replace(self._mean_at(places), scale=None if scale is None else scale(places))
-        if observed and errors is not None:
-            local = replace(local, measurement=errors(places) ** 2)
-        if isinstance(scale, LearnedScale):
-            local = replace(local, sd_inflation=scale.sd_inflation(places))
-        return [replace(local, nugget=np.array(p["nugget"])) for p in self._chosen(count)]
-
-    def _mean_at(self, places: Places) -> SiteValues:
-        mean, unset = self._record.mean, np.array(0.0)
-        if isinstance(mean, GivenMean):
-            return SiteValues(mean.map(places), unset)
-        if isinstance(mean, RegressionMean):
-            design = mean.design(places)
-            loadings = (design @ np.linalg.cholesky(mean.covariance)).T
-            return SiteValues(design @ mean.coefficients, unset, loadings=loadings)
-        training = self._training.places
-        index = match(places.geometry, training.points, places.points)
-        values = np.where(index >= 0, mean.values[index], np.nan)
-        unknown = np.flatnonzero(np.isnan(values))
-        if not len(unknown) or (model := self._mean_model) is None:
-            return SiteValues(np.where(np.isnan(values), np.nanmean(mean.values), values), unset)
-        problem = model._problem(training, places.take(unknown), 1)
-        (kriged,) = problem.gaussians(mean.values[None])
-        values[unknown] = kriged.mean[0]
-        error = MeanError(unknown, kriged.sd[0] ** 2, problem.centred(), 0 * mean.values[None])
-        return SiteValues(values, unset, mean_error=error)
-
-    @cached_property
-    def _mean_model(self) -> "Fit | None":
-        """A fit to the empirical mean as one field. None if that is flat, as for anomalies."""
-        record, mean = self._record, self._record.mean
-        if record.mean_model is not None:
-            return Fit(record.mean_model)
-        if not isinstance(mean, EmpiricalMean):
-            return None
-        if np.nanstd(mean.values) < 1e-5 * np.nanstd(record.fields.values):
-            return None
-        field = Fields(mean.values[None], record.fields.places, Replicates())
-        options = Options(mean="constant", precision="levels", scale=None, method="map")
-        # A bound that the user raised holds for the mean too, which varies over longer distances.
-        bound = max(term.max_support or 0 for term in record.cov.terms) if record.cov else 0
-        points = field.places.points[~np.isnan(mean.values)]
-        if bound > affordable_support(field.places.geometry, points, zonal=True):
-            options = replace(options, max_support=bound)
-        return Fit(stages.run(field, options))
-
-    def _refine(self, problem: KrigingSystem) -> KrigingSystem:
-        """With a learned scale, correct the kriging by its errors on the training fields."""
-        record = self._record
-        if not isinstance(record.scale, LearnedScale):
-            return problem
-        return calibrate(
-            problem, record.fields.places.points, anomalies(record.mean, record.fields)[0]
-        )
+        return concerns.concerns(self._record)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that prediction needs to one NetCDF file, which `load` reads.
 
-        A file that is already there is replaced only once the new one is whole.
+        Parameters
+        ----------
+        path
+            A file that is already there is replaced only once the new one is whole.
+
+        Examples
+        --------
+        >>> import tempfile, fsbgl_pymc as fs
+        >>> fit = fs.fit(fs.example_fields(), mean="constant", method="map", progressbar=False)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.nc")
         """
-        model = self._mean_model
-        storage.write(replace(self._record, mean_model=model._record if model else None), path)
+        storage.write(self._whole_record(), path)
+
+    def _whole_record(self) -> FitResult:
+        """With the fit to an empirical mean, so that a loaded fit need not make it."""
+        if isinstance(self._mean, KrigedMean):
+            return replace(self._record, mean_model=self._mean.fit)
+        return self._record
+
+    @cached_property
+    def _draws(self) -> dict[str, Floats]:
+        return parameter_draws(self._record)
+
+    def _models(self, count: int) -> list[Model]:
+        return spaced_models(self._record, self._mean.at, count)
+
+    def _median_model(self) -> Model:
+        """The model at `parameters`, about a mean of 0."""
+        zero = GivenMean(Constant(0.0))
+        return models_at(self._record, zero.at, [self.parameters], [self.precision])[0]
+
+    def _refined(self, system: KrigingSystem, middle: Model) -> KrigingSystem:
+        """With a learned scale, correct the kriging by its errors on the training fields."""
+        record = self._record
+        if not isinstance(record.scale, LearnedScale) or system.sites.averaging is not None:
+            return system
+        residuals = anomalies(record.mean, record.fields)[0]
+        return calibrate(system, middle, record.fields.places, residuals)

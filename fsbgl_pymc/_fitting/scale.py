@@ -55,6 +55,10 @@ class LearnedScale:
     interpolation_variance: Floats
     """The share by which the error variance rises where the map is known only one spacing away."""
 
+    @classmethod
+    def flat(cls, geometry: Geometry, points: Floats) -> "LearnedScale":
+        return cls(geometry, points, np.zeros(len(points)), np.zeros(len(points)))
+
     @cached_property
     def _surface(self) -> Surface:
         return best_surface(self.geometry, self.points, self.log_sd)
@@ -97,7 +101,7 @@ class _Replicates:
             gradient += np.nansum(solved * scaled[batch.rows].T, axis=1)
         return density, gradient
 
-    def climb(
+    def maximise(
         self, laplacian: sparse.csr_array, penalty: float, start: Floats, precision_diagonal: Floats
     ) -> Floats:
         """The diagonal of D^-1 gives each place a step of its own size."""
@@ -157,7 +161,7 @@ class MapLearner:
         log_sd = np.zeros(len(precision_diagonal))
         flat, best, chosen = test.log_density(log_sd)[0], 0.0, None
         for step, penalty in enumerate(_PENALTIES):
-            log_sd = train.climb(self._laplacian, penalty, log_sd, precision_diagonal)
+            log_sd = train.maximise(self._laplacian, penalty, log_sd, precision_diagonal)
             gains = test.log_density(log_sd)[0] - flat
             report(step + 1, len(_PENALTIES))
             if gains.mean() < best and step:
@@ -173,7 +177,7 @@ class MapLearner:
         whole, precision_diagonal = self._small_scale(terms)
         log_sd = np.log(terms.scale)
         for _ in range(2):
-            log_sd = whole.climb(self._laplacian, penalty, log_sd, precision_diagonal)
+            log_sd = whole.maximise(self._laplacian, penalty, log_sd, precision_diagonal)
         return log_sd - log_sd.mean()
 
     def interpolation_variance(self, terms: CovarianceParameters) -> Floats:

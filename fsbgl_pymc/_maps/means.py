@@ -1,18 +1,47 @@
 """The three kinds of mean: given, empirical, and a regression."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, Protocol
 
 import numpy as np
 
-from .._data import Fields
-from .._types import Floats
-from .maps import Constant, Design, Map, Regression, as_map
+from .._aliases import MapLike
+from .._data import Fields, Places
+from .._types import Floats, Ints
+from .maps import Constant, Design, Map, Regression, field_map
+
+MeanLike = Literal["empirical", "constant"] | MapLike | Regression
+
+
+class MeanError(Protocol):
+    """The error of a mean that had to be kriged to the places `index`, among m."""
+
+    index: Ints
+    variance: Floats
+
+    def variance_of_sums(self, weights: Floats) -> Floats:
+        """For each row of the (k, m) weights."""
+
+    def draw(self, draws: int, rngs: list[np.random.Generator]) -> Floats:
+        """(draws, generators, len(index))."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeanValues:
+    """A mean at some places, and what is not known of it there."""
+
+    values: Floats
+    loadings: Floats | None = None
+    """(p, n): what one standard error in each direction of a regression adds."""
+    error: MeanError | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class GivenMean:
     map: Map
+
+    def at(self, places: Places) -> MeanValues:
+        return MeanValues(self.map(places))
 
     def describe(self) -> str:
         return f"{self.map.value:g}" if isinstance(self.map, Constant) else "a given map"
@@ -36,6 +65,11 @@ class RegressionMean:
     coefficients: Floats
     covariance: Floats
 
+    def at(self, places: Places) -> MeanValues:
+        design = self.design(places)
+        loadings = design @ np.linalg.cholesky(self.covariance)
+        return MeanValues(design @ self.coefficients, loadings.T)
+
     def describe(self) -> str:
         count = len(self.design.covariates)
         subject = f"a regression on {count} covariate{'s' * (count > 1)}" if count else "a constant"
@@ -51,7 +85,7 @@ class RegressionMean:
 Mean = GivenMean | EmpiricalMean | RegressionMean
 
 
-def first_mean(spec: Any, fields: Fields) -> tuple[Mean, list[str]]:
+def first_mean(spec: MeanLike, fields: Fields) -> tuple[Mean, list[str]]:
     """The mean before any covariance is known, and anything that the user should be told."""
     places, values, notes = fields.places, fields.values, list[str]()
     counts = (~np.isnan(values)).sum(axis=0)
@@ -70,7 +104,7 @@ def first_mean(spec: Any, fields: Fields) -> tuple[Mean, list[str]]:
             f"not {spec!r}."
         )
     if not isinstance(spec, Regression):
-        return GivenMean(as_map(spec, places, "the mean")), notes
+        return GivenMean(field_map(spec, fields, "the mean")), notes
     design = Design.of(spec, places, seen)
     coefficients = np.linalg.lstsq(design(places)[seen], average[seen], rcond=None)[0]
     return RegressionMean(design, coefficients, np.zeros((len(coefficients),) * 2)), notes

@@ -1,7 +1,9 @@
 """Kriging, simulation and scores, mixed over a posterior."""
 
-from .component import Component, MeanError, SiteValues
-from .predictor import POSTERIOR_DRAWS, Predictor
-from .problem import KrigingSystem
+from .assessor import Assessor
+from .component import Component
+from .fitted import POSTERIOR_DRAWS, FittedModel
+from .predictor import Predictor
+from .system import KrigingSystem
 
-__all__ = ["POSTERIOR_DRAWS", "Component", "KrigingSystem", "MeanError", "Predictor", "SiteValues"]
+__all__ = ["POSTERIOR_DRAWS", "Assessor", "Component", "FittedModel", "KrigingSystem", "Predictor"]

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._algebra import SiteValues
 from .._data import Fields, Places, Replicates, read_fields, read_places
 from .._data.cf import as_cf
 from .._types import Bools, Floats
-from . import summaries
 from .cells import area_weights
-from .component import SiteValues
+from .scores import averages
 
 _MEANINGS = {
     "mean": "mean",
@@ -204,7 +204,7 @@ def match_replicates(truth: Any, given: Fields) -> Any:
 def summarise(truth: Fields, values: dict[str, Floats], weights: Any, by: str | None) -> Any:
     """Scores over everything, as a mapping; or by location or by replicate, as a Dataset."""
     weights = place_weights(truth.places, weights)
-    scores = summaries.scores(values, weights, {None: None, "location": 0, "replicate": 1}[by])
+    scores = averages(values, weights, {None: None, "location": 0, "replicate": 1}[by])
     if by is None:
         return {name: float(score) for name, score in scores.items()}
     if by == "location":

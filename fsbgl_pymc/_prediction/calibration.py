@@ -4,16 +4,20 @@ When the given places and the targets are all training places, the prediction ca
 the training fields, where its errors are known. At each target a ridge regression of those errors
 on the nearest given values corrects the mean, and the errors that it leaves on held-out blocks of
 replicates rescale the sd. Held-out blocks also choose how strongly both are shrunk, up to wholly.
+
+The rehearsal covers every training place, so that no result depends on which targets are asked for.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._algebra import Model
+from .._data import Places
 from .._maps.surface import match
 from .._types import Floats
-from .component import Correction
-from .problem import KrigingSystem
+from .correction import Correction
+from .system import KrigingSystem
 
 FEWEST_TO_CALIBRATE = 10
 _NEIGHBOURS = 16
@@ -25,59 +29,79 @@ _TUNING_TARGETS = 1500
 _CHUNK_VALUES = 2**22
 
 
-def calibrate(problem: KrigingSystem, points: Floats, residuals: Floats) -> KrigingSystem:
-    """The problem with its corrections, from (N, n) training fields less their mean at `points`."""
-    if len(residuals) < FEWEST_TO_CALIBRATE or len(problem.given) >= len(points):
-        return problem
-    geometry, middle = problem.geometry, problem.components[len(problem.components) // 2]
-    sources, at = (match(geometry, points, own) for own in (problem.given, problem.targets))
-    if sources.min() < 0:
-        return problem
-    enough = (~np.isnan(residuals)).sum(axis=0) >= FEWEST_TO_CALIBRATE
-    chosen = np.flatnonzero((at >= 0) & enough[at] & ~np.isin(at, sources))
-    if not len(chosen) or not enough[sources].any():
-        return problem
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a rehearsal found, by training place."""
 
-    given, local = residuals[:, sources], middle.target.take(chosen)
-    component = replace(middle, target=replace(local, sd_inflation=None))
-    trial = replace(problem, targets=problem.targets[chosen], components=(component,))
+    points: Floats
+    correction: Correction
+    sd_inflation: Floats
+    """At the places `correction.index`."""
+
+    def apply(self, system: KrigingSystem) -> KrigingSystem:
+        """The system with its targets corrected, as far as they are places of the rehearsal."""
+        learned, rows = self.correction, np.full(len(self.points) + 1, -1)
+        rows[learned.index] = np.arange(len(learned.index))
+        rows = rows[match(system.sites.geometry, self.points, system.targets)]
+        index = np.flatnonzero(rows >= 0)
+        rows, inflation = rows[index], system.middle.sd_inflation * np.ones(len(system.targets))
+        inflation[index] = self.sd_inflation[rows]
+        components = tuple(
+            replace(c, target=replace(c.target, sd_inflation=inflation)) for c in system.components
+        )
+        own = Correction(index, learned.near[rows], learned.ratio[rows], learned.weights[rows])
+        return replace(system, components=components, correction=own)
+
+
+def calibrate(
+    system: KrigingSystem, model: Model, training: Places, residuals: Floats
+) -> KrigingSystem:
+    """With its corrections, from (N, n) training fields less their mean, and the middle model."""
+    geometry, points = training.geometry, training.points
+    if len(residuals) < FEWEST_TO_CALIBRATE or len(system.sites) >= len(points):
+        return system
+    sources, at = (match(geometry, points, own) for own in (system.sites.points, system.targets))
+    enough = (~np.isnan(residuals)).sum(axis=0) >= FEWEST_TO_CALIBRATE
+    if sources.min() < 0 or not enough[sources].any():
+        return system
+    hidden = np.setdiff1d(np.flatnonzero(enough), sources)
+    if not np.isin(at, hidden).any():
+        return system
+    local = replace(model.at(training, observed=False).take(hidden), sd_inflation=None)
+    component = replace(system.middle, target=local)
+    trial = replace(system, targets=points[hidden], components=(component,))
+    correction, sd_inflation = _rehearse(trial, residuals[:, sources], residuals[:, hidden])
+    return Calibration(points, replace(correction, index=hidden), sd_inflation).apply(system)
+
+
+def _rehearse(trial: KrigingSystem, given: Floats, truth: Floats) -> tuple[Correction, Floats]:
+    """The correction and the factor on the sd at each target, from (N, n) and (N, m) fields."""
+    component, count, sites = trial.middle, len(trial.targets), trial.sites
     mean, latent = trial.krige(component, next(trial.conditioners(np.isnan(given))), given, True)
     sd = np.broadcast_to(np.sqrt(latent + component.target_noise()), mean.shape)
-    errors = (residuals[:, at[chosen]] - mean) / sd
-    usable = np.flatnonzero(enough[sources])
-    near = usable[geometry.neighbours(problem.given[usable], trial.targets, _NEIGHBOURS)[1]]
-    ratio = (
-        np.broadcast_to(local.sd, len(chosen))[:, None]
-        / np.broadcast_to(middle.given.sd, len(sources))[near]
-    )
-    blank = Correction(chosen, near, ratio, np.empty(0))
+    errors = (truth - mean) / sd
+    usable = np.flatnonzero((~np.isnan(given)).sum(axis=0) >= FEWEST_TO_CALIBRATE)
+    near = usable[sites.geometry.neighbours(sites.points[usable], trial.targets, _NEIGHBOURS)[1]]
+    own_sd = np.broadcast_to(component.target.sd, count)[:, None]
+    ratio = own_sd / np.broadcast_to(component.given.sd, len(sites))[near]
+    blank = Correction(np.arange(count), near, ratio, np.empty(0))
 
     def regress(rows: slice, ridge: float) -> tuple[Floats, Floats]:
         features = blank.features(given, mean[:, rows], rows) / sd[:, rows].T[..., None]
         return _ridge(features, errors[:, rows].T, ridge)
 
-    some = slice(None, None, len(chosen) // _TUNING_TARGETS + 1)
+    some = slice(None, None, count // _TUNING_TARGETS + 1)
     left = {ridge: np.nanmean(regress(some, ridge)[1] ** 2) for ridge in _RIDGES}
     ridge = min(left, key=left.__getitem__)
-    weights, held_out = np.zeros((len(chosen), near.shape[1] + 1)), errors.T.copy()
+    weights, held_out = np.zeros((count, near.shape[1] + 1)), errors.T.copy()
     if left[ridge] < np.nanmean(errors[:, some] ** 2):
-        step = max(1, _CHUNK_VALUES // (len(residuals) * weights.shape[1]))
-        for rows in (slice(start, start + step) for start in range(0, len(chosen), step)):
+        step = max(1, _CHUNK_VALUES // (len(given) * weights.shape[1]))
+        for rows in (slice(start, start + step) for start in range(0, count, step)):
             weights[rows], held_out[rows] = regress(rows, ridge)
 
-    sd_inflation = (
-        np.ones(len(problem.targets))
-        if middle.target.sd_inflation is None
-        else middle.target.sd_inflation.copy()
-    )
     # The anomalies had the variance of the model itself, before its inflation for the mean's error.
-    sd_inflation[chosen] = np.sqrt(_variance_factors(held_out**2 * middle.inflation))
-    correction = replace(blank, weights=weights)
-    components = [
-        replace(c, target=replace(c.target, sd_inflation=sd_inflation), correction=correction)
-        for c in problem.components
-    ]
-    return replace(problem, components=tuple(components))
+    factors = _variance_factors(held_out**2 * component.inflation)
+    return replace(blank, weights=weights), np.sqrt(factors)
 
 
 def _blocks(count: int) -> list[np.ndarray]:

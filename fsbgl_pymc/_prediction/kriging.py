@@ -7,12 +7,13 @@ carries the solved data, and every other vector that the variance needs, from k'
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._algebra import Conditioned, CovarianceParameters, System, Woodbury, plan_batches
-from .._small_scale import Recent
+from .._aliases import Matrix
+from .._recent import Recent
+from .._small_scale import Domain, Extension
 from .._types import Floats
 
 
@@ -39,15 +40,15 @@ class Kriging:
         columns = np.hstack([system.engine.restore(part) for part in parts])
         return cls(batch, columns, np.hstack([woodbury.coefficients(x) for x in parts]), at_gaps)
 
-    def mean(self, carried: Floats, basis: Any) -> Floats:
+    def mean(self, carried: Floats, basis: Matrix) -> Floats:
         """(replicates, m), from `carried`, which is s k' columns, and the targets' basis."""
         count = len(self.batch.rows)
         return (carried[:, :count] + basis @ self.coefficients[:, :count]).T
 
     def variances(
-        self, carried: Floats, basis: Any, loadings: Floats | None
+        self, carried: Floats, basis: Matrix, loadings: Floats | None
     ) -> Iterator[tuple[Floats, Floats]]:
-        """For each pattern of gaps, the variance beyond s^2 (k(0) - k' D^-1 k), and the mean's."""
+        """For each pattern of gaps, the variance beyond s^2 Var(z | y) under D, and the mean's."""
         root, count = self.batch.woodbury.posterior_root, len(self.batch.rows)
         large = basis @ root
         large -= carried[:, count : count + len(root)]
@@ -70,13 +71,11 @@ class Conditioner:
     """One covariance on the given places, factored once for any number of fields and threads."""
 
     def __init__(
-        self, system: System, terms: CovarianceParameters, loadings: Floats | None
+        self, domain: Domain, system: System, terms: CovarianceParameters, loadings: Floats | None
     ) -> None:
-        self.system, self.terms = system, terms
-        self.explained: Floats | None = None
-        """k' D^-1 k at the problem's targets, once it is known. Few gaps do not change it."""
+        self._domain, self.system, self.terms = domain, system, terms
         self._complete: Woodbury | None = None
-        self._once = Recent(1)
+        self._once, self._extended = Recent[Woodbury](1), Recent[Extension](1)
         self._design = None
         if loadings is not None:
             scale = 1.0 if terms.scale is None else terms.scale
@@ -90,9 +89,13 @@ class Conditioner:
             self._complete = self._once.get(None, lambda: self.system.woodbury(self.terms))
         return self.system.condition(self.terms, residuals, batches, self._complete)
 
-    def shares_factor(self, batch: Conditioned) -> bool:
-        """Whether the batch has few enough gaps to use the factor of the complete covariance."""
-        return batch.woodbury is self._complete
+    def extension(self, batch: Conditioned) -> Extension:
+        """Batches with few gaps share the factor of the complete covariance, and so this too."""
+
+        def extend() -> Extension:
+            return self._domain.extend(self.system.engine, batch.woodbury.factor, self.terms.kernel)
+
+        return self._extended.get(None, extend) if batch.woodbury is self._complete else extend()
 
     def krigings(self, residuals: Floats, variance: bool = True) -> Iterator[Kriging]:
         for batch in self.batches(residuals):

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.special
 
-from .._algebra import Likelihood, project
+from .._algebra import Likelihood, leave_one_out_errors, project
 from .._types import Floats, Ints
-from . import summaries
 from .component import Component
 from .kriging import Conditioner
-from .problem import Gaussian, KrigingSystem
+from .predictive import Gaussian
+from .system import KrigingSystem
 
 
 def _drawn(
-    problem: KrigingSystem, values: Floats
+    system: KrigingSystem, values: Floats
 ) -> Iterator[tuple[Component, Conditioner, Floats]]:
-    conditioners = problem.conditioners(np.isnan(values))
-    for component, conditioner in zip(problem.components, conditioners, strict=True):
-        yield component, conditioner, problem.residuals(component, values)
+    conditioners = system.conditioners(np.isnan(values))
+    for component, conditioner in zip(system.components, conditioners, strict=True):
+        yield component, conditioner, system.residuals(component, values)
 
 
 def _likelihood(conditioner: Conditioner, residuals: Floats) -> tuple[Likelihood, Floats]:
@@ -26,21 +26,32 @@ def _likelihood(conditioner: Conditioner, residuals: Floats) -> tuple[Likelihood
     return Likelihood(conditioner.system, np.isnan(used)), used
 
 
-def log_density(problem: KrigingSystem, values: Floats) -> Floats:
+def log_density(system: KrigingSystem, values: Floats) -> Floats:
     densities, counts = [], (~np.isnan(values)).sum(axis=1)
-    for component, conditioner, residuals in _drawn(problem, values):
+    for component, conditioner, residuals in _drawn(system, values):
         likelihood, used = _likelihood(conditioner, residuals / np.sqrt(component.inflation))
         density = likelihood.evaluate(conditioner.terms, used).log_density
         densities.append(density - counts * np.log(component.inflation) / 2)
     return scipy.special.logsumexp(densities, axis=0) - np.log(len(densities))
 
 
-def coefficients(problem: KrigingSystem, values: Floats) -> Iterator[Gaussian]:
+def leave_one_out(system: KrigingSystem, values: Floats, training: bool) -> tuple[Floats, Floats]:
+    """The errors and their sds, for a system of one component."""
+    ((component, conditioner, residuals),) = _drawn(system, values)
+    likelihood, used = _likelihood(conditioner, residuals)
+    errors, sds = np.full((2, *values.shape), np.nan)
+    places = conditioner.system.used
+    errors[:, places], sds[:, places] = leave_one_out_errors(likelihood, conditioner.terms, used)
+    # About the mean of N fields, a new one has 1 + 1/N of the variance, and one of them 1 - 1/N.
+    return errors, sds * np.sqrt(2 - component.inflation if training else component.inflation)
+
+
+def coefficients(system: KrigingSystem, values: Floats) -> Iterator[Gaussian]:
     """The coefficients have precision Q + Psi' D^-1 Psi given a field."""
-    assert problem.basis is not None
-    identity = np.eye(problem.basis.size)
-    mixing = identity if problem.basis.mixing is None else problem.basis.mixing
-    for component, conditioner, residuals in _drawn(problem, values):
+    assert system.basis is not None
+    identity = np.eye(system.basis.size)
+    mixing = identity if system.basis.mixing is None else system.basis.mixing
+    for component, conditioner, residuals in _drawn(system, values):
         likelihood, used = _likelihood(conditioner, residuals)
         grams, pattern, cross, _ = project(likelihood, conditioner.terms, used)
         prior = component.precision * (1 if component.precision.ndim == 2 else identity)
@@ -52,22 +63,22 @@ def coefficients(problem: KrigingSystem, values: Floats) -> Iterator[Gaussian]:
         yield Gaussian(mean, variance, np.array(0.0))
 
 
-def decompose(problem: KrigingSystem, values: Floats) -> dict[str, Floats]:
+def decompose(system: KrigingSystem, values: Floats) -> dict[str, Floats]:
     mean, large, latent = np.zeros((3, *values.shape))
-    basis = problem.target_basis(slice(0, len(problem.targets)))
-    for component, conditioner, residuals in _drawn(problem, values):
+    basis = system.target_basis(slice(0, len(system.targets)))
+    for component, conditioner, residuals in _drawn(system, values):
         mean += component.target.mean
-        latent += problem.krige(component, conditioner, residuals, variance=False)[0]
+        latent += system.krige(component, conditioner, residuals, variance=False)[0]
         for batch in conditioner.batches(residuals):
             large[batch.rows] += (basis @ batch.woodbury.coefficients(batch.solved)).T
-    mean, large, latent = (total / len(problem.components) for total in (mean, large, latent))
-    mean[:, ~problem.known] = large[:, ~problem.known] = np.nan
+    mean, large, latent = (total / len(system.components) for total in (mean, large, latent))
+    mean[:, ~system.known] = large[:, ~system.known] = np.nan
     noise = values - mean - latent
     return {"mean": mean, "large_scale": large, "small_scale": latent - large, "noise": noise}
 
 
 def held_out_blocks(
-    problem: KrigingSystem, values: Floats, folds: int, blocks: int
+    system: KrigingSystem, values: Floats, folds: int, blocks: int
 ) -> dict[str, Floats]:
     """Pointwise scores of each fold of spatial blocks, predicted from the other folds."""
     seen = np.flatnonzero(~np.isnan(values).all(axis=0))
@@ -76,14 +87,12 @@ def held_out_blocks(
             f"Cross-validation needs 2 <= folds <= blocks <= {len(seen)} places with data, not "
             f"folds={folds} and blocks={blocks}."
         )
-    cut = spatial_blocks(problem.geometry.embed(problem.given), seen, blocks)
+    cut = spatial_blocks(system.sites.geometry.embed(system.sites.points), seen, blocks)
     results = {name: np.full(values.shape, np.nan) for name in ("crps", "squared_error", "pit")}
     for fold in range(folds):
         held, hidden = np.concatenate(cut[fold::folds]), values.copy()
         hidden[:, held] = np.nan
-        gaussians = problem.gaussians(hidden)
-        kept = summaries.keep(gaussians, len(problem.components), values.size)
-        for name, x in summaries.pointwise(kept, values).items():
+        for name, x in system.predictive(hidden).against(values).items():
             results[name][:, held] = x[:, held]
     return results
 

@@ -5,72 +5,29 @@ misses at the given places, and adding that to it, makes an exact conditional dr
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from .. import _memory
-from .._algebra.woodbury import CoefficientPrior
-from .._geometry import Geometry
-from .._small_scale import Engine, Factor, Kernel, Recent, choose_engine
-from .._small_scale.compact.rings import Rings
-from .._small_scale.kernel import COINCIDENT
-from .._types import Bools, Floats, Ints, NotPositiveDefinite
+from .._algebra.model import coefficient_root
+from .._aliases import Matrix
+from .._recent import Recent
+from .._small_scale import Sampler
+from .._types import Bools, Floats
 from .component import Component
 from .kriging import Conditioner
-from .problem import KrigingSystem
+from .system import KrigingSystem
 
 _BATCH_VALUES = 2**23
-_GRID_SLACK = 12.0
-"""Drawing on a whole global grid pays even when it has this many times the points needed."""
 
 
-def covering_engine(
-    geometry: Geometry, points: Floats, support: float, factored: bool = True
-) -> tuple[Engine, Ints]:
-    """An engine whose locations are distinct and include these, and the row of each among them.
-
-    One that will only multiply, and not be `factored`, need not have room for a factor.
-    """
-    rings = Rings.around(geometry, points, _GRID_SLACK) if support > 0 else None
-    if rings is not None:
-        whole, index = rings.filled()
-        return choose_engine("zonal", geometry, whole.points(), support).engine, index
-    first = np.arange(len(points))
-    tree = cKDTree(geometry.embed(points))
-    pairs = tree.query_pairs(COINCIDENT * support, output_type="ndarray")
-    np.minimum.at(first, pairs[:, 1], pairs[:, 0])
-    distinct, index = np.unique(first, return_inverse=True)
-    return choose_engine("auto", geometry, points[distinct], support * factored).engine, index
-
-
-def _latent_factor(engine: Engine, kernel: Kernel) -> Factor:
-    """K alone may be singular to rounding on a fine grid; use the least jitter that mends it."""
-    for jitter in (0.0, 1e-13, 1e-11):
-        try:
-            return engine.factor(kernel, np.array(jitter * kernel.variance))
-        except NotPositiveDefinite:
-            continue
-    return engine.factor(kernel, np.array(1e-9 * kernel.variance))
-
-
-@dataclass(eq=False)
 class Simulator:
-    """Draws for one problem. With `keep`, every component's factor is kept for the next call."""
+    """Draws for one system. With `keep`, every component's factor is kept for the next call."""
 
-    problem: KrigingSystem
-    keep: bool = False
-
-    def __post_init__(self) -> None:
-        problem = self.problem
-        points = problem.targets
-        if problem.averaging is None:
-            points = np.vstack([points, problem.given])
-        support = max(component.kernel.support for component in problem.components)
-        self._engine, self._index = covering_engine(problem.geometry, points, support)
-        self._factors = Recent(len(problem.components) if self.keep else 1)
-        self._fixed = Recent(2)
+    def __init__(self, system: KrigingSystem, keep: bool = False) -> None:
+        self.system = system
+        self._samplers = Recent[Sampler](len(system.components) if keep else 1)
+        self._given_basis = Recent[Matrix](1)
 
     def draw(
         self,
@@ -84,24 +41,24 @@ class Simulator:
 
         Draw d uses component d modulo their number.
         """
-        problem, count = self.problem, len(rngs)
+        system, count = self.system, len(rngs)
         _memory.require(
-            8.0 * 3 * draws * count * len(problem.targets),
-            f"Simulating {draws:,} draws of {count:,} fields at {len(problem.targets):,} places",
+            8.0 * 3 * draws * count * len(system.targets),
+            f"Simulating {draws:,} draws of {count:,} fields at {len(system.targets):,} places",
             "Ask for fewer draws or fields at a time, or chunk `given` with Dask.",
         )
-        out = np.empty((draws, count, len(problem.targets)))
+        out = np.empty((draws, count, len(system.targets)))
         missing = np.empty((count, 0), bool) if values is None else np.isnan(values)
-        conditioners = iter(conditioners or problem.conditioners(missing))
+        conditioners = iter(conditioners or system.conditioners(missing))
         # A row's batches of draws, and so its random numbers, do not depend on the other rows.
-        step = max(1, _BATCH_VALUES // self._engine.size)
-        for position, component in enumerate(problem.components[:draws]):
-            own, conditioner = out[position :: len(problem.components)], None
+        step = max(1, _BATCH_VALUES // (len(system.targets) + len(system.sites)))
+        for position, component in enumerate(system.components[:draws]):
+            own, conditioner = out[position :: len(system.components)], None
             if values is None:
                 own[:], nugget = component.target.mean, np.array(0.0)
             else:
-                conditioner, nugget = next(conditioners), problem.given_nugget(component, missing)
-                own[:] = problem.predict(component, conditioner, values, variance=False).mean
+                conditioner, nugget = next(conditioners), system.given_nugget(component, missing)
+                own[:] = system.predict(component, conditioner, values, variance=False).mean
             for part in np.split(own, range(step, len(own), step)):
                 width = max(1, step // len(part))
                 for rows in (slice(start, start + width) for start in range(0, count, width)):
@@ -114,7 +71,7 @@ class Simulator:
                     else:
                         errors = (fields, seen, doubt, missing[rows])
                         part[:, rows] += self._kriging_error(component, conditioner, *errors)
-        out[..., ~problem.known] = np.nan
+        out[..., ~system.known] = np.nan
         return out
 
     def _kriging_error(
@@ -127,12 +84,12 @@ class Simulator:
         missing: Bools,
     ) -> Floats:
         """What kriging from the places with data misses of (draws, N, m) unconditional fields."""
-        problem = self.problem
-        if problem.averaging is not None:  # the mean's error must average to 0 in a cell too
+        system = self.system
+        if system.sites.averaging is not None:  # the mean's error must average to 0 in a cell too
             fields, doubt = fields + doubt, np.array(0.0)
-            observed = fields.reshape(-1, fields.shape[2]) @ problem.averaging.T
+            observed = system.sites.observe(fields.reshape(-1, fields.shape[2]))
         observed = np.where(np.tile(missing, (len(fields), 1)), np.nan, observed)
-        kriged = problem.krige(component, conditioner, observed, variance=False)[0]
+        kriged = system.krige(component, conditioner, observed, variance=False)[0]
         return component.sd_inflation * (fields - kriged.reshape(fields.shape)) + doubt
 
     def _unconditional(
@@ -144,33 +101,27 @@ class Simulator:
         rngs: list[np.random.Generator],
     ) -> tuple[Floats, Floats]:
         """Zero-mean fields at the targets, and what given places with this nugget would observe."""
-        problem, size = self.problem, len(self.problem.targets)
+        system, size = self.system, len(self.system.targets)
         target, given, spread = component.target, component.given, np.sqrt(component.inflation)
 
         def normals(width: int) -> Floats:
             by_row = [rng.standard_normal((draws, width)) for rng in rngs]
             return np.stack(by_row, axis=1).reshape(draws * len(rngs), width)
 
-        fields = np.zeros((draws * len(rngs), len(self._index)))
-        if component.kernel.variance > 0:
-            factor = self._factors.get(
-                component, lambda: _latent_factor(self._engine, component.kernel)
-            )
-            root = factor.root(normals(self._engine.size).T)
-            fields = spread * self._engine.restore(root)[self._index].T
-        at_targets, at_given = fields[:, :size], fields[:, size:]
+        sampler = self._samplers.get(
+            (component, nugget.tobytes()), lambda: system.domain.sampler(component.kernel, nugget)
+        )
+        at_targets, at_given = (spread * x.T for x in sampler(lambda count: normals(count).T))
         at_targets *= target.sd
         if has_points := bool(at_given.size):
-            at_given += spread * np.sqrt(nugget) * normals(at_given.shape[1])
             at_given *= given.sd
-        if (basis := problem.basis) is not None:
-            rank = basis.size if basis.mixing is None else len(basis.mixing)
-            prior = CoefficientPrior.of(component.precision, basis.mixing, rank)
-            coefficients = spread * prior.root @ normals(rank).T
-            for chunk in problem.chunks(0):
-                at_targets[:, chunk] += (problem.target_basis(chunk) @ coefficients).T
+        if (basis := system.basis) is not None:
+            root = coefficient_root(basis, component.precision)
+            coefficients = spread * root @ normals(len(root)).T
+            for chunk in system.chunks(0):
+                at_targets[:, chunk] += (system.target_basis(chunk) @ coefficients).T
             if has_points:
-                rows = self._fixed.get("basis", lambda: basis.reduced(problem.given))
+                rows = self._given_basis.get(None, lambda: basis.reduced(system.sites.points))
                 at_given += (rows @ coefficients).T
         if target.loadings is not None:
             errors = normals(len(target.loadings))
@@ -186,13 +137,6 @@ class Simulator:
     ) -> Floats:
         if (error := component.target.mean_error) is None:
             return np.array(0.0)
-
-        def prepare() -> tuple[Simulator, list[Conditioner]]:
-            conditioners = error.problem.conditioners(np.isnan(error.exact))
-            return Simulator(error.problem), list(conditioners)
-
-        simulator, conditioners = self._fixed.get("mean", prepare)
-        errors = np.zeros((draws, len(rngs), len(self.problem.targets)))
-        exact = np.repeat(error.exact, len(rngs), axis=0)
-        errors[..., error.index] = simulator.draw(exact, draws, False, rngs, conditioners)
+        errors = np.zeros((draws, len(rngs), len(self.system.targets)))
+        errors[..., error.index] = error.draw(draws, rngs)
         return errors

@@ -8,15 +8,20 @@ from fractions import Fraction
 from functools import cache, reduce
 from math import comb, factorial
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
 from .._geometry import Geometry
 from .._types import Floats
 from . import compat
 from .matern import matern
+
+Parameter: TypeAlias = float | TensorVariable | None
+"""A fixed value; a PyMC distribution, variable or expression; or None for the default prior."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,8 +53,8 @@ class Covariance:
     [2.0, 0.25, 0.0]
     """
 
-    variance: Any = None
-    support: Any = None
+    variance: Parameter = None
+    support: Parameter = None
     max_support: float | None = None
     chordal: ClassVar[bool] = False
     """On the sphere, `correlation` gets chords in place of arcs, for the support too."""
@@ -67,11 +72,13 @@ class Covariance:
                 "support needs no bound: leave max_support out."
             )
 
-    def correlation(self, distance: Any) -> Any:
+    def correlation(self, distance: TensorVariable) -> TensorVariable:
         """The correlation at distances from 0 up to the support, as a PyTensor expression."""
         raise NotImplementedError(f"{type(self).__name__} must define correlation(distance).")
 
-    def __call__(self, distance: Any, geometry: Geometry | None = None) -> Any:
+    def __call__(
+        self, distance: ArrayLike | TensorVariable, geometry: Geometry | None = None
+    ) -> TensorVariable:
         """The covariance at any distances. Every parameter must have a value."""
         if unset := [name for name, value in self.parameters.items() if value is None]:
             raise ValueError(f"To evaluate {type(self).__name__}, give {', '.join(unset)}.")
@@ -95,12 +102,12 @@ class Covariance:
         return (self,)
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Parameter]:
         """Each parameter by the name that it has in a posterior."""
         names = [field.name for field in dataclasses.fields(self) if field.name != "max_support"]
         return {name: getattr(self, name) for name in names}
 
-    def with_parameters(self, values: Mapping[str, Any]) -> "Covariance":
+    def with_parameters(self, values: Mapping[str, Parameter]) -> "Covariance":
         """A copy with some parameters replaced. Other names in `values` are passed over."""
         return dataclasses.replace(self, **{k: values[k] for k in self.parameters if k in values})
 
@@ -111,7 +118,9 @@ class Sum(Covariance):
 
     parts: tuple[Covariance, ...] = ()
 
-    def __call__(self, distance: Any, geometry: Geometry | None = None) -> Any:
+    def __call__(
+        self, distance: ArrayLike | TensorVariable, geometry: Geometry | None = None
+    ) -> TensorVariable:
         return reduce(pt.add, (term(distance, geometry) for term in self.parts))
 
     @property
@@ -119,11 +128,11 @@ class Sum(Covariance):
         return self.parts
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Parameter]:
         numbered = enumerate(self.parts, 1)
         return {f"{name}_{k}": v for k, term in numbered for name, v in term.parameters.items()}
 
-    def with_parameters(self, values: Mapping[str, Any]) -> Covariance:
+    def with_parameters(self, values: Mapping[str, Parameter]) -> Covariance:
         def own(k: int, term: Covariance) -> Covariance:
             names = [name for name in term.parameters if f"{name}_{k}" in values]
             return term.with_parameters({name: values[f"{name}_{k}"] for name in names})
@@ -138,14 +147,14 @@ def combine(terms: list[Covariance]) -> Covariance:
     return terms[0] if len(terms) == 1 else Sum(parts=tuple(terms))
 
 
-def as_float(value: Any) -> Any:
+def as_float(value: ArrayLike | TensorVariable) -> TensorVariable:
     """A float64 tensor. PyTensor would otherwise hold a number like 0.5 in single precision."""
     if isinstance(value, pt.TensorVariable):
         return value.astype("float64")
     return pt.as_tensor(np.asarray(value, dtype=np.float64))
 
 
-def _wendland(t: Any) -> Any:
+def _wendland(t: TensorVariable) -> TensorVariable:
     return (1 - t) ** 6 * ((35 * t + 18) * t + 3) / 3
 
 
@@ -156,7 +165,7 @@ class Wendland(Covariance):
     Its fields are twice differentiable, so on rougher data the nugget is inflated.
     """
 
-    def correlation(self, distance: Any) -> Any:
+    def correlation(self, distance: TensorVariable) -> TensorVariable:
         return _wendland(distance / self.support)
 
 
@@ -172,10 +181,10 @@ class TaperedMatern(Covariance):
         r and nu in 2^(1 - nu) (d / r)^nu K_nu(d / r) / Gamma(nu). Smoothness 0.5 is exp(-d / r).
     """
 
-    range: Any = None
-    smoothness: Any = None
+    range: Parameter = None
+    smoothness: Parameter = None
 
-    def correlation(self, distance: Any) -> Any:
+    def correlation(self, distance: TensorVariable) -> TensorVariable:
         return matern(distance / self.range, self.smoothness) * _wendland(distance / self.support)
 
 
@@ -189,7 +198,10 @@ def evaluate(
         return np.array([function(*(draw[name] for name in inputs)).copy() for draw in draws])
 
 
-def as_covariance(cov: Any) -> Covariance | None:
+CovarianceLike: TypeAlias = Literal["auto"] | Covariance | None
+
+
+def as_covariance(cov: CovarianceLike) -> Covariance | None:
     if isinstance(cov, str) and cov == "auto":
         return TaperedMatern()
     if cov is not None and not isinstance(cov, Covariance):
@@ -214,15 +226,15 @@ class GaspariCohn(Covariance):
         gives the familiar fifth-order function.
     """
 
-    a: Any = -0.1
+    a: Parameter = -0.1
     chordal: ClassVar[bool] = True
 
-    def correlation(self, distance: Any) -> Any:
+    def correlation(self, distance: TensorVariable) -> TensorVariable:
         narrow, wide, z = 1 - 2 * self.a, 2 * self.a, 4 * distance / self.support
         table = narrow**2 * _cones(1, 1) + 2 * narrow * wide * _cones(1, 2) + wide**2 * _cones(2, 2)
         table /= table[0, 1]
 
-        def horner(coefficients: Any, count: int, x: Any) -> Any:
+        def horner(coefficients: TensorVariable, count: int, x: TensorVariable) -> TensorVariable:
             value = coefficients[count - 1]
             for power in range(count - 2, -1, -1):
                 value = value * x + coefficients[power]

@@ -1,20 +1,21 @@
 """The model as one line of a PyMC model."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
+from .._aliases import BasisLike, DistanceUnit, FieldsLike, Matrix, PenaltyLike, PlacesLike
 from .._data import check_training, read_fields
 from .._graph import PrecisionEstimate, estimate_precision
+from .._prediction import inputs
 from .._threads import single_blas_thread
-from .._types import Floats, warn
+from .._types import EngineName, Floats, warn
 from . import compat
-from .covariances import Covariance, as_covariance
+from .covariances import CovarianceLike, as_covariance
 from .observation import Observation
 from .ops import is_constant
-from .posterior import Posterior, posterior_draws
-from .structure import Structure
+from .posterior import DrawsLike, Posterior, posterior_draws
+from .structure import Structure, VaryingLike
 from .varying import Varying
 
 
@@ -46,23 +47,24 @@ class FullScale:
 
     Examples
     --------
-    >>> with pm.Model():  # doctest: +SKIP
-    ...     gp = FullScale(cov=TaperedMatern(smoothness=0.5), nugget=pm.HalfNormal("nugget"))
-    ...     gp.marginal_likelihood("y", fields)
-    ...     idata = pm.sample()
-    >>> gp.posterior(idata).predict(fine_grid)  # doctest: +SKIP
+    >>> import pymc as pm, fsbgl_pymc as fs
+    >>> with pm.Model():
+    ...     gp = fs.FullScale(cov=fs.TaperedMatern(smoothness=1.5), nugget=pm.HalfNormal("nugget"))
+    ...     y = gp.marginal_likelihood("y", fs.example_fields(), mu=pm.Normal("mu", 285, 10))
+    >>> gp.engine().split()[0]
+    'banded'
     """
 
     def __init__(
         self,
-        basis: Any = "auto",
-        precision: Any = None,
-        cov: Covariance | str | None = "auto",
-        nugget: Any = None,
+        basis: BasisLike = "auto",
+        precision: float | Matrix | TensorVariable | None = None,
+        cov: CovarianceLike = "auto",
+        nugget: VaryingLike | None = None,
         *,
-        scale: Any = None,
-        engine: str = "auto",
-        unit: str | None = None,
+        scale: VaryingLike | None = None,
+        engine: EngineName = "auto",
+        unit: DistanceUnit | None = None,
     ) -> None:
         # A fit without a basis has an empty precision, which may be passed on.
         empty = isinstance(precision, np.ndarray) and not precision.size
@@ -74,13 +76,19 @@ class FullScale:
 
     @single_blas_thread()
     def marginal_likelihood(
-        self, name: str, fields: Any, mu: Any = 0, *, errors: Any = None
-    ) -> Any:
+        self,
+        name: str,
+        fields: FieldsLike,
+        mu: VaryingLike = 0,
+        *,
+        errors: VaryingLike | None = None,
+    ) -> TensorVariable:
         """Observe independent replicates of the field, with the coefficients integrated out.
 
         Parameters
         ----------
         name : str
+            That of the observed variable.
         fields : xarray.DataArray
             NaN is a missing value.
         mu
@@ -93,6 +101,15 @@ class FullScale:
         TensorVariable
             The observed variable: replicate dimensions first, and a log density for each
             replicate. A second call observes more fields with the same parameters.
+
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> with pm.Model():
+        ...     gp = fs.FullScale(basis=fs.Cosine(2), cov=fs.Wendland(support=8.0))
+        ...     y = gp.marginal_likelihood("y", fs.example_fields(), mu=283)
+        >>> y.type.shape
+        (12, 9, 9)
         """
         model, data = pm.modelcontext(None), read_fields(fields, self._unit)
         check_training(data)
@@ -102,7 +119,7 @@ class FullScale:
             basis, cov, precision = earlier.structure.basis, earlier.cov, earlier.precision
             nugget = earlier.nugget.value
 
-        def known(label: str, value: Any, otherwise: Any) -> Floats:
+        def known(label: str, value: VaryingLike, otherwise: float) -> Floats:
             """A term's values, if they do not depend on the parameters."""
             tensor = Varying(label, value, data).at(data.places)
             return np.asarray(compat.function([], tensor)() if is_constant(tensor) else otherwise)
@@ -133,45 +150,109 @@ class FullScale:
         return self._observations[str(name)]
 
     def engine(self, observed: str | None = None) -> str:
-        """Which engine is in use, and why."""
-        return self._observation(observed).structure.likelihood.system.choice.describe()
+        """Which engine is in use, and why.
+
+        Parameters
+        ----------
+        observed : str, optional
+            Which call of `marginal_likelihood` is meant, if there were several.
+
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> with pm.Model():
+        ...     gp = fs.FullScale(basis=fs.Cosine(2), cov=fs.Wendland(support=8.0))
+        ...     y = gp.marginal_likelihood("y", fs.example_fields(), mu=283)
+        >>> gp.engine().split()[0]
+        'banded'
+        """
+        return self._observation(observed).structure.describe_engine()
 
     def conditional(
         self,
         name: str,
-        at: Any,
-        given: Any = None,
+        at: PlacesLike,
+        given: FieldsLike | None = None,
         *,
         pred_noise: bool = False,
         observed: str | None = None,
-    ) -> Any:
+    ) -> TensorVariable:
         """The fields at the places of `at`, as a variable for `pm.sample_posterior_predictive`.
 
         Parameters
         ----------
+        name : str
+            That of the new variable.
+        at
+            Anything with spatial coordinates.
         given : optional
             The fields to condition on, by default the observed ones.
         pred_noise : bool
             Add the nugget.
         observed : str, optional
             Which call of `marginal_likelihood` is meant, if there were several.
+
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> with pm.Model():
+        ...     gp = fs.FullScale(basis=fs.Cosine(2), cov=fs.Wendland(support=8.0))
+        ...     y = gp.marginal_likelihood("y", fs.example_fields(), mu=283)
+        ...     new = gp.conditional("new", {"lon": [7.5], "lat": [48.5]})
+        >>> new.type.shape
+        (12, 1)
         """
         observation = self._observation(observed)
-        reader = Posterior(observation, {})
-        targets, fields = reader._places(at, "`at`"), reader._fields(given)
+        targets = inputs.targets_for(observation.fields, at)
+        fields = inputs.fields_for(observation.fields, given)
         return observation.conditional(name, targets, fields, latent=not pred_noise)
 
-    def posterior(self, draws: Any, *, observed: str | None = None) -> Posterior:
-        """`predict`, `simulate`, `score` and the rest, from `pm.sample`'s result or a MAP point."""
+    def posterior(self, draws: DrawsLike, *, observed: str | None = None) -> Posterior:
+        """`predict`, `simulate`, `score` and the rest, from `pm.sample`'s result or a MAP point.
+
+        Parameters
+        ----------
+        draws
+            That result, or a mapping from each variable's name to one value.
+        observed : str, optional
+            Which call of `marginal_likelihood` is meant, if there were several.
+
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> with pm.Model():
+        ...     gp = fs.FullScale(basis=fs.Cosine(2), cov=fs.Wendland(support=8.0))
+        ...     y = gp.marginal_likelihood("y", fs.example_fields(), mu=283)
+        >>> point = {"variance": 2.0, "nugget": 0.02, "alpha": 1.0}
+        >>> gp.posterior(point).log_likelihood().shape
+        (12,)
+        """
         return Posterior(self._observation(observed), draws)
 
     @single_blas_thread()
     def estimate_precision(
-        self, draws: Any, penalty: Any = "cv", *, observed: str | None = None
+        self, draws: DrawsLike, penalty: PenaltyLike = "cv", *, observed: str | None = None
     ) -> PrecisionEstimate:
         """Estimate a sparse Q, with everything else at its posterior median or its MAP value.
 
-        `penalty` is as in `fit`. Pass the result's `precision` to a new `FullScale`.
+        Pass the result's `precision` to a new `FullScale`.
+
+        Parameters
+        ----------
+        draws, observed
+            As in `posterior`.
+        penalty
+            As in `fit`.
+
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> with pm.Model():
+        ...     gp = fs.FullScale(basis=fs.Cosine(2), cov=fs.Wendland(support=8.0))
+        ...     y = gp.marginal_likelihood("y", fs.example_fields(), mu=283)
+        >>> point = {"variance": 2.0, "nugget": 0.02, "alpha": 1.0}
+        >>> gp.estimate_precision(point, penalty=0.1).precision.shape
+        (4, 4)
         """
         observation = self._observation(observed)
         if (basis := observation.structure.basis) is None:

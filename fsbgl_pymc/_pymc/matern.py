@@ -1,12 +1,13 @@
 """The Matern correlation as a PyTensor Op, differentiable in its smoothness too."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 import scipy.special
 from pytensor.graph.basic import Apply
+from pytensor.tensor import TensorVariable
 
 from .._jit import jit
 from .._types import Floats
@@ -47,10 +48,10 @@ def _integrate(x: Floats, nu: float, digamma: float) -> Floats:
     return out
 
 
-class Matern(PythonOp):
+class MaternCorrelation(PythonOp):
     """From (x, smoothness) to the correlation and its two derivatives."""
 
-    def make_node(self, x: Any, smoothness: Any) -> Any:
+    def make_node(self, x: TensorVariable, smoothness: TensorVariable) -> Apply:
         x, smoothness = (pt.as_tensor(value).astype("float64") for value in (x, smoothness))
         if smoothness.ndim:
             raise ValueError("The smoothness is one number for the whole field, not an array.")
@@ -61,12 +62,17 @@ class Matern(PythonOp):
         results = _integrate(np.array(x).ravel(), nu, scipy.special.digamma(nu))
         return [row.reshape(x.shape) for row in results]
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self,
+        inputs: Sequence[TensorVariable],
+        outputs: Sequence[TensorVariable],
+        cotangents: Sequence[TensorVariable],
+    ) -> list[TensorVariable]:
         return [cotangents[0] * outputs[1], pt.sum(cotangents[0] * outputs[2])]
 
 
-_MATERN = Matern()
+_MATERN = MaternCorrelation()
 
 
-def matern(x: Any, smoothness: Any) -> Any:
+def matern(x: TensorVariable, smoothness: TensorVariable) -> TensorVariable:
     return _MATERN(x, smoothness)[0]

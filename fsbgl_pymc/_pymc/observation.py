@@ -1,32 +1,30 @@
 """One observed set of fields inside a PyMC model, with every term of its covariance resolved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
 
+from .._algebra import SiteValues
+from .._aliases import Matrix
 from .._data import Fields, Places, Replicates
-from .._prediction import Component, KrigingSystem, SiteValues
+from .._maps.sites import Sites
+from .._prediction import Component, KrigingSystem
 from .._prediction.simulation import Simulator
 from .._small_scale import Kernel, Lags
 from .._types import Floats
 from .covariances import Covariance, as_float
+from .kernels import kernel_inputs
 from .ops import Draw, LogDensity, as_terms
 from .priors import Parameters
-from .structure import Structure, check_precision
-from .varying import Varying
-
-
-def kernel_inputs(cov: Covariance | None, lags: Lags, places: Places) -> list[Any]:
-    """The covariance on a table of lags, and its support, as tensors."""
-    if cov is None:
-        return [as_float(np.zeros(len(lags.distances))), as_float(0.0)]
-    supports = [as_float(term.support) for term in cov.terms]
-    return [cov(lags.distances, places.geometry), pt.max(pt.stack(supports))]
+from .structure import Structure, VaryingLike, check_precision
+from .varying import ByPlace, Varying
 
 
 def as_local(mean: Floats, nugget: Floats, scale: Floats, measurement: Floats) -> SiteValues:
@@ -41,11 +39,11 @@ def as_local(mean: Floats, nugget: Floats, scale: Floats, measurement: Floats) -
 
 @dataclass(frozen=True, eq=False)
 class Observation:
-    model: Any
+    model: pm.Model
     fields: Fields
     structure: Structure
     cov: Covariance | None
-    precision: Any
+    precision: float | TensorVariable
     mu: Varying
     nugget: Varying
     scale: Varying | None
@@ -57,10 +55,10 @@ class Observation:
         name: str,
         structure: Structure,
         fields: Fields,
-        precision: Any,
-        mu: Any,
-        scale: Any,
-        errors: Any,
+        precision: float | Matrix | TensorVariable | None,
+        mu: VaryingLike,
+        scale: VaryingLike | ByPlace | None,
+        errors: VaryingLike | ByPlace | None,
     ) -> "Observation":
         """Give the current model a variable for each parameter that has no value yet."""
         parameters = Parameters(name, structure.scales)
@@ -92,11 +90,11 @@ class Observation:
     def prediction_lags(self) -> Lags:
         return Lags.covering(self.structure.lags.longest)
 
-    def shared_inputs(self, lags: Lags) -> list[Any]:
+    def shared_inputs(self, lags: Lags) -> list[TensorVariable]:
         """The kernel's values, its support and the precision."""
         return [*kernel_inputs(self.cov, lags, self.fields.places), as_float(self.precision)]
 
-    def local_inputs(self, places: Places, observed: bool = True) -> list[Any]:
+    def local_inputs(self, places: Places, observed: bool = True) -> list[TensorVariable]:
         """The mean, the nugget, the scale (0-d for none) and the measurement's variance."""
         scale, errors = as_float(1.0), as_float(0.0)
         if self.scale is not None:
@@ -105,7 +103,7 @@ class Observation:
             errors = self.errors.at(places) ** 2
         return [self.mu.at(places), self.nugget.at(places), scale, errors]
 
-    def density_inputs(self) -> list[Any]:
+    def density_inputs(self) -> list[TensorVariable]:
         """The mean and the Op's inputs after the values, at the locations that the engine uses."""
         places, used = self.fields.places, self.structure.likelihood.system.used
         mean, nugget, scale, errors = (
@@ -117,16 +115,16 @@ class Observation:
         kernel, support, precision = self.shared_inputs(self.structure.lags)
         return [mean, kernel, support, nugget, precision, scale]
 
-    def small_scale_variables(self) -> list[Any]:
+    def small_scale_variables(self) -> list[TensorVariable]:
         """The model's variables on which D depends."""
         _, kernel, _, nugget, _, scale = self.density_inputs()
         return self.variables_of([kernel, nugget, scale])
 
-    def variables_of(self, outputs: list[Any]) -> list[Any]:
+    def variables_of(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
         free = self.model.free_RVs
         return [variable for variable in ancestors(outputs, blockers=free) if variable in free]
 
-    def observe(self, name: str) -> Any:
+    def observe(self, name: str) -> TensorVariable:
         """Register the fields as an observed variable, with a log density for each replicate."""
         places, replicates = self.fields.places, self.fields.replicates
         system, density = self.structure.likelihood.system, self.density
@@ -137,7 +135,9 @@ class Observation:
         )
         unseen = np.isnan(self.fields.values).all(axis=0)
 
-        def logp(value: Any, mean: Any, *terms: Any) -> Any:
+        def logp(
+            value: TensorVariable, mean: TensorVariable, *terms: TensorVariable
+        ) -> TensorVariable:
             values = pt.take(value.reshape((count, places.index.size)), cells, axis=1)
             return density(values - mean, *terms)[0].reshape(replicates.shape)
 
@@ -153,21 +153,24 @@ class Observation:
         options = {"logp": logp, "observed": pt.constant(data)}
         return _variable(name, places, replicates, sample, self.density_inputs(), **options)
 
-    def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> Any:
+    def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> TensorVariable:
         """Register the fields at other places, as a variable to draw from the posterior."""
-        lags, basis, geometry = self.prediction_lags, self.structure.basis, at.geometry
-        engine = self.structure.prediction_engine
+        lags, structure, sites = (
+            self.prediction_lags,
+            self.structure,
+            Sites(at.geometry, given.places.points),
+        )
+        basis, small_scale = structure.basis, structure.small_scale
 
         def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
-            values, support, precision = (np.array(array) for array in arrays[:3])
-            kernel = Kernel(lags, values, float(support))
+            theta, support, precision = (np.array(array) for array in arrays[:3])
+            kernel = Kernel(lags, theta, float(support))
             component = Component(kernel, precision, as_local(*arrays[3:7]), as_local(*arrays[7:]))
-            points = given.places.points, at.points
-            problem = KrigingSystem(geometry, basis, *points, (component,), engine=engine)
-            fields = Simulator(problem).draw(given.values, 1, latent, rng.spawn(len(given.values)))
+            system = KrigingSystem(sites, at.points, basis, small_scale, (component,), joint=True)
+            fields = Simulator(system).draw(given.values, 1, latent, rng.spawn(len(given.values)))
             return at.scatter(fields[0]).reshape(len(given.values), -1)
 
-        def logp(*_: Any) -> None:
+        def logp(*_: TensorVariable) -> None:
             raise NotImplementedError(
                 f"The conditional {name!r} is for pm.sample_posterior_predictive, and has no log "
                 "density. Add it to the model after sampling."
@@ -185,14 +188,14 @@ def _variable(
     name: str,
     places: Places,
     replicates: Replicates,
-    sample: Any,
-    inputs: list[Any],
-    **options: Any,
-) -> Any:
+    sample: Callable[..., Floats],
+    inputs: list[TensorVariable],
+    **options: object,
+) -> TensorVariable:
     """A PyMC variable that `sample` draws: the replicates' dimensions, then the places'."""
     shape, draw = (*replicates.shape, *places.index.shape), Draw(sample)
 
-    def dist(*arguments: Any) -> Any:
+    def dist(*arguments: TensorVariable) -> TensorVariable:
         seed = pm.Uniform.dist(0.0, 2.0**53)  # Numba has no discrete uniform of its own
         return pt.specify_shape(draw(seed, *arguments[:-1]).reshape(shape), shape)
 
@@ -214,7 +217,7 @@ def _variable(
     )
 
 
-def _dimension(owner: str, dim: str, size: int, coord: Any) -> str:
+def _dimension(owner: str, dim: str, size: int, coord: xr.Variable | None) -> str:
     """Add a dimension to the model, prefixed with its owner's name if the plain one is taken."""
     model = pm.modelcontext(None)
     labels = np.arange(size) if coord is None else coord.values

@@ -8,12 +8,13 @@ the gradient to pick up, so the two share one; a graph that needs no gradient pa
 import itertools
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor import TensorVariable
 
 from .._algebra import CovarianceParameters, Evaluation, Likelihood
 from .._small_scale import Kernel, Lags
@@ -21,6 +22,7 @@ from .._threads import cores, single_blas_thread
 from .._types import Floats, NotPositiveDefinite
 from .compat import PythonOp
 
+Tensors = Sequence[TensorVariable]
 INPUTS = ("values", "kernel", "support", "nugget", "precision", "scale")
 
 
@@ -44,7 +46,7 @@ def as_terms(lags: Lags, *arrays: Floats) -> CovarianceParameters:
     return CovarianceParameters(kernel, nugget, precision, scale if scale.ndim else None)
 
 
-def is_constant(variable: Any) -> bool:
+def is_constant(variable: TensorVariable) -> bool:
     return all(isinstance(root, Constant) for root in graph_inputs([variable]))
 
 
@@ -66,11 +68,11 @@ class LogDensity(PythonOp):
         del self.likelihood
         self._kept.clear()
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         density = pt.tensor(dtype="float64", shape=(len(self.likelihood.missing),))
         return Apply(self, list(inputs), [density, pt.tensor(dtype="int64", shape=())])
 
-    def do_constant_folding(self, fgraph: Any, node: Any) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return False
 
     def evaluate(self, values: Floats, *terms: Floats) -> Evaluation:
@@ -103,7 +105,9 @@ class LogDensity(PythonOp):
         kept = self._kept.pop(threading.get_ident(), None)
         return kept[1] if kept is not None and kept[0] == ticket else None
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
+    ) -> list[TensorVariable]:
         named = dict(zip(INPUTS, inputs, strict=True))
         # The support only tells the engine how far to look: its effect is in the kernel's values.
         wanted = tuple(
@@ -121,7 +125,9 @@ class Gradient(PythonOp):
     def __init__(self, density: LogDensity, wanted: tuple[str, ...]) -> None:
         self.density, self.wanted = density, wanted
 
-    def make_node(self, ticket: Any, weights: Any, *inputs: Any) -> Any:
+    def make_node(
+        self, ticket: TensorVariable, weights: TensorVariable, *inputs: TensorVariable
+    ) -> Apply:
         outputs = [inputs[INPUTS.index(name)].type() for name in self.wanted]
         return Apply(self, [ticket, weights.astype("float64"), *inputs], outputs)
 
@@ -144,7 +150,7 @@ class Draw(PythonOp):
     def __init__(self, sample: Callable[..., Floats]) -> None:
         self.sample = sample
 
-    def make_node(self, *inputs: Any) -> Any:
+    def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.matrix(dtype="float64")])
 
     def compute(self, *inputs: np.ndarray) -> Sequence[Floats]:

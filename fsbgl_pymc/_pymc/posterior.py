@@ -1,23 +1,31 @@
 """Predictions from a user's own PyMC model and its draws."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.tensor import TensorVariable
 
-from .._algebra import CovarianceParameters
-from .._bases import Basis
-from .._data import Fields, Places
-from .._prediction import Predictor, SiteValues
+from .._algebra import CovarianceParameters, Model, SiteValues
+from .._algebra.model import shared_maps
+from .._data import Places
+from .._prediction import Assessor, Predictor
 from .._small_scale import Kernel
 from .._types import Floats
 from . import compat
 from .observation import Observation, as_local
 from .ops import as_terms
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
 
-def posterior_draws(source: Any) -> dict[str, np.ndarray]:
+DrawsLike: TypeAlias = "xr.DataTree | InferenceData | xr.Dataset | Mapping[str, ArrayLike]"
+"""What `pm.sample` or `fs.laplace` returns, its posterior group, or one point."""
+
+
+def posterior_draws(source: DrawsLike) -> dict[str, np.ndarray]:
     """Each variable with its draws on the first axis, from `idata`, its posterior, or a point."""
     if not isinstance(source, xr.Dataset) and hasattr(source, "groups"):
         groups = compat.groups_of(source)
@@ -40,29 +48,49 @@ def spaced(total: int, count: int) -> list[int]:
     return [(2 * i + 1) * total // (2 * count) for i in range(count)]
 
 
-class Posterior(Predictor):
+class Posterior(Predictor, Assessor):
     """The `predict`, `simulate` and `score` of a fit, for a model of your own.
 
-    `FullScale.posterior` makes one.
+    Parameters
+    ----------
+    observation, source
+        `FullScale.posterior` supplies them: the observed fields' terms, and the draws.
+
+    Examples
+    --------
+    >>> import pymc as pm, fsbgl_pymc as fs
+    >>> fields = fs.example_fields()
+    >>> with pm.Model():
+    ...     gp = fs.FullScale(basis=None, cov=fs.Wendland(support=8.0))
+    ...     _ = gp.marginal_likelihood("y", fields, mu=283)
+    >>> posterior = gp.posterior({"variance": 2.0, "nugget": 0.02})
+    >>> posterior.predict({"lon": [7.5], "lat": [48.5]})["mean"].shape
+    (12, 1)
     """
 
-    def __init__(self, observation: Observation, source: Any) -> None:
+    def __init__(self, observation: Observation, source: DrawsLike) -> None:
         self._observation, self._draws = observation, posterior_draws(source)
+        self._training = observation.fields
 
-    @property
-    def _training(self) -> Fields:
-        return self._observation.fields
+    def evaluate(self, outputs: list[TensorVariable], count: int) -> list[list[Floats]]:
+        """The values of some of the model's expressions, at each of some posterior draws.
 
-    @property
-    def _basis(self) -> Basis | None:
-        return self._observation.structure.basis
+        Parameters
+        ----------
+        outputs
+            Expressions in the model's free variables.
+        count
+            The most draws to take, evenly spaced.
 
-    @property
-    def _engine(self) -> str:
-        return self._observation.structure.prediction_engine
-
-    def evaluate(self, outputs: list[Any], count: int) -> list[list[Floats]]:
-        """The values of some of the model's expressions, at each of at most `count` draws."""
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> with pm.Model() as model:
+        ...     gp = fs.FullScale(basis=None, cov=None)
+        ...     _ = gp.marginal_likelihood("y", fs.example_fields(), mu=283)
+        >>> gp.posterior({"nugget": 4.0}).evaluate([model["nugget"] ** 0.5], 1)
+        [[array(2.)]]
+        """
         needed = self._observation.variables_of(outputs)
         if absent := [variable.name for variable in needed if variable.name not in self._draws]:
             raise ValueError(f"The draws lack {', '.join(absent)}. Pass those of this model.")
@@ -74,17 +102,33 @@ class Posterior(Predictor):
         ]
 
     def training_terms(self) -> tuple[CovarianceParameters, Floats]:
-        """The middle draw's terms, and the fields less their mean, at the engine's places."""
+        """The middle draw's terms, and the fields less their mean, at the engine's places.
+
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> with pm.Model():
+        ...     gp = fs.FullScale(basis=None, cov=None)
+        ...     _ = gp.marginal_likelihood("y", fs.example_fields(), mu=283)
+        >>> gp.posterior({"nugget": 4.0}).training_terms()[1].shape
+        (12, 81)
+        """
         observation, structure = self._observation, self._observation.structure
         ((mean, *inputs),) = self.evaluate(observation.density_inputs(), 1)
         values = observation.fields.values[:, structure.likelihood.system.used] - mean
         return as_terms(structure.lags, *inputs), values
 
-    def _shared_terms(self, count: int) -> list[tuple[Kernel, Floats]]:
-        lags = self._observation.prediction_lags
-        drawn = self.evaluate(self._observation.shared_inputs(lags), count)
-        return [(Kernel(lags, values, float(support)), q) for values, support, q in drawn]
+    def _models(self, count: int) -> list[Model]:
+        observation, structure = self._observation, self._observation.structure
+        lags = observation.prediction_lags
 
-    def _local_terms(self, places: Places, count: int, observed: bool) -> list[SiteValues]:
-        inputs = self._observation.local_inputs(places, observed)
-        return [as_local(*values) for values in self.evaluate(inputs, count)]
+        def site_values(places: Places, observed: bool) -> list[SiteValues]:
+            drawn = self.evaluate(observation.local_inputs(places, observed), count)
+            return [as_local(*values) for values in drawn]
+
+        drawn = self.evaluate(observation.shared_inputs(lags), count)
+        every = zip(drawn, shared_maps(site_values, len(drawn)), strict=True)
+        return [
+            Model(structure.basis, q, structure.small_scale, Kernel(lags, theta, float(end)), maps)
+            for (theta, end, q), maps in every
+        ]

@@ -3,19 +3,19 @@
 import dataclasses
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from .._geometry import Geometry
 from .._small_scale import affordable_support
 from .._types import Floats
 from . import compat
-from .covariances import Covariance, as_float, combine
+from .covariances import Covariance, Parameter, as_float, combine
 from .ops import is_constant
 
 _SAMPLE = 20_000
@@ -50,7 +50,7 @@ class Scales:
         )
 
 
-def is_distribution(value: Any) -> bool:
+def is_distribution(value: object) -> bool:
     op = getattr(getattr(value, "owner", None), "op", None)
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
 
@@ -76,7 +76,7 @@ def bound_supports(cov: Covariance, geometry: Geometry, points: Floats, zonal: b
     return combine(terms[::-1])
 
 
-def _own_bound(support: Any) -> float | None:
+def _own_bound(support: Parameter) -> float | None:
     if is_distribution(support) and support.owner.op.name == "uniform":
         support = support.owner.inputs[-1]
     if support is None or not is_constant(as_float(support)):
@@ -94,7 +94,7 @@ class Parameters:
         taken = self._model.name_for(name) in self._model.named_vars
         return f"{self._owner}_{name}" if taken else name
 
-    def resolve(self, name: str, value: Any, **options: Any) -> Any:
+    def resolve(self, name: str, value: Parameter, **options: object) -> TensorVariable:
         """A distribution from outside the model joins it; anything else passes as it is."""
         if not is_distribution(value) or value in self._model.basic_RVs:
             return value
@@ -125,7 +125,7 @@ class Parameters:
                 values[label] = self.resolve(label, value)
         return cov.with_parameters(values)
 
-    def _support(self, name: str, value: Any, bound: float) -> Any:
+    def _support(self, name: str, value: Parameter, bound: float) -> TensorVariable:
         """A prior from outside the model is cut off at the bound."""
         options = {}
         if value is None:
@@ -146,7 +146,7 @@ class Parameters:
         variable.tag.fsbgl_start = max(bound / 2, min(0.9 * bound, 3 * self._scales.spacing))
         return variable
 
-    def nugget(self, value: Any, alone: bool) -> Any:
+    def nugget(self, value: Parameter, alone: bool) -> TensorVariable:
         """Beside a covariance the prior is flat near 0, yet its mode in the log is not at 0."""
         if value is None and alone:
             value = pm.LogNormal.dist(np.log(self._scales.variance / 2), 1.5)
@@ -154,6 +154,6 @@ class Parameters:
             value = pm.Exponential.dist(2 / self._scales.roughness)
         return self.resolve("nugget", value)
 
-    def alpha(self, power: float | Floats, name: str = "alpha") -> Any:
+    def alpha(self, power: float | Floats, name: str = "alpha") -> TensorVariable:
         """The precision at which functions of this mean square explain about half the variance."""
         return self.resolve(name, pm.LogNormal.dist(np.log(2 * power / self._scales.variance), 2.0))

@@ -1,22 +1,29 @@
 """What the data settle before any parameter has a value: the basis, the bounds and the engine."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
-from .._algebra import CovarianceParameters, Likelihood, System, project, zonal_obstacle
+from .._algebra import CovarianceParameters, Likelihood, System, project
 from .._algebra.woodbury import CoefficientPrior
+from .._aliases import BasisLike, MapLike, Matrix
 from .._bases import Basis, bind
 from .._data import Fields
 from .._graph import Projection
-from .._small_scale import Lags
-from .._types import Bools, Floats, NotPositiveDefinite
+from .._maps.sites import Sites
+from .._small_scale import Compact, Lags, Reach, SmallScale, zonal_obstacle
+from .._types import ENGINES, Bools, EngineName, Floats, NotPositiveDefinite
 from .covariances import Covariance, as_float
 from .priors import Scales, bound_supports
 from .varying import Varying
+
+VaryingLike: TypeAlias = MapLike | TensorVariable | Callable[[Floats], TensorVariable]
+"""What may differ from place to place: a number, an array, a map, or a function of points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,17 +31,14 @@ class Structure:
     basis: Basis | None
     cov: Covariance | None
     """With a bound on every support."""
-    nugget: Any
+    nugget: VaryingLike | None
     likelihood: Likelihood
     lags: Lags
     scales: Scales
-    engine: str
-    """As the user asked for it."""
+    small_scale: SmallScale
 
-    @property
-    def prediction_engine(self) -> str:
-        """Given fields need not lie on the training grid."""
-        return "auto" if self.engine == "zonal" else self.engine
+    def describe_engine(self) -> str:
+        return self.likelihood.system.choice.describe()
 
     @classmethod
     def of(
@@ -43,12 +47,15 @@ class Structure:
         residuals: Floats,
         scale: Floats | None,
         errors: Floats | None,
-        basis: Any,
+        basis: BasisLike | Basis,
         cov: Covariance | None,
-        nugget: Any,
-        engine: str,
+        nugget: VaryingLike | None,
+        engine: EngineName,
     ) -> "Structure":
         """`residuals` are the fields less their mean, or less a guess at it."""
+        if engine not in ENGINES:
+            names = ", ".join(map(repr, ENGINES))
+            raise ValueError(f"engine must be one of {names}, not {engine!r}.")
         geometry, points = fields.places.geometry, fields.places.points
         missing = np.isnan(fields.values)
         seen = ~missing.all(axis=0)
@@ -65,10 +72,12 @@ class Structure:
             basis = bind(basis, geometry, points[seen], residuals[:, seen])
         longest = 0.0
         if cov is not None:
-            zonal = engine in ("auto", "zonal") and not zonal_obstacle(missing, varying)
+            zonal = engine in ("auto", "zonal") and not zonal_obstacle(missing, varying, False)
             cov = bound_supports(cov, geometry, points if zonal else points[seen], zonal)
             longest = max(term.max_support or 0.0 for term in cov.terms)
-        system = System.build(geometry, points, missing, basis, longest, engine, varying)
+        small_scale = Compact(engine)
+        domain = small_scale.domain(Sites(geometry, points), np.empty((0, 2)), Reach(longest))
+        system = System.build(domain, missing, basis, varying)
 
         scaled = residuals if scale is None else residuals / scale
         scales = Scales.of(geometry, points[seen], scaled[:, seen])
@@ -76,7 +85,7 @@ class Structure:
         closest = scales.closest if rings is None else rings.closest() * geometry.radius
         likelihood = Likelihood(system, missing[:, system.used])
         lags = Lags.covering(longest, closest)
-        return cls(basis, cov, nugget, likelihood, lags, scales, engine)
+        return cls(basis, cov, nugget, likelihood, lags, scales, small_scale)
 
     def projection(
         self, terms: CovarianceParameters, values: Floats, weight: float = 1.0
@@ -86,14 +95,16 @@ class Structure:
         return Projection(gram, group, cross, self.likelihood.system.mixing, baseline, weight)
 
 
-def require_known(valid: Any, missing: Bools, problem: str) -> None:
+def require_known(valid: Bools, missing: Bools, problem: str) -> None:
     if count := np.count_nonzero((~valid & ~missing).any(axis=0)):
         raise ValueError(
             f"{problem} at {count:,} places that have data. Fill it in, or mask the data there."
         )
 
 
-def _check_nugget(nugget: Any, fields: Fields, alone: bool, has_errors: bool) -> None:
+def _check_nugget(
+    nugget: VaryingLike | None, fields: Fields, alone: bool, has_errors: bool
+) -> None:
     if not isinstance(nugget, Real):
         return
     if not 0 <= float(nugget) < np.inf:
@@ -107,7 +118,7 @@ def _check_nugget(nugget: Any, fields: Fields, alone: bool, has_errors: bool) ->
         )
 
 
-def check_precision(precision: Any, basis: Basis) -> Any:
+def check_precision(precision: float | Matrix | TensorVariable, basis: Basis) -> TensorVariable:
     """Q as a tensor, whose shape and, if it is constant, whose values suit the basis."""
     tensor = as_float(precision.toarray() if hasattr(precision, "toarray") else precision)
     if tensor.ndim > 2 or any(size not in (None, basis.size) for size in tensor.type.shape):

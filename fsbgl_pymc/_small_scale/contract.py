@@ -1,28 +1,35 @@
-"""What the algebra asks of an engine: D = K + diag(nugget), on one set of locations.
+"""What the algebra and the predictions ask of a small scale, D = K + diag(nugget).
 
+    SmallScale --domain--> Domain --engine--> Engine --factor--> Factor
+                           Domain --extend(factor)--> Extension
+                           Domain --sampler--> draws
+
+A `Kernel` holds one draw's K. A domain and an engine hold only structure, which all draws share.
 An engine works in coordinates of its own, an orthogonal transform of the locations' values: a
 reordering, or a Fourier transform. Arrays are C-ordered, with one column for each vector.
 """
 
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
-import numpy as np
-
+from .._aliases import Matrix
 from .._geometry import Geometry
-from .._types import Floats
+from .._maps.sites import Sites
+from .._types import Bools, Floats, Ints
 from .kernel import Kernel
 
-Cross = Callable[[Floats], tuple[Floats, Floats]]
-"""From m target points to K* x, (m, columns), and the diagonal of K* D^-1 K*', (m,)."""
-
-T = TypeVar("T")
+Normals = Callable[[int], Floats]
+"""From a count to (count, k) standard normals."""
+Sampler = Callable[[Normals], tuple[Floats, Floats]]
+"""Gives k joint draws, given nothing: of z at the targets, and of y at sites that are points."""
 
 
 class Factor(Protocol):
-    """One factorised D. It never changes, so threads may share it."""
+    """One factorised D. It never changes, so threads may share it.
+
+    If locations were left out, D^-1 is the inverse on the others, padded with zeros.
+    """
 
     @property
     def logdet(self) -> float: ...
@@ -34,7 +41,7 @@ class Factor(Protocol):
         """R z with R R' = D, which turns standard normals into draws."""
 
     def gradient(self, outer: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
-        """Pull sum(U U' for U in outer) - weight D^-1 back to the kernel's values and the nugget.
+        """Pull sum(U U' for U in outer) - weight D^-1 back to `kernel.theta` and the nugget.
 
         The nugget's part has one value for each location, or only their sum if the engine
         takes just one nugget.
@@ -53,7 +60,7 @@ class Engine(Protocol):
     size: int
     """The number of the engine's coordinates."""
 
-    def transform(self, x: Any, trim: bool = False) -> Any:
+    def transform(self, x: Matrix, trim: bool = False) -> Matrix:
         """From locations to the engine's coordinates; `trim` may drop rows of zeros at the end.
 
         Every other method takes such a trimmed array too.
@@ -62,44 +69,66 @@ class Engine(Protocol):
     def restore(self, x: Floats) -> Floats:
         """Back to locations."""
 
-    def factor(self, kernel: Kernel, nugget: Floats) -> Factor:
+    def factor(self, kernel: Kernel, nugget: Floats, left_out: Ints | None = None) -> Factor:
         """Factor D, or raise NotPositiveDefinite. The nugget is 0-d, or given by location."""
 
-    def cross(self, kernel: Kernel, x: Floats, factor: Any = None, targets: int = 0) -> Cross:
-        """Prepare to reach about so many other places from x, which is given by location.
 
-        Without a factor, the second result is 0.
+@dataclass(frozen=True)
+class Choice:
+    """An engine, and why it is that one."""
+
+    engine: Engine
+    reason: str
+    advice: tuple[str, ...] = ()
+
+    def describe(self) -> str:
+        return " ".join([f"{self.engine.name} ({self.reason}).", *self.advice]).rstrip(".")
+
+
+class Extension(Protocol):
+    """The latent small scale z at a domain's m targets, given the values y of one factor."""
+
+    def cross(
+        self, x: Floats, chunks: Iterable[slice], variance: bool
+    ) -> Iterator[tuple[slice, Floats, Floats]]:
+        """For each run of targets: itself, Cov(z, y) x and, if asked for, Var(z | y).
+
+        x is by location. The two results come together because they share their covariances.
         """
 
-
-def covering_reach(kernel: Kernel) -> float:
-    """The rung, on a ladder down from the largest support, that just covers this one.
-
-    A covariance is 0 beyond its support, so any pattern that covers it gives the same answer.
-    Rungs let a moving support reuse its symbolic work without paying for the largest one.
-    """
-    if kernel.support <= 0:
-        return 0.0
-    rungs = np.floor(8 * np.log2(kernel.lags.longest / kernel.support))
-    return float(kernel.lags.longest * 2 ** (-max(rungs, 0) / 8))
+    def variance_of_sums(self, weights: Floats) -> Floats:
+        """Var(w' z | y), for each row w of the (k, m) weights."""
 
 
-class Recent:
-    """The last few results of a costly function. Threads may share it; pickling empties it."""
+class Domain(Protocol):
+    """One joint law, for any kernel, of the small scale at some sites and some targets."""
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
-        self._items: OrderedDict[Hashable, Any] = OrderedDict()
-        self._lock = threading.RLock()
+    def engine(self, missing: Bools, varying_nugget: bool, scale: Floats | None = None) -> Choice:
+        """For fields whose (N, n) mask is `missing`: on all the sites, or on those with data.
 
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return Recent, (self._capacity,)
+        Cell averages are those of the field times `scale`, which is given at the targets.
+        """
 
-    def get(self, key: Hashable, build: Callable[[], T]) -> T:
-        with self._lock:
-            if key not in self._items:
-                if len(self._items) >= self._capacity:
-                    self._items.popitem(last=False)
-                self._items[key] = build()
-            self._items.move_to_end(key)
-            return self._items[key]
+    def extend(self, engine: Engine, factor: Factor, kernel: Kernel) -> Extension: ...
+
+    def sampler(self, kernel: Kernel, nugget: Floats) -> Sampler:
+        """The nugget is 0-d, or given at every site."""
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What structure needs to know of the kernels that it will serve."""
+
+    support: float
+    anisotropic: bool = False
+
+    @classmethod
+    def of(cls, kernels: Sequence[Kernel]) -> "Reach":
+        return cls(max(kernel.support for kernel in kernels), bool(kernels[0].metrics.size))
+
+
+class SmallScale(Protocol):
+    """A way to represent D. It is plain data, so it can be saved or sent to a worker."""
+
+    def domain(self, sites: Sites, targets: Floats, reach: Reach, joint: bool = False) -> Domain:
+        """`joint` says that draws or sums will be asked for, and not only each target's moments."""

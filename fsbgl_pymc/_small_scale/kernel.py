@@ -10,7 +10,9 @@ from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial.distance import cdist
 
+from .._geometry import Geometry
 from .._jit import jit
 from .._types import Floats
 
@@ -99,6 +101,33 @@ class Kernel:
         return float(self.values[0] + self.directed[:, 0].sum())
 
     @cached_property
+    def anisotropic_terms(self) -> list[tuple["Kernel", Floats]]:
+        """Each as an isotropic kernel, and the metric that makes it one."""
+        tables = (Kernel(self.lags, values, self.support) for values in self.directed)
+        return list(zip(tables, self.metrics, strict=True))
+
+    def reach(self, geometry: Geometry) -> float:
+        """The distance at which the covariance has ended in every direction."""
+        if not self.metrics.size:
+            return self.support
+        chord = self.support / np.linalg.svd(self.metrics, compute_uv=False).min()
+        return max(self.support, float(geometry.arc(chord)))
+
+    def with_nugget(self, nugget: float) -> "Kernel":
+        """The kernel of the field with its noise, at places that are all distinct."""
+        if self.support == 0:  # the least support that still reaches a target's own place
+            lags = Lags.covering(COINCIDENT, COINCIDENT)
+            return Kernel(lags, nugget * (lags.distances == 0), COINCIDENT)
+        return Kernel(self.lags, np.append(self.theta[0] + nugget, self.theta[1:]), self.support)
+
+    def between(self, geometry: Geometry, a: Floats, b: Floats) -> Floats:
+        """The (len(a), len(b)) covariances between two sets of embedded points."""
+        total = self(geometry.arc(cdist(a, b)))
+        for term, metric in self.anisotropic_terms:
+            total += term(cdist(a @ metric.T, b @ metric.T))
+        return total
+
+    @cached_property
     def polynomials(self) -> Floats:
         """Coefficients for distance 0, for each step of the table, and for beyond its end."""
         table = self.lags.new_moments()
@@ -114,7 +143,15 @@ class Kernel:
         interpolate(self.polynomials, positions.ravel(), out.ravel())
         return out
 
+    def log_slopes(self, positions: Floats) -> Floats:
+        """The derivative of `at` in the log of the distance."""
+        out, derivative = np.empty(len(positions)), np.zeros_like(self.polynomials)
+        derivative[:, :-1] = self.polynomials[:, 1:] * np.arange(1, _STENCIL)
+        interpolate(derivative, positions, out)
+        return out * _PER_E_FOLD
+
     def __call__(self, distances: Floats) -> Floats:
+        """The isotropic part."""
         out = np.zeros(distances.shape)
         near = distances < self.support
         out[near] = self.at(self.lags.locate(distances[near]))

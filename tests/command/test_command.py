@@ -19,7 +19,7 @@ from fsbgl_pymc._command import main, outputs, parser
 from fsbgl_pymc._command.messages import as_flags
 from fsbgl_pymc._command.targets import regular_grid
 from fsbgl_pymc._data import read_places
-from fsbgl_pymc._fitting.stages import Stages
+from fsbgl_pymc._fitting import stages
 
 QUICK = "--method map --cov wendland --fix support=4 --mean constant --scale none -q"
 
@@ -274,7 +274,9 @@ def test_messages_name_flags(message, expected):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_fit_keeps_its_last_stage_and_the_old_output(fsbgl, monkeypatch, number):
-    monkeypatch.setattr(Stages, "large_scale", lambda *_, **__: signal.raise_signal(number))
+    monkeypatch.setattr(
+        stages, "estimate_large_scale", lambda *_, **__: signal.raise_signal(number)
+    )
     old, handler = Path("fit.nc").read_bytes(), signal.signal(number, signal.default_int_handler)
     try:
         printed = fsbgl(f"fit sea.nc -o fit.nc --overwrite {QUICK}", 130)
@@ -298,14 +300,14 @@ def test_an_interrupted_prediction_leaves_the_old_output_and_nothing_else(fsbgl,
 
 
 def test_an_interrupt_that_one_chain_swallows_stops_the_next(fsbgl, monkeypatch):
-    def two_chains(_):
+    def two_chains(*_):
         with suppress(KeyboardInterrupt):
             signal.raise_signal(signal.SIGTERM)
         for _ in range(6000):
             time.sleep(0.01)
         pytest.fail("The second chain ran to its end.")
 
-    monkeypatch.setattr(Stages, "posterior", two_chains)
+    monkeypatch.setattr(stages, "draw_posterior", two_chains)
     fsbgl(f"fit sea.nc -o new.nc {QUICK} --method nuts", 130)
     assert files() == ["fit.nc", "new.partial.nc", "sea.nc"]
     assert "cut short after stage 2" in fsbgl("summary new.partial.nc").out

@@ -273,7 +273,7 @@ def test_each_stage_hands_over_a_usable_fit(fields):
     ],
 )
 def test_bad_arguments_are_refused_before_any_fitting(fields, options, message, monkeypatch):
-    monkeypatch.setattr("fsbgl_pymc._fitting.stages.find_mode", None)
+    monkeypatch.setattr("fsbgl_pymc._fitting.stages.mode.find_mode", None)
     with pytest.raises((ValueError, TypeError), match=message):
         fs.fit(fields, **PLAIN | options)
 

@@ -123,7 +123,7 @@ def python(code, *arguments, executable=sys.executable):
 def test_every_part_of_a_fit_comes_back(fit, saved):
     loaded = fs.load(saved)
     assert fit._record.scale.log_sd.any()
-    assert_same(loaded._record, replace(fit._record, mean_model=fit._mean_model._record))
+    assert_same(loaded._record, fit._whole_record())
     assert repr(loaded) == repr(fit)
     xr.testing.assert_identical(loaded.fields, fit.fields)
     draws = [each.simulate(AT, draws=2, random_seed=1) for each in (loaded, fit)]

@@ -32,7 +32,7 @@ from scipy import stats
 from support import ENGINES, SCATTERED_ENGINES
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._prediction import problem
+from fsbgl_pymc._prediction import system
 from fsbgl_pymc._prediction.kriging import Conditioner
 
 
@@ -40,9 +40,9 @@ from fsbgl_pymc._prediction.kriging import Conditioner
 def engines_used(monkeypatch):
     names, start = set(), Conditioner.__init__
 
-    def spy(self, system, *arguments):
+    def spy(self, domain, system, *arguments):
         names.add(system.engine.name)
-        start(self, system, *arguments)
+        start(self, domain, system, *arguments)
 
     monkeypatch.setattr(Conditioner, "__init__", spy)
     return names
@@ -145,9 +145,9 @@ def test_targets_in_chunks_with_a_sparse_basis(monkeypatch):
     fit = Model.on(False, scale=varying_scale).fit(given, basis=fs.WendlandBasis(1, 3), precision=2)
     basis = lambda p: fit.basis(p).toarray()  # noqa: E731
     model = Model.on(False, scale=varying_scale, basis=basis, precision=fit.precision)
-    monkeypatch.setattr(problem, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(system, "_CHUNK_VALUES", 1)
     assert_kriges(model, fit, at, given)
-    monkeypatch.setattr(problem, "_KEPT_BASIS_VALUES", 1)
+    monkeypatch.setattr(system, "_KEPT_BASIS_VALUES", 1)
     assert_kriges(model, fit, at, given)
 
 
@@ -169,7 +169,7 @@ def raw():
     """A fit to raw fields, and the dense model of their empirical mean as one field."""
     model, noise = Model.on(False), square(7, count=6)
     fit = model.fit(noise + 8 * wave(points(noise)).reshape(7, 7) + 280, mean="empirical")
-    inner = fit._mean_model
+    inner = fs.Fit(fit._whole_record().mean_model)
     cov = dict(inner.parameters)
     nugget, basis = cov.pop("nugget"), lambda p: inner.basis(p).toarray()
     level, doubt = inner.regression.loc["intercept"]

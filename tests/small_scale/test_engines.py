@@ -20,7 +20,8 @@ from fsbgl_pymc._algebra import (
 )
 from fsbgl_pymc._bases import Needlets, WendlandBasis, bind
 from fsbgl_pymc._geometry import Geometry
-from fsbgl_pymc._small_scale import Kernel, Lags, affordable_support, choose_engine
+from fsbgl_pymc._maps.sites import Sites
+from fsbgl_pymc._small_scale import Compact, Kernel, Lags, Reach, affordable_support, choose_engine
 from fsbgl_pymc._small_scale.cholesky import cholmod
 from fsbgl_pymc._types import NotPositiveDefinite
 
@@ -75,9 +76,9 @@ class Case:
 
     def likelihood(self, engine):
         missing = np.isnan(self.values)
-        system = System.build(
-            self.geometry, self.points, missing, self.basis, self.longest, engine, self.nugget.ndim
-        )
+        sites, reach = Sites(self.geometry, self.points), Reach(self.longest)
+        domain = Compact(engine).domain(sites, np.empty((0, 2)), reach)
+        system = System.build(domain, missing, self.basis, self.nugget.ndim)
         return Likelihood(system, missing[:, system.used])
 
     def terms(self, used=slice(None)):

@@ -9,6 +9,7 @@ import xarray as xr
 from ..._bases import Basis, restore_basis
 from ..._data import Fields, Places, Replicates
 from ..._files import PathLike
+from ..._small_scale import Compact
 from ..record import FitResult
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
@@ -58,7 +59,7 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "scale": None if scale is None else maps.write_scale(group / "scale", scale, places),
         "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
         "inference": {name: _write_dataset(group / name, x) for name, x in record.groups.items()},
-        "engine": record.engine,
+        "engine": record.small_scale.name,
         "choices": record.choices,
         "figures": {name: encode(float(value)) for name, value in record.figures.items()},
         "notes": list(record.notes),
@@ -85,7 +86,7 @@ def _read_record(
         scale=None if node["scale"] is None else reader.scale(node["scale"]),
         errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
         groups={name: _read_dataset(group, x) for name, x in node["inference"].items()},
-        engine=node["engine"],
+        small_scale=Compact(node["engine"]),
         choices=node["choices"],
         figures={name: decode(value) for name, value in node["figures"].items()},
         notes=tuple(node["notes"]),

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 from ..._types import Floats, Ints
 from ..kernel import Kernel
 from .sparse import Pattern, SparseEngine
-from .tile_cross import TileCross, tiles
+from .tile_cross import covariances, tiles
 
 
 class AveragedEngine(SparseEngine):
@@ -20,7 +20,7 @@ class AveragedEngine(SparseEngine):
 
     def __init__(self, cells: SparseEngine, fine: Floats, weights: sparse.csr_array) -> None:
         super().__init__(cells.name, cells.geometry, cells.points, cells.order, cells._solver)
-        self._fine = fine
+        self._fine, self.weights = fine, weights
         self._weights = weights[self.order]
         self._by_point = self._weights.T.tocsr()
         cell, point = self._weights.nonzero()
@@ -32,13 +32,16 @@ class AveragedEngine(SparseEngine):
         return cKDTree(self.geometry.embed(self._fine))
 
     def block(self, kernel: Kernel, tile: Floats) -> tuple[Ints, Floats]:
-        points, block = TileCross.covariances(self.geometry, self._fine_tree, kernel, tile)
+        points, block = covariances(self.geometry, self._fine_tree, kernel, tile)
         weights = self._by_point[points]
         cells = np.unique(weights.indices).astype(np.int64)
         return cells, block @ weights[:, cells]
 
     def _reach(self, kernel: Kernel) -> float:
-        return kernel.support + 2 * self._radius
+        return kernel.reach(self.geometry) + 2 * self._radius
+
+    def pull_back(self, pattern: Pattern, kernel: Kernel, gradient: Floats) -> Floats:
+        raise NotImplementedError("The density of cell averages has no gradient.")
 
     def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
         entries = np.zeros(len(pattern.indices))

@@ -12,13 +12,12 @@ from ..cholesky import cholmod
 from ..cholesky.banded import BandedSolver, depths, sweep
 from ..cholesky.dense import DenseSolver, DiagonalSolver
 from ..cholesky.solver import Solver
-from ..contract import Engine
+from ..contract import Choice
 from .mirrored import MirroredEngine, mirrors
 from .rings import Rings
 from .sparse import BYTES_PER_NUMBER, BYTES_PER_PAIR, SparseEngine, count_pairs
 from .zonal import ZonalEngine, zonal_bytes
 
-ENGINES = ("auto", "zonal", "banded", "cholmod", "dense")
 _SOLVERS: dict[str, type[Solver]] = {
     "banded": BandedSolver,
     "cholmod": cholmod.CholmodSolver,
@@ -32,16 +31,6 @@ _FEWEST_NEIGHBOURS = 70
 """Whatever the cost: a support of under four spacings sags between the places."""
 _CHOLMOD_OVERHEAD = 3.0
 """The time of a CHOLMOD flop against a banded one."""
-
-
-@dataclass(frozen=True)
-class Choice:
-    engine: Engine
-    reason: str
-    advice: tuple[str, ...] = ()
-
-    def describe(self) -> str:
-        return " ".join([f"{self.engine.name} ({self.reason}).", *self.advice]).rstrip(".")
 
 
 @dataclass(frozen=True)
@@ -91,8 +80,6 @@ def choose_engine(
     point of its grid; the other engines keep only those that are `needed`. Without an obstacle,
     the nugget must be the same at every location.
     """
-    if name not in ENGINES:
-        raise ValueError(f"engine must be one of {', '.join(map(repr, ENGINES))}, not {name!r}.")
     remedy = "Lower the support or max_support, or use fewer locations."
     if name == "zonal" or (name == "auto" and support > 0):
         rings = None if obstacle else complete_rings(geometry, points)

@@ -8,18 +8,21 @@ difference, and its row of the second matrix is that of the identity.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from ..._aliases import Matrix
 from ..._geometry import Geometry
+from ..._recent import Recent
 from ..._threads import side_by_side
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..cholesky.solver import Cholesky
-from ..contract import Cross, Recent, covering_reach
+from ..contract import Factor
 from ..kernel import Kernel, Lags, accumulate
+from .contract import Cross, covering_reach
 from .sparse import Pattern, SparseEngine, chords
 
 _ROUNDING = 1e-13
@@ -72,9 +75,9 @@ class MirroredEngine:
         )
         norms = sparse.diags_array(np.where(self.on_mirror, 0.5, np.sqrt(0.5)))
         self.matrix = sparse.vstack([norms @ (own + image), norms @ (own - image)], format="csr")
-        self._recent = Recent(2)
+        self._recent = Recent[_MirroredPairs](2)
 
-    def transform(self, x: Any, trim: bool = False) -> Any:
+    def transform(self, x: Matrix, trim: bool = False) -> Matrix:
         out, count = self.matrix @ x, self.half.size
         if trim and not sparse.issparse(out):
             sums, differences = np.linalg.norm(out.reshape(2, count, out.shape[1]), axis=1)
@@ -85,14 +88,20 @@ class MirroredEngine:
     def restore(self, x: Floats) -> Floats:
         return (self.matrix if len(x) == self.size else self.matrix[: len(x)]).T @ x
 
-    def cross(self, kernel: Kernel, x: Floats, factor: Any = None, targets: int = 0) -> Cross:
-        plain = None if factor is None else self.whole.factor(kernel, factor.nugget)
+    def cross(
+        self, kernel: Kernel, x: Floats, factor: Factor | None = None, targets: int = 0
+    ) -> Cross:
+        plain = (
+            self.whole.factor(kernel, factor.nugget) if isinstance(factor, MirroredFactor) else None
+        )
         return self.whole.cross(kernel, x, plain, targets)
 
-    def factor(self, kernel: Kernel, nugget: Floats) -> "MirroredFactor":
-        if np.ndim(nugget):
-            raise ValueError("This engine was built for one nugget at all locations.")
-        reach, lags = covering_reach(kernel), kernel.lags
+    def factor(
+        self, kernel: Kernel, nugget: Floats, left_out: Ints | None = None
+    ) -> "MirroredFactor":
+        if np.ndim(nugget) or left_out is not None:
+            raise ValueError("This engine was built for one nugget, and every location.")
+        reach, lags = min(covering_reach(kernel, self.geometry), self.whole.diameter), kernel.lags
         pairs = self._recent.get((reach, lags), lambda: self._pairs(reach, lags))
         pattern, across = pairs.pattern, kernel.at(pairs.positions)
         sums = kernel.at(pattern.positions)

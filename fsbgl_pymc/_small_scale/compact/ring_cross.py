@@ -63,7 +63,7 @@ class RingCross:
 
         a, b = rings.haversines(latitudes[:, None, None], rings.latitudes[start:stop, None])
         apart = np.pi * (np.arange(rings.length) - offsets[:, None, None]) / rings.length
-        haversine = a + b * np.sin(apart) ** 2
+        haversine = np.minimum(a + b * np.sin(apart) ** 2, 1.0)
         near = haversine <= np.sin(np.radians(min(self._degrees, 180)) / 2) ** 2
         covariances = np.zeros(haversine.shape)
         covariances[near] = self._kernel(2 * self._radius * np.arcsin(np.sqrt(haversine[near])))

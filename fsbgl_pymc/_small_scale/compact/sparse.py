@@ -1,29 +1,35 @@
 """An engine for any locations, built on one of the sparse Cholesky solvers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
 from ... import _memory
+from ..._aliases import Matrix
 from ..._geometry import Geometry
 from ..._jit import jit
+from ..._recent import Recent
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..cholesky.solver import Cholesky, Solver
-from ..contract import Cross, Recent, covering_reach
+from ..contract import Factor
 from ..kernel import Kernel, Lags, accumulate
 from .bands import dot, dots
-from .tile_cross import TileCross
+from .contract import Cross, covering_reach
+from .tile_cross import TileCross, covariances
 
 BYTES_PER_PAIR = 64
 BYTES_PER_NUMBER = {"banded": 16.0, "cholmod": 36.0, "dense": 16.0, "diagonal": 16.0}
 """At the peak, for each number in the factor. CHOLMOD's is copied out of its own storage."""
 _REMEDY = "Lower the support or max_support, or use fewer locations."
+_BLOCKING = 1e30
+"""A location with this many times the variance of the others tells nothing, to rounding."""
+_WIDE_INVERSE_FACTORISATIONS = 16
 
 
 def count_pairs(tree: cKDTree, chord: float) -> float:
@@ -41,6 +47,10 @@ class Pattern:
     positions: Floats
     """Where each pair's distance lies among the lags."""
     solver: Solver
+
+    def lengths(self, xyz: Floats) -> Floats:
+        """Each pair's chord, if the locations were at these points."""
+        return chords(self.indptr, self.indices, xyz, xyz)
 
     def gradient(
         self, cholesky: Cholesky, outer: Sequence[Floats], weight: float
@@ -63,22 +73,44 @@ class SparseEngine:
         self.name, self.geometry, self.points, self.order = name, geometry, points, order
         self.size, self._solver = len(points), solver
         self._rank = np.argsort(order)
-        self._recent = Recent(4 if len(points) < 50_000 else 2)
+        self._recent = Recent[Pattern](4 if len(points) < 50_000 else 2)
 
     @cached_property
     def tree(self) -> cKDTree:
         return cKDTree(self.geometry.embed(self.points[self.order]))
 
-    def transform(self, x: Any, trim: bool = False) -> Any:
+    def transform(self, x: Matrix, trim: bool = False) -> Matrix:
         return x[self.order] if sparse.issparse(x) else np.take(x, self.order, axis=0)
 
     def restore(self, x: Floats) -> Floats:
         return x[self._rank]
 
-    def cross(self, kernel: Kernel, x: Floats, factor: Any = None, targets: int = 0) -> Cross:
-        return TileCross(self, kernel, self.transform(x), factor, targets)
+    def cross(
+        self, kernel: Kernel, x: Floats, factor: Factor | None = None, targets: int = 0
+    ) -> Cross:
+        block = partial(self.block, kernel)
+        cross = partial(TileCross, self.geometry, kernel.support, block, self.transform(x))
+        if not isinstance(factor, SparseFactor) or kernel.support == 0:
+            return cross()
+        solver = factor.pattern.solver
+        if 4.0 * solver.size * targets > _WIDE_INVERSE_FACTORISATIONS * solver.flops:
+            with suppress(MemoryError):  # solves are slower, but need no more memory
+                wide = self._factor(kernel, factor.nugget, widen=2.0)
+                pattern = wide.pattern
+                return cross(inverse=(pattern.indptr, pattern.indices, wide.cholesky.inverse()))
+        return cross(solve=factor.solve)
 
-    def factor(self, kernel: Kernel, nugget: Floats, widen: float = 1.0) -> "SparseFactor":
+    def factor(
+        self, kernel: Kernel, nugget: Floats, left_out: Ints | None = None
+    ) -> "SparseFactor":
+        if left_out is None:
+            return self._factor(kernel, nugget)
+        nugget = np.array(np.broadcast_to(nugget, self.size))
+        nugget[left_out] = _BLOCKING * (kernel.variance + nugget.max())
+        factor = self._factor(kernel, nugget)
+        return replace(factor, logdet=factor.logdet - np.log(nugget[left_out]).sum())
+
+    def _factor(self, kernel: Kernel, nugget: Floats, widen: float = 1.0) -> "SparseFactor":
         """`widen` takes the pattern, and so the selected inverse, to a multiple of the support."""
         pattern = self.pattern(widen * self._reach(kernel), kernel.lags)
         entries = self._entries(pattern, kernel)
@@ -90,15 +122,44 @@ class SparseEngine:
 
     def block(self, kernel: Kernel, tile: Floats) -> tuple[Ints, Floats]:
         """The locations that some embedded points reach, and the covariances with those."""
-        return TileCross.covariances(self.geometry, self.tree, kernel, tile)
+        return covariances(self.geometry, self.tree, kernel, tile)
 
     def _reach(self, kernel: Kernel) -> float:
-        return covering_reach(kernel)
+        return covering_reach(kernel, self.geometry)
 
     def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
-        return kernel.at(pattern.positions)
+        entries = kernel.at(pattern.positions)
+        for term, metric in kernel.anisotropic_terms:
+            entries += term.at(kernel.lags.locate(pattern.lengths(self.tree.data @ metric.T)))
+        return entries
+
+    def pull_back(self, pattern: Pattern, kernel: Kernel, gradient: Floats) -> Floats:
+        """From a gradient in the pattern's entries to that in `kernel.theta`."""
+        lags, xyz = kernel.lags, self.tree.data
+
+        def in_table(positions: Floats) -> Floats:
+            moments = lags.new_moments()
+            accumulate(moments, positions, gradient)
+            return lags.pull_back(moments)
+
+        tables, metrics = [in_table(pattern.positions)], []
+        for term, metric in kernel.anisotropic_terms:
+            lengths = pattern.lengths(xyz @ metric.T)
+            positions = lags.locate(lengths)
+            tables.append(in_table(positions))
+            # With d = |M h|, the derivative of log d in M is M h h' / d^2.
+            weights = gradient * term.log_slopes(positions) / np.where(lengths, lengths, 1) ** 2
+            apart = xyz[pattern.indices] - np.repeat(xyz, np.diff(pattern.indptr), axis=0)
+            metrics.append((metric @ (apart.T * weights) @ apart).ravel())
+        return np.concatenate([*tables, *metrics])
+
+    @cached_property
+    def diameter(self) -> float:
+        """A reach that takes in every pair, so that all wider supports share one pattern."""
+        return 1.001 * float(self.geometry.arc(np.linalg.norm(self.tree.maxes - self.tree.mins)))
 
     def pattern(self, reach: float, lags: Lags) -> Pattern:
+        reach = min(reach, self.diameter)
         return self._recent.get((reach, lags), lambda: self._analyse(reach, lags))
 
     def _analyse(self, reach: float, lags: Lags) -> Pattern:
@@ -142,11 +203,9 @@ class SparseFactor:
         return self.engine.restore(self.cholesky.inverse()[self.pattern.indptr[:-1]])
 
     def gradient(self, outer: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
-        pattern, lags = self.pattern, self.kernel.lags
-        entries, diagonal = pattern.gradient(self.cholesky, outer, weight)
-        moments = lags.new_moments()
-        accumulate(moments, pattern.positions, entries)
-        return lags.pull_back(2 * moments), self.engine.restore(diagonal)
+        entries, diagonal = self.pattern.gradient(self.cholesky, outer, weight)
+        in_theta = self.engine.pull_back(self.pattern, self.kernel, entries)
+        return 2 * in_theta, self.engine.restore(diagonal)
 
 
 @jit()

@@ -5,22 +5,17 @@ it from a selected inverse out to twice the support, which holds every pair that
 reaches, and after which a target costs the same however many locations there are.
 """
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
 
 from ..._geometry import Geometry
 from ..._jit import jit
 from ..._types import Floats, Ints
 from ..kernel import Kernel
 
-if TYPE_CHECKING:
-    from .sparse import SparseEngine, SparseFactor
-
-_WIDE_INVERSE_FACTORISATIONS = 16
 _LARGEST_TILE = 512
 
 
@@ -38,57 +33,46 @@ def tiles(embedded: Floats, width: float, smallest: int) -> Iterator[Ints]:
         stack += [index[half:], index[:half]]
 
 
-class TileCross:
-    def __init__(
-        self,
-        engine: "SparseEngine",
-        kernel: Kernel,
-        x: Floats,
-        factor: "SparseFactor | None",
-        targets: int,
-    ) -> None:
-        self._engine, self._kernel, self._x, self._factor = engine, kernel, x, factor
-        self._inverse: tuple[Ints, Ints, Floats] | None = None
-        if factor is None or kernel.support == 0:
-            return
-        solver = factor.pattern.solver
-        if 4.0 * solver.size * targets > _WIDE_INVERSE_FACTORISATIONS * solver.flops:
-            try:
-                wide = engine.factor(kernel, factor.nugget, widen=2.0)
-            except MemoryError:
-                return  # solves are slower, but need no more memory
-            self._inverse = (wide.pattern.indptr, wide.pattern.indices, wide.cholesky.inverse())
+def covariances(
+    geometry: Geometry, tree: cKDTree, kernel: Kernel, tile: Floats
+) -> tuple[Ints, Floats]:
+    """The tree's points within the support of a tile, ascending, and the covariances."""
+    centre, chord = tile.mean(axis=0), geometry.chord(kernel.reach(geometry))
+    radius = (np.linalg.norm(tile - centre, axis=1).max() + chord) * (1 + 1e-12)
+    near = np.array(tree.query_ball_point(centre, radius, return_sorted=True), dtype=np.int64)
+    block = kernel.between(geometry, tile, tree.data[near])
+    reached = block.any(axis=0)
+    return near[reached], block[:, reached]
 
-    @staticmethod
-    def covariances(
-        geometry: Geometry, tree: cKDTree, kernel: Kernel, tile: Floats
-    ) -> tuple[Ints, Floats]:
-        """The tree's points within the support of a tile, ascending, and the covariances."""
-        centre, chord = tile.mean(axis=0), geometry.chord(kernel.support)
-        radius = np.linalg.norm(tile - centre, axis=1).max() + chord
-        near = np.array(tree.query_ball_point(centre, radius, return_sorted=True), dtype=np.int64)
-        chords = cdist(tile, tree.data[near])
-        reached = (chords < chord).any(axis=0)
-        return near[reached], kernel(geometry.arc(chords[:, reached]))
+
+@dataclass(frozen=True, eq=False)
+class TileCross:
+    """A `Cross`. It finds k' D^-1 k from `inverse` or by `solve`, if it has either."""
+
+    geometry: Geometry
+    support: float
+    block: Callable[[Floats], tuple[Ints, Floats]]
+    """From a tile to the locations that it reaches, and the covariances with those."""
+    x: Floats
+    inverse: tuple[Ints, Ints, Floats] | None = None
+    solve: Callable[[Floats], Floats] | None = None
 
     def __call__(self, targets: Floats) -> tuple[Floats, Floats]:
-        engine, kernel = self._engine, self._kernel
-        product, explained = np.zeros((len(targets), self._x.shape[1])), np.zeros(len(targets))
-        if kernel.support == 0:
+        product, explained = np.zeros((len(targets), self.x.shape[1])), np.zeros(len(targets))
+        if self.support == 0:
             return product, explained
-        embedded = engine.geometry.embed(targets)
-        solving = self._factor is not None and self._inverse is None
-        for index in tiles(embedded, kernel.support, 128 if solving else 32):
-            near, block = engine.block(kernel, embedded[index])
-            product[index] = block @ self._x[near]
-            if self._inverse is not None:
+        embedded = self.geometry.embed(targets)
+        for index in tiles(embedded, self.support, 32 if self.solve is None else 128):
+            near, block = self.block(embedded[index])
+            product[index] = block @ self.x[near]
+            if self.inverse is not None:
                 # Pairs that no one target reaches are absent, and would be multiplied by 0.
-                half = _lower_block(*self._inverse, near)
+                half = _lower_block(*self.inverse, near)
                 explained[index] = 2 * np.einsum("ij,ij->i", block @ half, block)
-            elif self._factor is not None:
-                columns = np.zeros((engine.size, len(index)))
+            elif self.solve is not None:
+                columns = np.zeros((len(self.x), len(index)))
                 columns[near] = block.T
-                explained[index] = np.einsum("ij,ji->i", block, self._factor.solve(columns)[near])
+                explained[index] = np.einsum("ij,ji->i", block, self.solve(columns)[near])
         return product, explained
 
 

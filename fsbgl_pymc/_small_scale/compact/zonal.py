@@ -7,19 +7,21 @@ cosine transform at w of the covariances from a point of ring r to the points of
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ... import _memory
+from ..._aliases import Matrix
 from ..._geometry import Geometry
 from ..._jit import jit
+from ..._recent import Recent
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
-from ..contract import Cross, Recent, covering_reach
+from ..contract import Factor
 from ..kernel import Kernel, Lags, accumulate, interpolate
 from . import bands
+from .contract import Cross, covering_reach
 from .ring_cross import RingCross
 from .rings import Rings
 
@@ -49,9 +51,9 @@ class ZonalEngine:
         wave = np.arange(rings.waves)
         angles = 2 * np.pi * (np.outer(wave, wave) % rings.length) / rings.length
         self._cosines = rings.multiplicity[:, None] * np.cos(angles)
-        self._recent = Recent(4)
+        self._recent = Recent[_RingPairs](4)
 
-    def transform(self, x: Any, trim: bool = False) -> Floats:
+    def transform(self, x: Matrix, trim: bool = False) -> Floats:
         out = self.rings.transform(x.toarray() if sparse.issparse(x) else x)
         if not trim or not out.size:
             return out
@@ -63,17 +65,22 @@ class ZonalEngine:
     def restore(self, x: Floats) -> Floats:
         return self.rings.restore(x)
 
-    def cross(self, kernel: Kernel, x: Floats, factor: Any = None, targets: int = 0) -> Cross:
-        lower = None if factor is None else factor.lower
+    def cross(
+        self, kernel: Kernel, x: Floats, factor: Factor | None = None, targets: int = 0
+    ) -> Cross:
+        lower = factor.lower if isinstance(factor, ZonalFactor) else None
         return RingCross(self.geometry, self.rings, kernel, x, lower)
 
-    def factor(self, kernel: Kernel, nugget: Floats) -> "ZonalFactor":
-        if np.ndim(nugget):
+    def factor(self, kernel: Kernel, nugget: Floats, left_out: Ints | None = None) -> "ZonalFactor":
+        if np.ndim(nugget) or left_out is not None:
             raise ValueError(
-                "The zonal engine takes one nugget for all locations. Let the noise vary through "
+                "The zonal engine takes one nugget, and every location. Let the noise vary through "
                 "`scale`, or use engine='auto'."
             )
-        rings, reach = self.rings, covering_reach(kernel)
+        rings, reach = (
+            self.rings,
+            min(covering_reach(kernel, self.geometry), self.geometry.max_distance),
+        )
         pairs = self._recent.get((reach, kernel.lags), lambda: self._pairs(reach, kernel.lags))
         count = len(rings.latitudes)
         blocks = np.empty((rings.waves, count, pairs.width))
@@ -100,7 +107,7 @@ class ZonalEngine:
         for ring, lat in enumerate(rings.latitudes):
             a, b = rings.haversines(lat, rings.latitudes[ring : ring + width, None])
             haversine = a + b * apart
-            haversine = haversine[:, : np.sum(haversine <= limit, axis=1).max()]
+            haversine = haversine[:, : np.sum(haversine <= limit * (1 + 1e-15), axis=1).max()]
             table = np.full((width, haversine.shape[1]), lags.intervals + 1.0)
             table[: len(a)] = lags.locate(2 * radius * np.arcsin(np.sqrt(haversine.clip(max=1))))
             tables.append(table.ravel())

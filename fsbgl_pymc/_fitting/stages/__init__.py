@@ -1,0 +1,46 @@
+"""The stages of a fit: D under a simple Q, the scale map, Q given D, and D's posterior given Q."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._data import Fields
+from ..._threads import single_blas_thread
+from ..options import Options
+from ..record import FitResult
+from ..state import FitState
+from .finish import draw_posterior, inspect_data, result_of
+from .large_scale import estimate_large_scale
+from .small_scale import estimate_small_scale, refit_small_scale
+from .start import start
+
+__all__ = ["run"]
+
+
+def run(
+    fields: Fields, options: Options, finished: Callable[[FitResult], None] | None = None
+) -> FitResult:
+    """Fit, passing a usable result to `finished` after each stage but the last."""
+
+    def offer(state: FitState, stage: int) -> None:
+        if finished is not None:
+            note = (
+                f"This fit was cut short after stage {stage} of 3. Fit again for the whole of it."
+            )
+            result = result_of(state, {"posterior": state.map.point}, "map")
+            finished(replace(result, notes=(*result.notes, note)))
+
+    rng, sampled = np.random.default_rng(options.random_seed), options.method != "map"
+    with single_blas_thread():
+        state = estimate_small_scale(start(fields, options))
+        offer(state, 1)
+        for rounds_left in range(options.rounds, -1, -1):
+            state = estimate_large_scale(state, 0 if rounds_left else options.bootstrap, rng)
+            state = refit_small_scale(state, confirm=sampled and not rounds_left)
+        state = inspect_data(state)
+        if sampled:
+            offer(state, 2)
+    groups = draw_posterior(state, rng)
+    with single_blas_thread():
+        return result_of(state, groups, options.method)

@@ -1,0 +1,110 @@
+"""Stage 3, the posterior about the last mode; and the result that a fit keeps."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ..._algebra import leave_one_out_errors
+from ..._pymc import compat
+from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
+from ..._threads import cores, single_blas_thread
+from ..._types import Floats
+from .. import concerns, precisions, progress
+from ..options import fixed_only
+from ..record import FitResult
+from ..state import FitState
+
+
+def inspect_data(state: FitState) -> FitState:
+    """Note what the leave-one-out residuals say of the data."""
+    found = np.full((2, *state.residuals.shape), np.nan)
+    found[..., state.used] = leave_one_out_errors(
+        state.likelihood, state.map.parameters, state.values
+    )
+    notes = concerns.about_data(state.fields, state.residuals, *found)
+    return replace(state, notes=(*state.notes, *notes))
+
+
+def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    """ArviZ's groups."""
+    options, target, mode = state.options, state.map.target, state.map.mode
+    if options.method == "map" or not len(mode.point):
+        return {"posterior": state.map.point}
+    if options.method == "laplace":
+        title = "Laplace draws and their check"
+        with progress.stage(title, options.progressbar), single_blas_thread():
+            return {"posterior": approximate(target, mode, options.draws, rng)}
+    with compat.interpreted(), _quiet("pymc"):
+        idata = pm.sample(
+            options.draws,
+            tune=options.tune,
+            cores=min(options.chains, cores()),
+            model=target.model,
+            random_seed=rng,
+            progressbar=options.progressbar,
+            compute_convergence_checks=False,
+            **start_arguments(target, mode, options.chains, rng),
+        )
+    return {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
+
+
+def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> FitResult:
+    structure, graph, basis = state.structure, state.graph, state.structure.basis
+    notes = [*state.notes, *(graph.notes if graph else ()), mode_warning(state.map.mode)]
+    precision = np.empty((0, 0))
+    if basis is not None:
+        precision = precisions.as_matrix(state.map.parameters.precision, basis.size)
+    cov, nugget = fixed_only(structure.cov, state.options.nugget)
+    return FitResult(
+        fields=state.fields,
+        basis=basis,
+        cov=cov,
+        nugget=nugget,
+        precision=precision,
+        penalty=graph.penalty if graph and state.form == "graph" else None,
+        mean=state.mean,
+        scale=state.scale,
+        errors=state.errors,
+        groups=groups,
+        small_scale=structure.small_scale,
+        choices=state.choices | {"method": method},
+        figures=_figures(state, precision),
+        notes=tuple(note for note in notes if note),
+        path=graph.path if graph else {},
+        resampled=state.resampled,
+    )
+
+
+def _figures(state: FitState, precision: Floats) -> dict[str, float]:
+    parameters, system = state.map.parameters, state.likelihood.system
+    density = state.weight * state.likelihood.evaluate(parameters, state.values).log_density.sum()
+    hat_trace = share = 0.0
+    if precision.size:
+        hat_trace = state.structure.projection(parameters, state.values).hat_trace(precision)
+        # Each scale's variance, averaged over the places.
+        root, gram = system.prior(parameters.precision).root, system.basis.T @ system.basis
+        large = np.sum(root * (gram @ root)) / len(state.used)
+        sd = 1.0 if parameters.scale is None else parameters.scale
+        share = large / (large + np.mean((parameters.kernel.variance + parameters.nugget) * sd**2))
+    return {
+        "log_likelihood": float(density),
+        "hat_trace": hat_trace,
+        "basis_share": float(share),
+        "caic": float(-2 * density + 2 * (hat_trace + len(state.map.mode.point))),
+    }
+
+
+@contextmanager
+def _quiet(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

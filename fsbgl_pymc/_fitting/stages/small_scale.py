@@ -1,0 +1,68 @@
+"""Stage 1, D under a simple Q, with its scale; and D again once Q is known."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._maps.maps import Design, Regression
+from ..._maps.means import RegressionMean
+from ..._pymc.priors import Scales
+from .. import progress
+from ..scale import FEWEST_FOR_A_MAP, LearnedScale, MapLearner, RegressionScale
+from ..state import FitState
+from .mode import CLOSE, FINAL, ROUGH, find_map, regress
+
+
+def estimate_small_scale(state: FitState) -> FitState:
+    options = state.options
+    with progress.stage("Small scale, under a simple Q", options.progressbar) as report:
+        state = find_map(state, report, CLOSE)
+        if isinstance(state.mean, RegressionMean):
+            state = find_map(regress(state), report, CLOSE)
+        if isinstance(options.scale, Regression) and options.scale.covariates:
+            state = _regress_scale(state, options.scale, report)
+    if options.learns_scale:
+        with progress.stage("Map of small-scale variance", options.progressbar) as report:
+            state = _learn_scale(state, report)
+    return state
+
+
+def refit_small_scale(state: FitState, confirm: bool) -> FitState:
+    """With `confirm`, the curvature is measured afresh at the mode, for a posterior about it."""
+    with progress.stage("Small scale, given Q", state.options.progressbar) as report:
+        return regress(find_map(state, report, FINAL, confirm))
+
+
+def _regress_scale(state: FitState, regression: Regression, report: progress.Report) -> FitState:
+    design = Design.of(regression, state.fields.places, ~np.isnan(state.residuals).all(axis=0))
+    state = find_map(state, report, CLOSE, scale_design=design)
+    scale = RegressionScale(design, state.map.point["scale_slopes"].values[0, 0])
+    return replace(state, scale=scale).having_chosen(scale="a regression of log sd on covariates")
+
+
+def _learn_scale(state: FitState, report: progress.Report) -> FitState:
+    geometry, points = state.fields.places.geometry, state.fields.places.points[state.used]
+    values, flat = state.values, LearnedScale.flat(geometry, points)
+
+    def without_map(reason: str) -> FitState:
+        return replace(state, scale=flat).having_chosen(scale=f"the same everywhere ({reason})")
+
+    if len(values) < FEWEST_FOR_A_MAP:
+        return without_map("too few replicates to test a map on")
+    learner = MapLearner(state.likelihood, values)
+    if (chosen := learner.choose(state.map.parameters, report)) is None:
+        return without_map("no map did better on held-out replicates")
+
+    penalty, log_sd = chosen
+    state = find_map(replace(state, scale=replace(flat, log_sd=log_sd)), report, ROUGH)
+    log_sd = learner.refine(state.map.parameters, penalty)
+    # The default priors follow the data, which the map has now rescaled.
+    seen = ~np.isnan(values).all(axis=0)
+    scales = Scales.of(geometry, points[seen], (values * np.exp(-log_sd))[:, seen])
+    scale, structure = replace(flat, log_sd=log_sd), replace(state.structure, scales=scales)
+    state = find_map(replace(state, scale=scale, structure=structure), report, CLOSE)
+    variance = learner.interpolation_variance(state.map.parameters)
+    low, high = np.exp(np.quantile(log_sd, [0.05, 0.95]))
+    return replace(state, scale=replace(scale, interpolation_variance=variance)).having_chosen(
+        scale=f"a learned map; the sd is {low:.2f} to {high:.2f} times the usual at 90% of places"
+    )

@@ -1,0 +1,98 @@
+"""A fit in progress. Each stage is a function from one state to the next."""
+
+import weakref
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from .._algebra import CovarianceParameters, Likelihood
+from .._data import Fields
+from .._graph import PrecisionEstimate
+from .._maps.maps import Map
+from .._maps.means import Mean, anomalies
+from .._pymc import Posterior
+from .._pymc.inference.laplace import LogPosterior
+from .._pymc.inference.mode import Mode
+from .._pymc.observation import Observation
+from .._pymc.structure import Structure
+from .._types import Floats, Ints
+from .options import Options
+from .scale import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class MapEstimate:
+    """One stage's PyMC model at its mode."""
+
+    observation: Observation
+    target: LogPosterior
+    mode: Mode
+
+    def __post_init__(self) -> None:
+        weakref.finalize(self, self.observation.density.release)
+
+    @cached_property
+    def point(self) -> xr.Dataset:
+        return self.target.dataset(self.mode.point[None, None])
+
+    @cached_property
+    def parameters(self) -> CovarianceParameters:
+        return Posterior(self.observation, self.point).training_terms()[0]
+
+    def start_for(self, target: LogPosterior) -> tuple[Floats, Floats | None]:
+        """This mode as a start for another model, with its curvature if that covers the model."""
+        start = target.flatten(self.target.point(self.mode.point))
+        places = self.target.point(np.arange(len(self.mode.point), dtype=float))
+        if not set(target.point(start)) <= set(places):
+            return start, None
+        kept = target.flatten(places).astype(int)
+        return start, self.mode.curvature[np.ix_(kept, kept)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FitState:
+    fields: Fields
+    options: Options
+    structure: Structure
+    mean: Mean
+    residuals: Floats
+    weight: float
+    """The anomalies from `mean`, at all the places, and how much each replicate counts."""
+    scale: Scale | None
+    errors: Map | None
+    form: str
+    """That of Q: one of `precisions.FORMS`, or "given"."""
+    precision: Floats | None = None
+    """None while Q has the first stage's parametric form, and is estimated along with D."""
+    graph: PrecisionEstimate | None = None
+    resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    estimate: MapEstimate | None = None
+    choices: dict[str, str]
+    notes: tuple[str, ...]
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.structure.likelihood
+
+    @property
+    def used(self) -> Ints:
+        return self.likelihood.system.used
+
+    @property
+    def values(self) -> Floats:
+        """The anomalies at the engine's locations."""
+        return self.residuals[:, self.used]
+
+    @property
+    def map(self) -> MapEstimate:
+        assert self.estimate is not None, "find_map comes first"
+        return self.estimate
+
+    def with_mean(self, mean: Mean) -> "FitState":
+        return replace(self, mean=mean, residuals=anomalies(mean, self.fields)[0])
+
+    def having_chosen(self, **choices: str) -> "FitState":
+        """With some parts of the fit explained in words."""
+        return replace(self, choices=self.choices | choices)

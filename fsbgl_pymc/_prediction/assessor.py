@@ -1,0 +1,254 @@
+"""Scores, residuals and densities in the user's own coordinates, from any posterior."""
+
+from functools import partial
+from typing import Literal, cast
+
+import numpy as np
+import xarray as xr
+
+from .._aliases import FieldsLike
+from .._data import Fields
+from .._threads import single_blas_thread
+from .._types import Floats
+from . import arguments, inputs, parts, plausibility
+from .fitted import POSTERIOR_DRAWS, FittedModel
+from .predictive import Predictive
+from .system import KrigingSystem
+
+
+class Assessor(FittedModel):
+    """How well a fitted model accounts for fields."""
+
+    @single_blas_thread()
+    def score(
+        self,
+        truth: FieldsLike,
+        given: FieldsLike | None = None,
+        *,
+        by: Literal["location", "replicate"] | None = None,
+        weights: Literal["area"] | xr.DataArray | None = None,
+        averaged: bool = False,
+        posterior_draws: int = POSTERIOR_DRAWS,
+    ) -> dict[str, float] | xr.Dataset:
+        """Predict at the places of `truth`, and compare with its values that are not NaN.
+
+        Parameters
+        ----------
+        truth
+            The same replicates as `given`, at the places to score.
+        given, averaged, posterior_draws
+            As in `predict`.
+        by
+            "location" or "replicate" gives a Dataset of scores for each, in place of one mapping.
+        weights
+            None, "area", or a DataArray on the places of `truth`.
+
+        Returns
+        -------
+        dict or xarray.Dataset
+            "crps", "median_crps", "rmse", and "coverage" of the central 95% intervals.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fine = fs.example_fields()
+        >>> fit = fs.fit(fine[:-2], method="map", progressbar=False)
+        >>> fit.score(fine[-2:, 1::2, 1::2], given=fine[-2:, ::2, ::2])["crps"] < 0.5
+        True
+        """
+        if by not in (None, "location", "replicate"):
+            raise ValueError(f"`by` must be 'location', 'replicate' or None, not {by!r}.")
+        true, values = self._against(truth, given, posterior_draws, averaged)
+        return arguments.summarise(true, values, weights, by)
+
+    @single_blas_thread()
+    def pit(
+        self,
+        truth: FieldsLike,
+        given: FieldsLike | None = None,
+        *,
+        averaged: bool = False,
+        posterior_draws: int = POSTERIOR_DRAWS,
+    ) -> xr.DataArray:
+        """The predicted probability of lying below each true value: uniform, if calibrated.
+
+        Parameters
+        ----------
+        truth, given, averaged, posterior_draws
+            As in `score`.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fine = fs.example_fields()
+        >>> fit = fs.fit(fine[:-2], method="map", progressbar=False)
+        >>> fit.pit(fine[-2:, 1::2, 1::2], given=fine[-2:, ::2, ::2]).shape
+        (2, 4, 4)
+        """
+        true, values = self._against(truth, given, posterior_draws, averaged)
+        return true.places.wrap(values["pit"], true.replicates, "pit")
+
+    @single_blas_thread()
+    def residuals(self, given: FieldsLike | None = None) -> xr.Dataset:
+        """Each value against its prediction from the rest of its own field.
+
+        Parameters
+        ----------
+        given
+            By default the training fields.
+
+        Returns
+        -------
+        xarray.Dataset
+            The "error", which is the value less its prediction, the predicted "sd", and their
+            ratio, "standardised". They are for one draw from the middle of the posterior.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fields = fs.example_fields()
+        >>> fit = fs.fit(fields, method="map", progressbar=False)
+        >>> fields[3, 4, 4] += 20
+        >>> int(abs(fit.residuals(fields)["standardised"]).max(["lat", "lon"]).argmax("time"))
+        3
+        """
+        fields, system = self._in_place(given, 1)
+        errors, sds = parts.leave_one_out(system, fields.values, training=given is None)
+        units = {key: value for key, value in self._training.attrs.items() if key == "units"}
+        wrap = partial(fields.places.wrap, replicates=fields.replicates)
+        return xr.Dataset(
+            {
+                "error": wrap(errors, attrs={"long_name": "leave-one-out error"} | units),
+                "sd": wrap(sds, attrs={"long_name": "leave-one-out sd"} | units),
+                "standardised": wrap(errors / sds, attrs={"long_name": "error / sd", "units": "1"}),
+            }
+        )
+
+    @single_blas_thread()
+    def cross_validate(
+        self,
+        given: FieldsLike | None = None,
+        *,
+        folds: int = 5,
+        blocks: int = 32,
+        weights: Literal["area"] | xr.DataArray | None = None,
+        posterior_draws: int = 1,
+    ) -> dict[str, float]:
+        """Scores of spatial block cross-validation, with the fitted parameters held fixed.
+
+        Parameters
+        ----------
+        given, weights, posterior_draws
+            As in `score`.
+        folds, blocks
+            The places are cut into `blocks` compact blocks of equal count, which are dealt into
+            `folds`. Each fold is predicted from the others.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fit = fs.fit(fs.example_fields(), method="map", progressbar=False)
+        >>> list(fit.cross_validate(folds=2, blocks=16))
+        ['crps', 'median_crps', 'rmse', 'coverage']
+        """
+        arguments.require_count(folds, "folds", 2)
+        arguments.require_count(blocks, "blocks", 2)
+        fields, system = self._in_place(given, posterior_draws)
+        values = parts.held_out_blocks(system, fields.values, folds, blocks)
+        return cast(dict[str, float], arguments.summarise(fields, values, weights, None))
+
+    @single_blas_thread()
+    def log_likelihood(
+        self, fields: FieldsLike | None = None, *, posterior_draws: int = POSTERIOR_DRAWS
+    ) -> xr.DataArray:
+        """The log density of each replicate, averaged as a density over the posterior.
+
+        Parameters
+        ----------
+        fields
+            At any places; by default the training fields.
+        posterior_draws
+            As in `predict`.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fields = fs.example_fields()
+        >>> fs.fit(fields[:-2], method="map", progressbar=False).log_likelihood(fields[-2:]).shape
+        (2,)
+        """
+        data, system = self._in_place(fields, posterior_draws, "`fields`")
+        density = parts.log_density(system, data.values)
+        return arguments.by_replicate(data.replicates, density).rename("log_likelihood")
+
+    @single_blas_thread()
+    def coefficients(
+        self, given: FieldsLike | None = None, *, posterior_draws: int = POSTERIOR_DRAWS
+    ) -> xr.Dataset:
+        """The posterior "mean" and "sd" of each field's basis coefficients, along "function".
+
+        Parameters
+        ----------
+        given, posterior_draws
+            As in `predict`.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fit = fs.fit(fs.example_fields(), basis=fs.Cosine(2), method="map", progressbar=False)
+        >>> dict(fit.coefficients().sizes)
+        {'time': 12, 'function': 4}
+        """
+        fields, system = self._in_place(given, posterior_draws)
+        if (basis := system.basis) is None:
+            raise ValueError("This model has no basis, and so no coefficients.")
+        drawn = parts.coefficients(system, fields.values)
+        moments = Predictive(drawn, len(system.components)).moments()
+        labels = xr.DataArray(np.arange(basis.size), dims="function")
+        if basis.level is not None:
+            labels = labels.assign_coords(level=("function", basis.level))
+        wrap = partial(arguments.by_replicate, fields.replicates, last=labels)
+        return xr.Dataset({name: wrap(moments[name]) for name in ("mean", "sd")})
+
+    @single_blas_thread()
+    def decompose(
+        self, given: FieldsLike | None = None, *, posterior_draws: int = POSTERIOR_DRAWS
+    ) -> xr.Dataset:
+        """Split each field into "mean", "large_scale", "small_scale" and "noise", which add up.
+
+        Parameters
+        ----------
+        given, posterior_draws
+            As in `predict`.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fields = fs.example_fields()
+        >>> pieces = fs.fit(fields, method="map", progressbar=False).decompose()
+        >>> bool(abs(sum(pieces.values()) - fields).max() < 1e-9)
+        True
+        """
+        fields, system = self._in_place(given, posterior_draws)
+        pieces = parts.decompose(system, fields.values)
+        wrap = partial(fields.places.wrap, replicates=fields.replicates)
+        return arguments.dataset({name: wrap(x) for name, x in pieces.items()}, self._training)
+
+    def _in_place(
+        self, source: FieldsLike | None, count: int, what: str = "`given`"
+    ) -> tuple[Fields, KrigingSystem]:
+        """Some fields, and the system whose targets are their own measurements."""
+        fields = inputs.fields_for(self._training, source, what)
+        return fields, self._system(fields.places, fields.places, count)
+
+    def _against(
+        self, truth: FieldsLike, given: FieldsLike | None, count: int, averaged: bool
+    ) -> tuple[Fields, dict[str, Floats]]:
+        fields = inputs.fields_for(self._training, given)
+        paired = arguments.match_replicates(truth, fields)
+        true = inputs.fields_for(self._training, paired, "`truth`")
+        system = self._system(fields.places, true.places, count, averaged)
+        arguments.require_predictions(system.known, true)
+        if given is not None:
+            plausibility.check(system, fields)
+        return true, system.predictive(fields.values).against(true.values)

@@ -1,0 +1,70 @@
+"""Answers from one kriging system: for fields that come all at once, or chunk by chunk."""
+
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._recent import Recent
+from .._small_scale import zonal_obstacle
+from .._types import Floats
+from .kriging import Conditioner
+from .predictive import Gaussian, Predictive
+from .simulation import Simulator
+from .system import KrigingSystem
+
+
+class Workspace:
+    """It holds one posterior draw's factor at a time."""
+
+    def __init__(self, system: KrigingSystem) -> None:
+        self.system = system
+
+    def predictive(self, values: Floats) -> Predictive:
+        return self.system.predictive(values)
+
+    def draw(
+        self, values: Floats, draws: int, latent: bool, rngs: list[np.random.Generator]
+    ) -> Floats:
+        return Simulator(self.system).draw(values, draws, latent, rngs)
+
+
+class LastingWorkspace(Workspace):
+    """It keeps every draw's factors and variances, so that a later chunk costs only its solves."""
+
+    def __init__(self, system: KrigingSystem) -> None:
+        super().__init__(system)
+        self._kept, self._variances = Recent[list[Conditioner]](2), Recent[dict[int, Floats]](2)
+        self._simulator = Simulator(system, keep=True)
+        self._never_seen = np.ones(len(system.sites), bool)
+        self._lock = threading.Lock()
+
+    def predictive(self, values: Floats) -> Predictive:
+        return Predictive(self._gaussians(values), len(self.system.components))
+
+    def draw(
+        self, values: Floats, draws: int, latent: bool, rngs: list[np.random.Generator]
+    ) -> Floats:
+        return self._simulator.draw(values, draws, latent, rngs, self._conditioners(values))
+
+    def _conditioners(self, values: Floats) -> list[Conditioner]:
+        """They leave out only the places at which no chunk so far has had data.
+
+        That settles on the fixed mask within a few chunks, and all other gaps share its factors.
+        """
+        missing = np.isnan(values)
+        with self._lock:
+            self._never_seen &= missing.all(axis=0)
+            key = (self._never_seen.tobytes(), zonal_obstacle(missing, False, False))
+            missing = np.vstack([missing, self._never_seen])
+            return self._kept.get(key, lambda: list(self.system.conditioners(missing)))
+
+    def _gaussians(self, values: Floats) -> Iterator[Gaussian]:
+        missing = np.isnan(values)
+        alike = (missing == missing[0]).all()
+        known = self._variances.get(missing[0].tobytes(), dict) if alike else {}
+        for position, conditioner in enumerate(self._conditioners(values)):
+            component = self.system.components[position]
+            found = self.system.predict(component, conditioner, values, position not in known)
+            yield replace(found, latent=known.setdefault(position, found.latent))
