@@ -41,9 +41,9 @@ def as_cf(result: Labelled, *, as_given: bool = False) -> Labelled:
             coord.attrs.pop("_FillValue", None)
             coord.encoding["_FillValue"] = None
     mapping = systems.mapping_name(coords)
-    spatial = set() if as_given and mapping is None else _describe_coordinates(coords)
     if mapping is not None:
         _describe_mapping(coords, mapping)
+    spatial = set() if as_given and mapping is None else _describe_coordinates(coords)
     for array in [result] if isinstance(result, xr.DataArray) else result.data_vars.values():
         if mapping is not None and spatial <= set(array.dims):
             array.encoding.pop("grid_mapping", None)
@@ -58,14 +58,34 @@ def _describe_coordinates(coords: systems.Variables) -> set[Hashable]:
     if (found := find_coordinates(coords)) is None:
         return set()
     kind, *names = found
-    for name, meaning, axis in zip(names, _MEANINGS[kind], "XY", strict=True):
-        coord = coords[name]
-        coord.attrs = meaning | ({"axis": axis} if coord.dims == (name,) else {}) | coord.attrs
+    pairs = [(kind, names)]
+    if kind != "x":  # True longitudes and latitudes may stand beside the grid's own axes.
+        axes = find_coordinates({n: v for n, v in coords.items() if n not in names})
+        if axes is not None and axes[0] == systems.kind(coords) != "lon":
+            pairs.append((axes[0], [*axes[1:]]))
+    for kind, pair in pairs:
+        for name, meaning, axis in zip(pair, _MEANINGS[kind], "XY", strict=True):
+            coord = coords[name]
+            if kind == "x" and "units" not in coord.attrs:
+                meaning = meaning | _projected_units(coords)
+            coord.attrs = meaning | ({"axis": axis} if coord.dims == (name,) else {}) | coord.attrs
     return {dim for name in names for dim in coords[name].dims}
+
+
+def _projected_units(coords: systems.Variables) -> dict[str, str]:
+    crs = systems.declared_system(coords)
+    if crs is None or not crs.is_projected:
+        return {}
+    axis = crs.axis_info[0]
+    known = {"metre": "m", "foot": "ft", "US survey foot": "US_survey_foot"}
+    return {"units": known.get(axis.unit_name, f"{axis.unit_conversion_factor} m")}
 
 
 def _describe_mapping(coords: systems.Variables, name: Hashable) -> None:
     """Spell out in CF's terms a system that is only given as text."""
     mapping = coords[name]
+    # GDAL trusts this attribute over the axes, and selecting or resampling leaves it stale.
+    if (found := find_coordinates(coords)) and coords[found[1]].ndim < 2:
+        mapping.attrs.pop("GeoTransform", None)
     if "grid_mapping_name" not in mapping.attrs and (crs := systems.declared_system(coords)):
         mapping.attrs = crs.to_cf() | mapping.attrs

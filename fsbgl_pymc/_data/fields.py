@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ import xarray as xr
 from .._geometry import Geometry
 from .._types import Floats
 from .grids.coordinates import plane
+from .grids.systems import mapping_name
 from .places import Places, Replicates
 
 UNIT_ATTRIBUTE = "fsbgl_distance_unit"
@@ -24,11 +24,15 @@ class Fields:
     places: Places
     replicates: Replicates
     name: Hashable | None = None
-    attrs: dict[Any, Any] = field(default_factory=dict, repr=False)
+    attrs: dict[Hashable, object] = field(default_factory=dict, repr=False)
 
     def to_xarray(self) -> xr.DataArray:
         """The fields in the user's layout, from which `read_fields` gives them back."""
-        array = self.places.wrap(self.values, self.replicates, self.name, self.attrs)
+        shape = (*self.replicates.shape, *self.places.index.shape)
+        array = self.places.label(self.places.scatter(self.values).reshape(shape), self.replicates)
+        array = array.rename(self.name).assign_attrs(self.attrs)
+        if (mapping := mapping_name(self.places.coords)) is not None:
+            array.attrs["grid_mapping"] = str(mapping)
         if self.places.geometry.unit not in ("degrees", plane().unit):
             array.attrs[UNIT_ATTRIBUTE] = self.places.geometry.unit
         return array
@@ -57,7 +61,8 @@ def require_same_geometry(fitted: Geometry, places: Places, what: str) -> None:
         wanted = "longitude and latitude" if fitted.sphere else "x and y"
         raise ValueError(
             f"The model lies on the {fitted.name}, but the coordinates of {what} lie on the "
-            f"{places.geometry.name}. Give {wanted} coordinates."
+            f"{places.geometry.name}. Give {wanted} coordinates, or give x and y a grid mapping "
+            "so that they can be transformed."
         )
     if not fitted.sphere:
         plane(fitted.unit, places.geometry.unit)

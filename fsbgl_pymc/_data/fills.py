@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Floats, warn
+from .._types import warn
 from .packing import Attributes, Packing, declared
 
 _NINES = (99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
@@ -40,7 +40,7 @@ def check_values(values: np.ndarray, attrs: Attributes, encoding: Attributes | N
             )
 
 
-def without_codes(covariate: Floats, attrs: Attributes, what: str) -> Floats:
+def without_codes(covariate: np.ndarray, attrs: Attributes, what: str) -> np.ndarray:
     """A covariate with NaN, and a warning, in place of customary codes such as -999.9.
 
     Heights and distances spread so widely that a code may lie close to them, so a smaller gap

@@ -1,17 +1,21 @@
 """Locations in one canonical order, and the way back to the user's own layout."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._geometry import Geometry
 from .._types import Floats, Ints
+from .cf import as_cf
 from .grids import systems
+from .grids.names import find_coordinates
+from .packing import Attributes
 
 if TYPE_CHECKING:
     from pyproj import CRS
@@ -52,6 +56,9 @@ class Places:
         that are one point, such as those of a pole, share a row.
     dims, coords, stacked
         The user's spatial dimensions, the coordinates on them, and the levels of a MultiIndex.
+        The grid mapping is among the coordinates.
+    moved_to
+        The model's coordinate system, if `points` were put in it and `coords` are in another.
     """
 
     geometry: Geometry
@@ -60,6 +67,7 @@ class Places:
     dims: tuple[Hashable, ...]
     coords: dict[Hashable, xr.Variable] = field(repr=False)
     stacked: dict[Hashable, list[Hashable]] = field(default_factory=dict, repr=False)
+    moved_to: "CRS | None" = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -70,8 +78,12 @@ class Places:
 
         On the sphere it is geographic, even if the grid's own axes are projected or rotated.
         """
-        crs = systems.declared_system(self.coords)
-        return systems.geographic(crs) if crs is not None and self.geometry.sphere else crs
+        if self.moved_to is not None or (crs := systems.declared_system(self.coords)) is None:
+            return self.moved_to
+        if self.geometry.sphere:
+            return systems.geographic(crs)
+        found = find_coordinates(self.coords)
+        return None if crs.is_geographic and found and found[0] == "x" else crs
 
     @cached_property
     def has_repeats(self) -> bool:
@@ -100,7 +112,7 @@ class Places:
         """Some of the points, as a list with no coordinates of the user's."""
         return Places(self.geometry, self.points[rows], np.arange(len(rows)), ("place",), {})
 
-    def _flatten(self, array: Any) -> np.ndarray:
+    def _flatten(self, array: ArrayLike) -> np.ndarray:
         array = np.asarray(array)
         leading = array.ndim - self.index.ndim
         if leading < 0 or array.shape[leading:] != self.index.shape:
@@ -110,7 +122,7 @@ class Places:
             )
         return array.reshape(*array.shape[:leading], self.index.size)
 
-    def gather(self, array: Any) -> Floats:
+    def gather(self, array: ArrayLike) -> Floats:
         """From (..., *spatial shape) to (..., n), averaging the observed cells of each point."""
         flat = self._flatten(array)
         gathered = np.take(flat, self.cell_of_point, axis=-1).astype(np.float64, copy=False)
@@ -125,7 +137,7 @@ class Places:
             gathered[..., rows] = least + total / np.maximum(seen, 1)
         return gathered
 
-    def disagreement(self, array: Any) -> float:
+    def disagreement(self, array: ArrayLike) -> float:
         """The largest difference in (..., *spatial shape) between cells that are one point."""
         _, cells, starts = self._merged
         if not len(cells):
@@ -134,7 +146,7 @@ class Places:
         spread = np.fmax.reduceat(shared, starts, -1) - np.fmin.reduceat(shared, starts, -1)
         return float(np.fmax.reduce(spread, axis=None, initial=0))
 
-    def scatter(self, array: Any) -> np.ndarray:
+    def scatter(self, array: ArrayLike) -> np.ndarray:
         """From (..., n) to (..., *spatial shape), with NaN in cells that have no coordinates."""
         array = np.asarray(array)
         if array.shape[-1:] != (len(self),):
@@ -144,21 +156,23 @@ class Places:
 
     def wrap(
         self,
-        array: Any,
+        array: ArrayLike,
         replicates: Replicates | None = None,
         name: Hashable | None = None,
-        attrs: Mapping[Any, Any] | None = None,
+        attrs: Attributes | None = None,
     ) -> xr.DataArray:
         """An (N, n) or (n,) array with the user's dimensions, order and coordinates."""
-        if np.ndim(array) == 1 and (replicates is None or replicates.count != 1):
+        shape = np.shape(array)
+        if len(shape) == 1 and (replicates is None or replicates.count != 1):
             replicates = Replicates()
         elif replicates is None:
-            replicates = Replicates(("replicate",), (len(array),))
+            replicates = Replicates(("replicate",), shape[:1])
         cells = self.scatter(array).reshape((*replicates.shape, *self.index.shape))
-        return self.label(cells, replicates).rename(name).assign_attrs(attrs or {})
+        labelled = self.label(cells, replicates).rename(name).assign_attrs(attrs or {})
+        return as_cf(labelled, as_given=True)
 
     def label(
-        self, cells: Any, replicates: Replicates | None = None, leading: str | None = None
+        self, cells: ArrayLike, replicates: Replicates | None = None, leading: str | None = None
     ) -> xr.DataArray:
         """Name the axes of an array that is already (leading, *replicates, *spatial shape)."""
         replicates = replicates or Replicates()

@@ -1,29 +1,32 @@
 """Turn whatever a user passes into Places or Fields."""
 
 import math
-import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from .._types import FitWarning
+from .._aliases import FieldsLike, PlacesLike
+from .._types import warn
 from .arrays import as_fields
 from .datasets import pick_variable
 from .fields import UNIT_ATTRIBUTE, Fields
 from .fills import check_values
-from .grids import coordinates
-from .grids.names import find_coordinates, no_coordinates
+from .grids import coordinates, layout, systems
+from .grids.names import find_coordinates, no_coordinates, role_by_name
 from .limits import require_places, require_values
 from .places import Places, Replicates, arrange
 from .tables.stations import points_dataset
 from .values import decode, unmasked
 
+_TIME_ENCODING = ("units", "calendar", "dtype")
+_STORAGE = ("dtype", "scale_factor", "add_offset", "_Unsigned", "_FillValue")
 
-def read_places(obj: Any, unit: str | None = None) -> Places:
+
+def read_places(obj: PlacesLike | Places | Fields, unit: str | None = None) -> Places:
     """The locations of anything that has spatial coordinates. Its values are never loaded.
 
     `obj` is a DataArray, a Dataset, a DataFrame or a mapping with one entry a point, Places or
@@ -44,7 +47,7 @@ def read_places(obj: Any, unit: str | None = None) -> Places:
     return _locate(obj, unit or obj.attrs.get(UNIT_ATTRIBUTE))
 
 
-def read_fields(obj: Any, unit: str | None = None) -> Fields:
+def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
     """Checked fields from a DataArray, a Dataset of one variable, a station table or Fields."""
     if isinstance(obj, Fields):
         places = _in_unit(obj.places, unit)
@@ -60,7 +63,7 @@ def read_fields(obj: Any, unit: str | None = None) -> Fields:
         )
     require_values(obj.size, "The array of fields")
     places = read_places(obj, unit)
-    replicates = _replicates(obj, places)
+    replicates = read_replicates(obj, places)
     stored = obj.variable.transpose(*replicates.dims, *places.dims).values
     cells, attrs = decode(stored, obj.attrs, "The fields", obj.encoding)
     attrs.pop(UNIT_ATTRIBUTE, None)
@@ -71,7 +74,7 @@ def read_fields(obj: Any, unit: str | None = None) -> Fields:
     return Fields(values, places, replicates, obj.name, attrs)
 
 
-def _listed_points(columns: Mapping[Any, Any]) -> xr.Dataset:
+def _listed_points(columns: Mapping[str, ArrayLike]) -> xr.Dataset:
     arrays = {name: np.atleast_1d(unmasked(column)) for name, column in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
@@ -94,20 +97,26 @@ def _locate(obj: xr.DataArray | xr.Dataset, unit: str | None) -> Places:
     variables = dict(obj.coords.variables)
     if isinstance(obj, xr.Dataset):
         variables = dict(obj.variables)
+    mapping = systems.own_mapping(obj, variables)
+    variables = {n: v for n, v in variables.items() if not systems.is_grid_mapping(v)} | {**mapping}
     if (found := find_coordinates(variables)) is None:
         raise no_coordinates(variables)
     kind, *names = found
+    if role_by_name(names[0]) == "x" and mapping and unit not in (None, "degrees", "km"):
+        kind = "x"  # A unit of the plane says that a raster's degrees are meant as one.
     for name in names:
         require_places(variables[name].size)
-        variables[name] = _without_time(variables[name])
-    pair = [variables[name] for name in names]
+    repeating = layout.repeating_dims(*(variables[name] for name in names))
+    pair = [layout.once(variables[name], repeating) for name in names]
+    variables |= dict(zip(names, pair, strict=True))
     dims = tuple(dim for dim in _dim_order(obj) if any(dim in v.dims for v in pair))
     sizes = {dim: obj.sizes[dim] for dim in dims}
     require_places(math.prod(sizes.values()))
 
+    angle = kind != "x"
     first, second = (
-        coordinates.numbers(name, variables[name], longitude).set_dims(sizes).values.ravel()
-        for name, longitude in zip(names, (kind != "x", False), strict=True)
+        coordinates.numbers(name, variables[name], angle, longitude).set_dims(sizes).values.ravel()
+        for name, longitude in zip(names, (angle, False), strict=True)
     )
     known = ~np.isnan(first) & ~np.isnan(second)
     if not known.any():
@@ -126,13 +135,14 @@ def _locate(obj: xr.DataArray | xr.Dataset, unit: str | None) -> Places:
     grid = sum(size > 1 for size in sizes.values()) > 1
     points, index[known] = arrange(geometry, first, second, grid)
     stacked = _stacked(obj, dims)
-    coords = {
-        name: _loaded(v)
-        for name, v in variables.items()
-        if name in names
-        or "grid_mapping_name" in v.attrs
-        or (name in obj.coords and name not in stacked and v.dims and set(v.dims) <= set(dims))
-    }
+    coords = {}
+    for name, variable in variables.items():
+        if name in obj.coords and name not in stacked and set(variable.dims) & set(dims):
+            variable = layout.once(variable, repeating)
+        elif name not in names and name not in mapping:
+            continue
+        if set(variable.dims) <= set(dims):
+            coords[name] = _loaded(variable)
     return Places(geometry, points, index.reshape(tuple(sizes.values())), dims, coords, stacked)
 
 
@@ -144,34 +154,43 @@ def _dim_order(obj: xr.DataArray | xr.Dataset) -> list[Hashable]:
     return list(dict.fromkeys([*(largest.dims if largest.ndim > 1 else ()), *obj.sizes]))
 
 
-def _without_time(variable: xr.Variable) -> xr.Variable:
-    """One copy of a curvilinear coordinate that a model wrote again at every time step."""
-    if variable.ndim > 2 and (variable.values == variable.values[:1]).all():
-        return _without_time(variable[0])
-    return variable
-
-
-def _stacked(obj: Any, dims: tuple[Hashable, ...]) -> dict[Hashable, list[Hashable]]:
+def _stacked(
+    obj: xr.DataArray | xr.Dataset, dims: tuple[Hashable, ...]
+) -> dict[Hashable, list[Hashable]]:
     indexes = {dim: obj.indexes.get(dim) for dim in dims}
     return {dim: list(i.names) for dim, i in indexes.items() if isinstance(i, pd.MultiIndex)}
 
 
 def _loaded(variable: xr.Variable) -> xr.Variable:
-    """A copy in memory, which no longer refers to the cell bounds that are left behind."""
-    attrs = {key: value for key, value in variable.attrs.items() if key != "bounds"}
-    kept = ("units", "calendar")
+    """A copy in memory, which no longer refers to the cell bounds that are left behind.
+
+    It keeps the encoding of a time, and how numbers were stored if their meaning depends on it.
+    """
+    attrs = {key: x for key, x in variable.attrs.items() if key not in ("bounds", "climatology")}
+    kept: tuple[str, ...] = ()
+    if "units" in variable.encoding or "calendar" in variable.encoding:
+        kept = _TIME_ENCODING
+    elif variable.dtype.kind in "fiu" and not isinstance(variable, xr.IndexVariable):
+        kept = (*_STORAGE, *(() if "_FillValue" in variable.encoding else ("missing_value",)))
     encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+    if "dtype" in encoding:
+        encoding["dtype"] = np.dtype(encoding["dtype"]).name
     return xr.Variable(variable.dims, variable.to_numpy().copy(), attrs, encoding)
 
 
-def _replicates(array: xr.DataArray, places: Places) -> Replicates:
+def read_replicates(array: xr.DataArray, places: Places) -> Replicates:
+    """The dimensions of an array that are not those of its places. No value is loaded."""
     dims = tuple(dim for dim in array.dims if dim not in places.dims)
     stacked = _stacked(array, dims)
-    coords = {
-        name: _loaded(v)
-        for name, v in array.coords.variables.items()
-        if set(v.dims) <= set(dims) and name not in places.coords and name not in stacked
-    }
+    layout.warn_of_mixed_times(array.coords.variables, places.dims, dict(array.sizes))
+    coords = {}
+    for name, variable in array.coords.variables.items():
+        if name in places.coords or name in stacked or systems.is_grid_mapping(variable):
+            continue
+        if variable.dtype.kind == "M" or name == "time":  # It may be written again at each place.
+            variable = layout.once(variable, places.dims)
+        if set(variable.dims) <= set(dims):
+            coords[name] = _loaded(variable)
     return Replicates(dims, tuple(array.sizes[dim] for dim in dims), coords, array.dims, stacked)
 
 
@@ -180,13 +199,10 @@ def _check_gathering(cells: np.ndarray, values: np.ndarray, places: Places) -> N
     if lost := np.count_nonzero(~np.isnan(cells[:, places.index < 0]).all(axis=0)):
         if np.isnan(values).all():
             raise ValueError("The fields hold no data at any location that has coordinates.")
-        message = f"{lost:,} locations have data but no coordinates, and are left out."
-        warnings.warn(message, FitWarning, stacklevel=3)
+        warn(f"{lost:,} locations have data but no coordinates, and are left out.")
     difference = places.disagreement(cells)
     if difference > 0 and difference > 0.01 * (np.nanmax(values) - np.nanmin(values)):
-        warnings.warn(
+        warn(
             "Cells that are one place (a pole, or a longitude given twice) disagree by up to "
-            f"{difference:.3g}. Their mean is used; drop the wrong ones to avoid that.",
-            FitWarning,
-            stacklevel=3,
+            f"{difference:.3g}. Their mean is used; drop the wrong ones to avoid that."
         )

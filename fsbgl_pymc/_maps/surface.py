@@ -1,12 +1,13 @@
 """Values known at some places, read at any others."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data import read_fields
+from .._aliases import FieldsLike
+from .._data import Fields, read_fields
+from .._data.fills import without_codes
 from .._geometry import Geometry
 from .._types import Floats, Ints
 
@@ -40,6 +41,8 @@ class Surface:
     name: str = "the map"
     bounded: bool = True
     """Refuse points that lie more than a few spacings outside the known ones."""
+    source: Fields | None = field(default=None, repr=False, kw_only=True)
+    """The field that it was made from, which knows its units and its coordinate system."""
 
     def __call__(self, points: ArrayLike) -> Floats:
         points = np.asarray(points, float)
@@ -109,11 +112,28 @@ def best_surface(geometry: Geometry, points: Floats, values: Floats) -> Surface:
     return min(candidates, key=lambda one: np.sum((one.left_out(step) - values[::step]) ** 2))
 
 
-def interpolator(field: Any) -> Surface:
+def interpolator(field: FieldsLike) -> Surface:
     """Turn one field, such as an elevation map, into a function of (n, 2) points.
 
     Use it to write `mu` or `scale` in a way that also holds at new places:
     ``mu=lambda points: intercept + lapse_rate * elevation(points)``.
+
+    Parameters
+    ----------
+    field : xarray.DataArray, xarray.Dataset or pandas.DataFrame
+        One value for each place, on a grid or at stations.
+
+    Returns
+    -------
+    function
+        It takes points in the field's own coordinates, and gives values in its own units.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> heights = xr.DataArray([[0.0, 10.0], [0.0, 10.0]], {"y": [0, 1], "x": [0, 1]})
+    >>> interpolator(heights)([[1, 0], [0.5, 0.5]]).round(1).tolist()
+    [10.0, 5.0]
     """
     fields = read_fields(field)
     name = f"the map {fields.name!r}" if fields.name else "the map"
@@ -122,4 +142,5 @@ def interpolator(field: Any) -> Surface:
             f"A map has one value for each place, but {name} also has the dimensions "
             f"{fields.replicates.dims}. Select or average along them, or subtract it yourself."
         )
-    return Surface(fields.places.geometry, fields.places.points, fields.values[0], name)
+    values = without_codes(fields.values[0], fields.attrs, name)
+    return Surface(fields.places.geometry, fields.places.points, values, name, source=fields)

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .._algebra import SiteValues
+from .._aliases import FieldsLike
 from .._data import Fields, Places, Replicates, read_fields, read_places
 from .._data.cf import as_cf
 from .._types import Bools, Floats
 from .cells import area_weights
 from .scores import averages
+
+Weights: TypeAlias = Literal["area"] | xr.DataArray | None
 
 _MEANINGS = {
     "mean": "mean",
@@ -25,26 +29,11 @@ _MEANINGS = {
     "small_scale": "small-scale part",
     "noise": "noise",
 }
-_SPELLINGS = {"k": ("kelvin", "degk", "deg_k"), "degc": ("celsius", "°c", "deg_c", "c")}
 
 
-def require_count(value: Any, name: str, least: int = 1) -> None:
+def require_count(value: object, name: str, least: int = 1) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
-
-
-def require_same_units(training: Fields, other: Any, what: str) -> None:
-    """Kelvin against Celsius is a common slip, and the only one that can be told for sure."""
-
-    def unit(source: Any) -> str | None:
-        text = str(source.attrs.get("units", "")).lower().replace("degrees_", "").replace(" ", "")
-        return next((key for key, others in _SPELLINGS.items() if text in (key, *others)), None)
-
-    if None not in (units := (unit(training), unit(other))) and units[0] != units[1]:
-        raise ValueError(
-            f"The model was fitted in {training.attrs['units']}, and {what} is in "
-            f"{other.attrs['units']}. Convert it, and set its `units` attribute."
-        )
 
 
 def require_maps(local: SiteValues, places: Places) -> None:
@@ -91,7 +80,7 @@ def tail_levels(
     return levels, thresholds
 
 
-def along(layers: xr.DataArray, dim: str, labels: Any) -> xr.DataArray:
+def along(layers: xr.DataArray, dim: str, labels: ArrayLike) -> xr.DataArray:
     """Name and label the leading dimension."""
     if dim in layers.dims:
         raise ValueError(
@@ -104,7 +93,9 @@ def along(layers: xr.DataArray, dim: str, labels: Any) -> xr.DataArray:
 def label(array: xr.DataArray, meaning: str, training: Fields) -> xr.DataArray:
     """Give a result the training fields' units, and a name that says what it is."""
     subject = training.attrs.get("long_name", training.name)
-    attrs = {"long_name": _MEANINGS[meaning] + (f", {subject}" if subject else "")}
+    attrs: dict[str, object] = {
+        "long_name": _MEANINGS[meaning] + (f", {subject}" if subject else "")
+    }
     if meaning == "exceedance" or "units" in training.attrs:
         attrs["units"] = "1" if meaning == "exceedance" else training.attrs["units"]
     name = (training.name or "field") if meaning == "draws" else meaning
@@ -134,7 +125,7 @@ def by_replicate(
     return array.set_index(replicates.stacked) if replicates.stacked else array
 
 
-def place_weights(places: Places, weights: Any) -> Floats:
+def place_weights(places: Places, weights: Weights) -> Floats:
     if weights is None:
         return np.ones(len(places))
     if isinstance(weights, str) and weights == "area":
@@ -149,7 +140,7 @@ def place_weights(places: Places, weights: Any) -> Floats:
 
 
 def region_weights(
-    places: Places, region: xr.DataArray | None, weights: Any
+    places: Places, region: xr.DataArray | None, weights: Weights
 ) -> tuple[Floats, xr.DataArray | None]:
     """(regions, places) weights, and the regions' dimension, if any."""
     masks, labels = np.ones((1, len(places))), None
@@ -175,7 +166,7 @@ def region_weights(
     return matrix, labels
 
 
-def match_replicates(truth: Any, given: Fields) -> Any:
+def match_replicates(truth: FieldsLike, given: Fields) -> xr.DataArray:
     """`truth` with its replicates in the order of `given`'s, by label where there is one."""
     if not isinstance(truth, xr.DataArray):
         truth = read_fields(truth).to_xarray()
@@ -201,12 +192,15 @@ def match_replicates(truth: Any, given: Fields) -> Any:
     return truth
 
 
-def summarise(truth: Fields, values: dict[str, Floats], weights: Any, by: str | None) -> Any:
+def summarise(
+    truth: Fields, values: dict[str, Floats], weights: Weights, by: str | None
+) -> dict[str, float] | xr.Dataset:
     """Scores over everything, as a mapping; or by location or by replicate, as a Dataset."""
-    weights = place_weights(truth.places, weights)
-    scores = averages(values, weights, {None: None, "location": 0, "replicate": 1}[by])
+    axis = {None: None, "location": 0, "replicate": 1}[by]
+    scores = averages(values, place_weights(truth.places, weights), axis)
     if by is None:
         return {name: float(score) for name, score in scores.items()}
     if by == "location":
-        return xr.Dataset({name: truth.places.wrap(score) for name, score in scores.items()})
+        maps = {name: truth.places.wrap(score) for name, score in scores.items()}
+        return as_cf(xr.Dataset(maps), as_given=True)
     return xr.Dataset({name: by_replicate(truth.replicates, x) for name, x in scores.items()})

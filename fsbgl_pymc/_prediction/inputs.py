@@ -1,26 +1,39 @@
 """Places and fields that are handed to a fitted model, read in the terms of its training fields."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from .._aliases import FieldsLike, PlacesLike
-from .._data import Fields, Places, Replicates, read_fields, read_places, require_same_geometry
+from .._data import Fields, Places, Replicates, read_fields, read_places, units
 from .._data.datasets import pick_variable
 from .._data.fills import check_values
+from .._data.grids import systems
+from .._data.matching import match_fields, match_places
+from .._data.reading import read_replicates
 from .._data.values import decode
 from .._types import Floats, warn
-from .arguments import require_same_units
 
 
 def places_for(training: Fields, source: PlacesLike | Places, what: str) -> Places:
-    geometry = training.places.geometry
+    """Places with their own labels, and with points in the model's coordinate system."""
     places = read_places(source)
-    require_same_geometry(geometry, places, what)
-    return replace(places, geometry=geometry)
+    _warn_of_lost_mapping(source, places, what)
+    return match_places(training.places, places, what)
+
+
+def _warn_of_lost_mapping(source: object, places: Places, what: str) -> None:
+    """Selecting a variable leaves its grid mapping behind, unless that is a coordinate."""
+    if not isinstance(source, xr.DataArray | xr.Dataset) or places.geometry.sphere:
+        return
+    if systems.mapping_name(places.coords) is None and (names := systems.named_mappings(source)):
+        warn(
+            f"{what} names the grid mapping {names[0]!r} but does not carry it, so its x and y are "
+            "taken to be in the model's coordinate system. Read it with open_fields, or with "
+            "xarray.open_dataset(..., decode_coords='all')."
+        )
 
 
 def targets_for(training: Fields, source: PlacesLike | Places) -> Places:
@@ -46,8 +59,8 @@ def fields_for(training: Fields, source: FieldsLike | None, what: str = "`given`
     if source is None:
         return training
     fields = read_fields(source)
-    require_same_units(training, fields, what)
-    return replace(fields, places=places_for(training, fields.places, what))
+    _warn_of_lost_mapping(source, fields.places, what)
+    return match_fields(training, fields, what)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +69,16 @@ class ChunkReader:
 
     places: Places
     attrs: dict[Hashable, object]
+    encoding: dict[Hashable, object]
+    factor: float
+    """From the stored units to the model's."""
 
     def __call__(self, block: np.ndarray) -> Floats:
-        cells, attrs = decode(block, self.attrs, "`given`")
+        cells, attrs = decode(block, self.attrs, "`given`", self.encoding, whole=False)
         cells = cells.reshape(-1, *self.places.index.shape)
         if not np.isnan(cells).all():
-            check_values(cells, attrs)
-        return self.places.gather(cells)
+            check_values(cells, attrs, self.encoding)
+        return self.places.gather(cells) * self.factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,18 +99,7 @@ def chunked_fields_for(training: Fields, source: FieldsLike | None) -> ChunkedFi
     given = pick_variable(source) if isinstance(source, xr.Dataset) else source
     if not isinstance(given, xr.DataArray) or given.chunks is None:
         return None
-    require_same_units(training, given, "`given`")
+    factor = units.conversion(given.attrs.get("units"), training.attrs.get("units"), "`given`")
     places = places_for(training, given, "`given`")
-    dims = tuple(dim for dim in given.dims if dim not in places.dims)
-    return ChunkedFields(given.variable, _replicates(given, dims), ChunkReader(places, given.attrs))
-
-
-def _replicates(given: xr.DataArray, dims: tuple[Hashable, ...]) -> Replicates:
-    indexes = {dim: given.indexes.get(dim) for dim in dims}
-    stacked = {dim: list(i.names) for dim, i in indexes.items() if isinstance(i, pd.MultiIndex)}
-    coords = {
-        name: xr.Variable(coord.dims, coord.values, coord.attrs)
-        for name, coord in given.coords.items()
-        if set(coord.dims) <= set(dims) and name not in stacked
-    }
-    return Replicates(dims, tuple(given.sizes[dim] for dim in dims), coords, given.dims, stacked)
+    read = ChunkReader(places, dict(given.attrs), dict(given.encoding), factor)
+    return ChunkedFields(given.variable, read_replicates(given, places), read)

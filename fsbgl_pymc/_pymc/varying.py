@@ -1,14 +1,17 @@
 """Terms of a model that may differ from place to place: the mean, the scale and the nugget."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 
 from .._data import Fields, Places, read_places
-from .._maps.surface import interpolator, match
+from .._data.matching import match_places
+from .._data.units import stated
+from .._maps.maps import in_units, match_surface
+from .._maps.surface import Surface, interpolator, match
 from .covariances import as_float
 
 
@@ -16,7 +19,7 @@ from .covariances import as_float
 class ByPlace:
     """A tensor that already has one value for each of the fields' distinct places, in order."""
 
-    values: Any
+    values: pt.TensorVariable
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +27,25 @@ class Varying:
     """A scalar, a function of (n, 2) points, a map, or an array laid out like the fields."""
 
     name: str
-    value: Any
+    value: object
     fields: Fields
 
-    def at(self, places: Places) -> Any:
-        """A tensor that is 0-d or has one value for each place; the mean may have a row each."""
-        value, known = self.value, self.fields.places
-        if isinstance(value, xr.DataArray) and _is_map(value, self.fields):
+    @cached_property
+    def _matched(self) -> object:
+        """The value in the fields' coordinate system, and in their units if it shares those."""
+        value, places, what = self.value, self.fields.places, f"`{self.name}`"
+        unit = stated(self.fields.attrs.get("units")) if self.name in ("mu", "errors") else None
+        if isinstance(value, xr.DataArray) and _is_map(value, places, what):
             value = interpolator(value)
+        if isinstance(value, Surface):
+            return match_surface(value, places, what, unit, difference=self.name == "errors")
+        if isinstance(value, xr.DataArray):
+            return in_units(value, unit, what, difference=self.name == "errors")
+        return value
+
+    def at(self, places: Places) -> pt.TensorVariable:
+        """A tensor that is 0-d or has one value for each place; the mean may have a row each."""
+        value, known = self._matched, self.fields.places
         if callable(value) and not isinstance(value, pt.TensorVariable):
             result = as_float(value(places.points.copy()))
             if result.ndim > 1 or result.type.shape not in ((), (None,), (len(places),)):
@@ -56,7 +70,7 @@ class Varying:
         weights = 1 / (distances + 1e-9 * distances[:, -1:] + 1e-100) ** 2
         return (own[near] * (weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
 
-    def _by_place(self, value: Any) -> Any:
+    def _by_place(self, value: object) -> pt.TensorVariable:
         if isinstance(value, ByPlace):
             return as_float(value.values)
         places, replicates = self.fields.places, self.fields.replicates
@@ -88,12 +102,14 @@ class Varying:
         return flat[..., places.cell_of_point]
 
 
-def _is_map(value: xr.DataArray, fields: Fields) -> bool:
+def _is_map(value: xr.DataArray, known: Places, what: str) -> bool:
     """Whether an array has places of its own, and no replicates."""
     try:
         places = read_places(value)
     except ValueError:
         return False
-    return value.size == places.index.size and not np.array_equal(
-        places.points, fields.places.points
-    )
+    if value.size != places.index.size:
+        return False
+    if not np.array_equal(places.points, known.points):
+        return True
+    return not np.array_equal(match_places(known, places, what, quiet=True).points, known.points)

@@ -280,3 +280,42 @@ def test_as_fields_takes_grids_and_masked_arrays():
 def test_as_fields_refuses_coordinates_that_do_not_fit(shape, coords, message):
     with pytest.raises(ValueError, match=message):
         as_fields(np.zeros(shape), **coords)
+
+
+@pytest.mark.parametrize("units", [None, "degrees"])
+def test_coordinates_marked_by_their_axis_alone(units):
+    array = grid().rename(lon="i", lat="j")
+    for name, axis in (("i", "X"), ("j", "Y")):
+        array[name].attrs = {"axis": axis} | ({"units": units} if units else {})
+    fields = read_fields(array)
+    assert fields.places.geometry.sphere == bool(units)
+    assert_same(fields, read_fields(grid()))
+
+
+def stations():
+    array = as_fields(grid().values[:, 0], lon=range(8), lat=range(8, 0, -1))
+    days = np.arange("2020-01-01", "2020-01-05", dtype="M8[D]").astype("M8[ns]")
+    return array.rename(replicate="time").assign_coords(time=days, z=("location", range(8)))
+
+
+@pytest.mark.parametrize("names", [["lon"], ["lon", "lat", "z"]])
+@pytest.mark.parametrize("order", [("time", "location"), ("location", "time")])
+def test_station_coordinates_written_at_every_time_are_read_once(names, order):
+    array = stations().transpose(*order)
+    array.loc[{"time": "2020-01-01", "location": 2}] = np.nan
+    repeated = {name: (0 * array + array[name]).variable for name in names}
+    xr.testing.assert_equal(read_fields(array.assign_coords(repeated)).to_xarray(), array)
+
+
+def test_values_from_different_times_are_not_one_field_in_silence(recwarn):
+    array = stations()
+    delay = np.timedelta64(1, "D") * array.z
+    read_fields(array.assign_coords(opened=array.time[0].variable + delay.variable))
+    visits = array.rename(time="visit").drop_vars("visit")
+    times = array.time.values[:, None] + delay.values
+    same = read_fields(visits.assign_coords(time=(visits.dims, times[:, [0] * 8])))
+    assert same.to_xarray().time.dims == ("visit",) and not recwarn
+    drifting = array.assign_coords(lon=(array.dims, np.arange(32.0).reshape(4, 8)))
+    for mixed in (visits.assign_coords(when=(visits.dims, times)), drifting):
+        with pytest.warns(FitWarning, match="different times"):
+            read_fields(mixed)

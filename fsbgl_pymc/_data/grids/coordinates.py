@@ -1,19 +1,21 @@
 """From a user's coordinate variables to checked float64 points."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from ..._geometry import Geometry
 from ..._types import Floats
+from ..units import factor
 from ..values import LIMITS, decode, without
+from . import systems
 from .rounding import widen
 
 PLANE_UNIT = "coordinate units"
+RADIANS = ("rad", "radian", "radians")
 _NETCDF_FILL = 9.97e36  # What a file holds where nothing was written.
-_LENGTHS = {
+_SYMBOLS = {
     **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), "m"),
     **dict.fromkeys(("km", "kilometer", "kilometers", "kilometre", "kilometres"), "km"),
     **dict.fromkeys(("ft", "foot", "feet"), "ft"),
@@ -30,25 +32,27 @@ def sphere(unit: str | None) -> Geometry:
 
 
 def plane(*units: str | None) -> Geometry:
-    """The plane, in the first of `units` that is stated. Lengths among them must agree."""
-    stated = [_LENGTHS.get(str(u).lower(), str(u)) for u in units if u not in (None, "", "1")]
-    if len(lengths := set(stated) & set(_LENGTHS.values())) > 1:
-        raise ValueError(
-            f"Coordinates on the plane are in both {' and '.join(sorted(lengths))}. They are "
-            "never converted: give every x and y in one unit."
-        )
-    return Geometry(False, next((u for u in stated if u != PLANE_UNIT), PLANE_UNIT))
+    """The plane, in the first of `units` that is stated. No other may be a multiple of it."""
+    names = [str(unit) for unit in units if unit not in (None, "", "1", PLANE_UNIT)]
+    first, *others = [_SYMBOLS.get(name.lower(), name) for name in names] or [PLANE_UNIT]
+    for other in others:
+        if factor(other, first) not in (None, 1):
+            raise ValueError(
+                f"Coordinates on the plane are in both {' and '.join(sorted([first, other]))}. "
+                "Give x, y and `unit` in one of them."
+            )
+    return Geometry(False, first)
 
 
-def numbers(name: Hashable, variable: xr.Variable, longitude: bool = False) -> xr.Variable:
-    """A coordinate in float64, with NaN where it is missing and angles in degrees."""
+def numbers(name: Hashable, variable: xr.Variable, angle: bool, longitude: bool) -> xr.Variable:
+    """A coordinate in float64, with NaN where it is missing. An `angle` is put in degrees."""
     # Limits are often stale here: longitudes are moved from -180..180 to 0..360, and keep theirs.
     stated = {key: value for key, value in variable.attrs.items() if key not in LIMITS}
     values, attrs = decode(variable.values, stated, f"The coordinate {name!r}", variable.encoding)
     if np.isinf(values).any():
         raise ValueError(f"The coordinate {name!r} holds infinities. Use NaN where it is unknown.")
     values = without(values, [_NETCDF_FILL])
-    if str(attrs.get("units", "")).lower() in ("rad", "radian", "radians"):
+    if angle and str(attrs.get("units", "")).lower() in RADIANS:
         return xr.Variable(variable.dims, widen(np.degrees(values), longitude))
     return xr.Variable(variable.dims, widen(values, longitude))
 
@@ -70,9 +74,11 @@ def check_angles(lon: Floats, lat: Floats) -> None:
         )
 
 
-def unrotate(lon: Floats, lat: Floats, variables: Mapping[Any, xr.Variable]) -> tuple[Floats, ...]:
+def unrotate(lon: Floats, lat: Floats, variables: systems.Variables) -> tuple[Floats, ...]:
     """True longitudes and latitudes of a rotated-pole grid, from its CF grid mapping."""
     poles = [v.attrs for v in variables.values() if "grid_north_pole_latitude" in v.attrs]
+    if not poles and systems.kind(variables) == "rlon":
+        poles = [crs.to_cf()] if (crs := systems.declared_system(variables)) else []
     if len(poles) != 1:
         raise ValueError(
             "The grid has a rotated pole, but neither true longitudes and latitudes nor a grid "

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
 
 import xarray as xr
+
+from . import systems
+from .systems import Variables
 
 _SPELLINGS = {
     "lon": "lon lons long lng longitude longitudes xlong xlon glon clon tlon tlong geolon glamt",
@@ -20,6 +22,8 @@ _BY_STANDARD_NAME = {
     "latitude": "lat",
     "projection_x_coordinate": "x",
     "projection_y_coordinate": "y",
+    "projection_x_angular_coordinate": "x",
+    "projection_y_angular_coordinate": "y",
     "grid_longitude": "rlon",
     "grid_latitude": "rlat",
 }
@@ -44,14 +48,14 @@ def role_by_name(name: Hashable) -> str | None:
     return _BY_NAME.get("".join(parts)) or _BY_NAME.get("".join(core))
 
 
-def _role_by_attributes(attrs: Mapping[Any, Any]) -> str | None:
+def _role_by_attributes(attrs: Mapping[Hashable, object]) -> str | None:
     if role := _BY_STANDARD_NAME.get(str(attrs.get("standard_name", "")).lower()):
         return role
     units = re.fullmatch(r"degrees?[_ ]?(e|east|n|north)", str(attrs.get("units", "")).lower())
     return {"e": "lon", "n": "lat"}[units[1][0]] if units else None
 
 
-def cell_bounds(variables: Mapping[Any, xr.Variable]) -> set[Hashable]:
+def cell_bounds(variables: Variables) -> set[Hashable]:
     """The names of the variables that hold the edges of cells."""
     declared = {
         {**variable.encoding, **variable.attrs}.get(key)
@@ -72,11 +76,13 @@ def _role(name: Hashable, variable: xr.Variable) -> tuple[str | None, int]:
         )
     if named in ("rlon", "rlat"):
         return named, 1
+    if not declared and not named:
+        return {"X": "x", "Y": "y"}.get(str(variable.attrs.get("axis")).upper()), 0
     plain = str(name).lower() in _BY_NAME
     return declared or named, 2 * bool(declared) + bool(named) + plain
 
 
-def find_coordinates(variables: Mapping[Any, xr.Variable]) -> tuple[str, Hashable, Hashable] | None:
+def find_coordinates(variables: Variables) -> tuple[str, Hashable, Hashable] | None:
     """The kind of coordinates ("lon", "rlon" or "x") and the names of the pair, if there is one."""
     bounds = cell_bounds(variables)
     roles = {name: _role(name, v) for name, v in variables.items() if name not in bounds}
@@ -92,7 +98,24 @@ def find_coordinates(variables: Mapping[Any, xr.Variable]) -> tuple[str, Hashabl
         return None
     # A scalar longitude and latitude beside x and y only say where the plane lies.
     kind, (first, second) = max(pairs, key=lambda pair: max(max(c.values())[0] for c in pair[1]))
-    return kind, _best(first), _best(second)
+    across, up = _best(first), _best(second)
+    if kind == "x":
+        kind = _kind_of_axes(variables[across], variables[up], variables)
+    return kind, across, up
+
+
+def _kind_of_axes(x: xr.Variable, y: xr.Variable, variables: Variables) -> str:
+    """x and y are angles under a geographic grid mapping, or if they are CF axes in degrees."""
+    units = [str(v.attrs.get("units", "")).lower() for v in (x, y)]
+    in_degrees = ["deg" in unit for unit in units]
+    if any(unit and not degrees for unit, degrees in zip(units, in_degrees, strict=True)):
+        return "x"
+    kind = systems.kind(variables)
+    if kind is None and all(in_degrees) and "axis" in x.attrs and "axis" in y.attrs:
+        kind = "lon"
+    if kind in (None, "x") or y.dtype.kind not in "fiu" or (abs(y) > 90 + 1e-9).any():
+        return "x"
+    return str(kind)
 
 
 def _best(candidates: Mapping[Hashable, tuple[bool, int]]) -> Hashable:
@@ -112,7 +135,7 @@ def no_coordinates(names: Iterable[Hashable]) -> ValueError:
     )
 
 
-def listed(names: Iterable[Any], most: int = 12) -> str:
+def listed(names: Iterable[object], most: int = 12) -> str:
     """Names for a message, cut short when there are many."""
     shown = [repr(str(name)[:40]) for name in names]
     return ", ".join(shown[:most] + ["..."] * (len(shown) > most)) or "(none)"

@@ -1,13 +1,14 @@
 """Means, scales and the maps that they are made of. A user's function is stored as its values."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, assert_never
+from typing import assert_never
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._data import Places
 from ..._geometry import Geometry
-from ..._maps.maps import Constant, Coordinate, Design, Function, Gridded, Map
+from ..._maps.maps import Constant, Coordinate, Design, Function, Gridded, Map, coordinate_units
 from ..._maps.means import EmpiricalMean, GivenMean, Mean, RegressionMean
 from ..._maps.surface import Surface
 from ..._types import Floats
@@ -26,7 +27,9 @@ def agree(values: Floats, stored: Floats) -> bool:
 class Functions:
     """The functions given to `load`, to be recognised by their values at the training places."""
 
-    def __init__(self, functions: Iterable[Callable[..., Any]] | Callable[..., Any]) -> None:
+    def __init__(
+        self, functions: Iterable[Callable[[Floats], ArrayLike]] | Callable[[Floats], ArrayLike]
+    ) -> None:
         given = [functions] if callable(functions) else list(functions)
         if not all(map(callable, given)):
             raise TypeError("`functions` must be a list of functions of (n, 2) points.")
@@ -69,7 +72,13 @@ def write_map(group: Group, map: Map, places: Places) -> Node:
         case Constant():
             return {"kind": "constant", "value": float(map.value)}
         case Coordinate():
-            return {"kind": "coordinate", "name": map.name}
+            return {
+                "kind": "coordinate",
+                "name": map.name,
+                "units": map.units,
+                "difference": map.difference,
+                "screened": map.screened,
+            }
         case Gridded(surface):
             return {
                 "kind": "gridded",
@@ -142,7 +151,9 @@ class MapReader:
             case "constant":
                 return Constant(node["value"])
             case "coordinate":
-                return Coordinate(node["name"])
+                units = node.get("units", coordinate_units(node["name"], self._places))
+                options = (node.get(key, False) for key in ("difference", "screened"))
+                return Coordinate(node["name"], units, *options)
             case "gridded":
                 geometry = read_geometry(node["geometry"])
                 points, values = self._get(node["points"]), self._get(node["values"])
