@@ -3,12 +3,13 @@
 import math
 import os
 import sys
-from pathlib import Path
 
 import psutil
 
+from . import _cgroups
+
 _ALWAYS_FITS = 2**24
-_CGROUPS = Path("/sys/fs/cgroup")
+_CGROUPS = _cgroups.ROOT
 
 
 def available() -> int:
@@ -60,27 +61,15 @@ def _address_space_left() -> list[int]:
 
 def _cgroups_left() -> list[int]:
     """What each control group around this process leaves. The file cache counts as free."""
-    try:
-        memberships = Path("/proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return []
     left = []
-    for line in memberships:
-        _, controllers, group = line.split(":", 2)
-        if not controllers:
-            root, names, prefix = _CGROUPS, ("max", "current"), ""
-        elif "memory" in controllers.split(","):
-            root, names = _CGROUPS / "memory", ("limit_in_bytes", "usage_in_bytes")
-            prefix = "total_"
-        else:
+    for folder, version in _cgroups.folders("memory", _CGROUPS):
+        names = ("max", "current") if version == 2 else ("limit_in_bytes", "usage_in_bytes")
+        prefix = "" if version == 2 else "total_"
+        try:
+            limit, used = (int((folder / f"memory.{name}").read_text()) for name in names)
+            stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+        except (OSError, ValueError):  # No such group here, or its limit is "max".
             continue
-        own = Path(group.lstrip("/"))
-        for folder in (root / level for level in (own, *own.parents)):
-            try:
-                limit, used = (int((folder / f"memory.{name}").read_text()) for name in names)
-                stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-            except (OSError, ValueError):  # No such group here, or its limit is "max".
-                continue
-            cache = sum(int(stat.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
-            left.append(limit - used + cache)
+        cache = sum(int(stat.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
+        left.append(limit - used + cache)
     return left

@@ -4,6 +4,7 @@ NumPy and SciPy each bring a BLAS with a pool of spinning threads. Small calls t
 between the two run many times slower on default threads than on one.
 """
 
+import math
 import multiprocessing
 import os
 import sys
@@ -11,10 +12,16 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import TypeVar
 
 import scipy.linalg  # noqa: F401  (loaded first, so that the controller finds its BLAS)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
+
+from ._cgroups import cpu_quota
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _SMALL_JOB_FLOPS = 4e6
 _LARGE_JOB_FLOPS = 2e9
@@ -28,7 +35,7 @@ class _State:
         self.holders: list[int] = []
         self.modules = 0
         self.spreading = False
-        self.libraries: list[Any] = []
+        self.libraries: list[LibController] = []
         self.allowed: list[int] = []
         self.pool: ThreadPoolExecutor | None = None
 
@@ -70,10 +77,17 @@ def single_blas_thread() -> Iterator[None]:
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """The cores that this process may use: by its affinity, its quota and OMP_NUM_THREADS."""
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(count or 1, int(limit))) if limit.isdigit() else count or 1
+    setting = os.environ.get("OMP_NUM_THREADS", "")
+    limit = min(count or 1, _quota(), int(setting) if setting.isdigit() else math.inf)
+    return max(1, math.ceil(limit))
+
+
+@cache
+def _quota() -> float:
+    """Read once, as `cores` is asked at every evaluation."""
+    return cpu_quota()
 
 
 def _spare_cores() -> int:
@@ -92,14 +106,16 @@ def blas_threads_for(flops: float) -> Iterator[None]:
     if flops < _LARGE_JOB_FLOPS or _spare_cores() == 1 or len(set(_state.holders)) != 1:
         yield
         return
-    _set_blas_threads(_state.allowed)
+    _set_blas_threads([min(count, cores()) for count in _state.allowed])
     try:
         yield
     finally:
         _set_blas_threads([1] * len(_state.allowed))
 
 
-def spread(task: Callable[..., Any], count: int, flops: float, *arguments: Any) -> list[Any]:
+def spread(
+    task: Callable[..., Result], count: int, flops: float, *arguments: object
+) -> list[Result]:
     """Run `task(first, last, *arguments)` over slices of range(count), a slice for each core."""
     parts = min(_spare_cores(), count, int(flops / _SMALL_JOB_FLOPS) + 1)
     if parts <= 1:
@@ -115,10 +131,12 @@ def spread(task: Callable[..., Any], count: int, flops: float, *arguments: Any) 
         _state.spreading = False
 
 
-def side_by_side(task: Callable[[Any], Any], items: Sequence[Any], flops: float) -> list[Any]:
+def side_by_side(
+    task: Callable[[Item], Result], items: Sequence[Item], flops: float
+) -> list[Result]:
     """`task` on each item, a core for each unless one is large enough to give BLAS them all."""
 
-    def some(first: int, last: int) -> list[Any]:
+    def some(first: int, last: int) -> list[Result]:
         return [task(item) for item in items[first:last]]
 
     parts = spread(some, len(items), flops if flops < _LARGE_JOB_FLOPS else 0)

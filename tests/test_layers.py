@@ -11,6 +11,7 @@ import fsbgl_pymc as fs
 
 PACKAGE = Path(fs.__file__).parent
 LAYERS = [
+    {"_cgroups"},
     {"_types", "_version", "_memory", "_threads", "_files", "_jit", "_recent"},
     {"_geometry", "_aliases"},
     {"_data"},

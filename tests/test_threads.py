@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info
 
-from fsbgl_pymc._threads import blas_threads_for, single_blas_thread
+from fsbgl_pymc._threads import blas_threads_for, cores, single_blas_thread
 
 
 def counts():
@@ -45,5 +45,5 @@ def test_a_large_job_gets_the_cores_back(before, monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)  # starting a Dask cluster sets it to 1
     with single_blas_thread():
         with blas_threads_for(1e12):
-            assert counts() == before
+            assert counts() == [min(count, cores()) for count in before]
         assert set(counts()) == {1}
