@@ -4,9 +4,10 @@ import functools
 import itertools
 import warnings
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import arviz as az
 import numba
@@ -15,8 +16,13 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.distributions.distribution import _support_point
+from pymc.distributions.shape_utils import _change_dist_size
+from pymc.logprob.abstract import _logcdf, _logprob
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.mode import Mode, optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.rewriting.basic import GraphRewriter, in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
@@ -27,13 +33,15 @@ from .._types import Floats
 from .._version import __version__
 
 _ARVIZ_0 = az.__version__.startswith("0.")
+InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
+StepDensity: TypeAlias = Callable[[Floats, object], tuple[float, Floats]]
 
 # PyMC turns its parameter checks into -inf while canonicalising, which INTERPRETED leaves out.
 optdb.register("fsbgl_checks", in2out(local_check_parameter_to_ninf_switch), position=0.02)
 
 
 @node_rewriter([pt.add, pt.mul])
-def _in_pairs(fgraph: Any, node: Any) -> list[Any] | None:
+def _in_pairs(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """PyTensor 2 interprets a sum or product of many operands one element at a time."""
     if len(node.inputs) <= 2:
         return None
@@ -47,7 +55,9 @@ INTERPRETED = Mode(
     VMLinker(use_cloop=False, c_thunks=False, allow_gc=False),
     RewriteDatabaseQuery(
         include=["fast_compile", "py_only", "fsbgl_checks", "fsbgl_pairs"],
-        exclude=["cxx_only", "canonicalize", "add_canonizer_group", "mul_canonizer_groups"],
+        # There is no compiler. Canonicalising changes no value: it doubles the time to build a
+        # function, which a fit does at every stage, and saves little beside a factorisation.
+        exclude=["cxx_only", "canonicalize"],
     ),
 )
 """Runs a graph on NumPy. Ours are small, so compiling one costs more than it would save."""
@@ -59,14 +69,20 @@ class PythonOp(Op):
     def compute(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
         raise NotImplementedError
 
-    def perform(self, node: Any, inputs: Sequence[np.ndarray], outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray | None]]
+    ) -> None:
         for cell, value in zip(outputs, self.compute(*inputs), strict=True):
             cell[0] = value
 
-    def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+    def L_op(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
         return self.pullback(inputs, outputs, cotangents)
 
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+    def pullback(
+        self, inputs: list[Variable], outputs: list[Variable], cotangents: list[Variable]
+    ) -> list[Variable]:
         raise NotImplementedError(
             f"{type(self).__name__} has no derivative. For a model's curvature, use fs.laplace."
         )
@@ -76,18 +92,18 @@ class PythonOp(Op):
 
 
 # Numba's fallback would warn, and pickle the Op and its data. Compiled code holds a handle instead.
-_handles: Any = weakref.WeakKeyDictionary()
-_ops: Any = weakref.WeakValueDictionary()
+_handles = weakref.WeakKeyDictionary[PythonOp, int]()
+_ops = weakref.WeakValueDictionary[int, PythonOp]()
 _counter = itertools.count()
 
 
-def _call(handle: int, inputs: tuple[np.ndarray, ...]) -> Any:
+def _call(handle: int, inputs: tuple[np.ndarray, ...]) -> np.ndarray | tuple[np.ndarray, ...]:
     results = tuple(_ops[handle].compute(*inputs))
     return results if len(results) > 1 else results[0]
 
 
 @register_funcify_and_cache_key(PythonOp)
-def _numba_function(op: PythonOp, node: Any, **_: Any) -> tuple[Any, str]:
+def _numba_function(op: PythonOp, node: Apply, **_: object) -> tuple[Callable[..., object], str]:
     if op not in _handles:
         _handles[op] = next(_counter)
         _ops[_handles[op]] = op
@@ -95,7 +111,7 @@ def _numba_function(op: PythonOp, node: Any, **_: Any) -> tuple[Any, str]:
     returned = numba.types.Tuple(types) if len(types) > 1 else types[0]
 
     @numba.njit
-    def python_op(*inputs: Any) -> Any:
+    def python_op(*inputs: np.ndarray) -> object:
         with numba.objmode(result=returned):
             result = _call(handle, inputs)
         return result  # noqa: RET504  (object mode hands values back by name)
@@ -108,11 +124,11 @@ def _numba_function(op: PythonOp, node: Any, **_: Any) -> tuple[Any, str]:
 class _ExplainJax(GraphRewriter):
     """Registers the refusal only once JAX is in use, so that importing us never imports it."""
 
-    def apply(self, fgraph: Any) -> None:
+    def apply(self, fgraph: FunctionGraph) -> None:
         from pytensor.link.jax.dispatch import jax_funcify
 
         @jax_funcify.register(PythonOp)
-        def refuse(op: PythonOp, **_: Any) -> None:
+        def refuse(op: PythonOp, **_: object) -> None:
             raise NotImplementedError(
                 "The FullScale likelihood cannot run under JAX (NumPyro, BlackJAX). Sample with "
                 "nuts_sampler='pymc', or with nuts_sampler='nutpie' on its default Numba backend."
@@ -130,20 +146,57 @@ def interpreted() -> Iterator[None]:
         yield
 
 
-def function(inputs: Sequence[Any], outputs: Any) -> Any:
+def function(
+    inputs: Sequence[Variable], outputs: Variable | Sequence[Variable]
+) -> pytensor.compile.Function:
     """A graph as a Python function, with PyMC's parameter checks turned into -inf."""
     with interpreted():
         return pm.pytensorf.compile(list(inputs), outputs, on_unused_input="ignore")
 
 
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+def swap_density(step: pm.NUTS, density: StepDensity) -> StepDensity:
+    """Make a sampler integrate `density`, and return its own. PyMC has no public way to do so."""
+    own, step.integrator._logp_dlogp_func = step.integrator._logp_dlogp_func, density
+    return own
+
+
+_DISPATCHERS = (_logprob, _logcdf, _support_point, _change_dist_size)
+
+
+@dataclass(frozen=True)
+class _Registration:
+    """What PyMC has registered for a type of variable. Unpickling registers it again."""
+
+    kind: type
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _register, (self.kind, [each.dispatch(self.kind) for each in _DISPATCHERS])
+
+
+def _register(kind: type, functions: Sequence[Callable[..., object]]) -> _Registration:
+    for dispatcher, registered in zip(_DISPATCHERS, functions, strict=True):
+        dispatcher.register(kind, registered)
+    return _Registration(kind)
+
+
+def picklable(variable: pt.TensorVariable) -> pt.TensorVariable:
+    """Let a CustomDist keep its log density in another process.
+
+    PyMC makes a type for each one, and keeps the density in tables that no pickle of it reaches.
+    """
+    kind = type(variable.owner.op)
+    kind._fsbgl_registration = _Registration(kind)  # type: ignore[attr-defined]
+    return variable
+
+
+def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
     """The groups of an InferenceData or a DataTree."""
     if isinstance(idata, xr.DataTree):
         return {name: child.to_dataset() for name, child in idata.children.items()}
     return {name: idata[name] for name in idata.groups()}
 
 
-def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
     """What this ArviZ takes: an InferenceData, or a DataTree."""
     return az.InferenceData(**groups) if _ARVIZ_0 else xr.DataTree.from_dict(dict(groups))
 

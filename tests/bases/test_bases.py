@@ -36,6 +36,7 @@ def harmonic(degree, order, points):
     return special.sph_harm(order, degree, lon, colat)
 
 
+@pytest.mark.slow
 def test_needlets_match_their_definition_in_complex_harmonics():
     points = np.vstack([GLOBE[:30], [[10, 90], [-170, -90]]])
     columns = [np.full((len(points), 1), (4 * np.pi) ** -0.5)]

@@ -201,6 +201,7 @@ def test_a_basis_that_the_start_switched_off_comes_back(penalty):
     assert error(extreme, usual.precision) < 0.02
 
 
+@pytest.mark.slow
 def test_says_when_a_redundant_basis_has_no_optimum():
     estimate = estimate_precision(Problem.draw(chain(40), 8, 15).projection(), 0.02, start=1.0)
     assert_sound(estimate)

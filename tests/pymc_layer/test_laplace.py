@@ -5,10 +5,13 @@ import numpy as np
 import pymc as pm
 import pytest
 import reference
+import xarray as xr
 from scipy import stats
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._pymc import compat
+from fsbgl_pymc._pymc.inference.intervals import check_intervals
+from fsbgl_pymc._pymc.inference.laplace import laplace_warning
 from fsbgl_pymc._pymc.inference.mode import find_mode
 from fsbgl_pymc._pymc.inference.ridge import Ridge, Straight, whiten
 
@@ -80,6 +83,7 @@ def test_the_ridge_is_a_bijection_with_the_right_jacobian(ridge, along):
     np.testing.assert_allclose(ridge.pull_back(z, weights), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_nuts_start_samples_a_curved_ridge_in_few_gradients():
     with pm.Model(), compat.interpreted():
         size = pm.Gamma("size", 2, 1)
@@ -101,10 +105,70 @@ def test_laplace_keeps_dims_and_deterministics():
     assert posterior.attrs["importance_efficiency"] == pytest.approx(1)
 
 
-def test_laplace_recommends_nuts_when_its_check_fails():
-    with pm.Model(), pytest.warns(fs.FitWarning, match="Pareto k.*NUTS"):
-        pm.StudentT("x", nu=0.5, shape=4)
-        assert fs.laplace(random_seed=0).posterior.attrs["pareto_k"] > 0.7
+def test_laplace_recommends_nuts_when_its_check_fails_whatever_the_seed():
+    with pm.Model(), pytest.warns(fs.FitWarning, match="interval of wild holds only.*NUTS"):
+        pm.Normal("tame", shape=20)
+        pm.StudentT("wild", nu=0.5)
+        first, second = (fs.laplace(10, random_seed=seed).posterior.attrs for seed in (0, 1))
+    assert first == second and {"pareto_k", "importance_efficiency"} < set(first)
+
+
+def check(density, start):
+    mode = find_mode(density, np.array(start, float), tolerance=1e-8)
+    calls = []
+
+    def counted(x):
+        calls.append(x)
+        return density(x)
+
+    axes = np.arange(len(start))
+    found = check_intervals(counted, lambda xs: [counted(x)[0] for x in xs], mode, axes)
+    assert len(calls) == 32 + 6 * len(start)
+    return mode, found
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.norm(), stats.loggamma(1), stats.loggamma(0.3), stats.t(3), stats.logistic()],
+    ids=["normal", "against a bound", "piled at a bound", "heavy tails", "logistic"],
+)
+def test_the_check_finds_the_true_coverage_of_a_correlated_parameter(law):
+    def density(x):
+        gap = (x[1] - 3 * x[0]) / 0.1
+        slope = reference.slope(lambda h: law.logpdf(x[0] + h), 1e-5)
+        return law.logpdf(x[0]) - gap**2 / 2, np.array([slope + 30 * gap, -10 * gap])
+
+    mode, found = check(density, [0.1, 0.3])
+    ends = mode.point[0] + np.array([-1.645, 1.645]) * np.linalg.inv(mode.curvature)[0, 0] ** 0.5
+    assert found.coverage[0] == pytest.approx(np.ptp(law.cdf(ends)), abs=0.02)
+    assert found.width[0] == pytest.approx(np.ptp(ends) / np.ptp(law.interval(0.9)), rel=0.12)
+
+
+def test_a_bent_ridge_fails_only_if_an_interval_is_wrong():
+    def parabola(slope):
+        def density(x):
+            gap = (x[1] - slope * x[0] - 0.2 * x[0] ** 2) / 0.02
+            gradient = [50 * gap * (slope + 0.4 * x[0]) - x[0], -50 * gap]
+            return -(x[0] ** 2 + gap**2) / 2, np.array(gradient)
+
+        return check(density, [0, 0])[1]
+
+    sound, at_the_apex = parabola(2.0), parabola(0.0)
+    assert np.ptp(sound.log_weights) > 100
+    np.testing.assert_allclose(sound.coverage, 0.9, atol=0.05)
+    assert sound.width.max() < 1.2
+    assert at_the_apex.coverage[0] > 0.85 and at_the_apex.coverage[1] < 0.6
+
+
+def test_a_flat_top_gives_intervals_that_are_too_wide():
+    _, found = check(lambda x: (-(x[0] ** 4) - x[0] ** 2 / 20, -4 * x**3 - x / 10), [0])
+    assert found.width[0] > 4  # 1.645 sds are 5.2, and the 95% point is 0.92
+
+
+def test_an_old_fit_is_judged_by_its_pareto_k_and_a_new_one_is_not():
+    old = xr.Dataset(attrs={"pareto_k": 0.9, "importance_efficiency": 0.1})
+    assert "Pareto k is 0.90" in laplace_warning(old)
+    assert laplace_warning(old.assign_attrs(least_coverage=0.88, greatest_width=1.1)) is None
 
 
 def test_discrete_variables_are_refused():

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._pymc import compat
-from fsbgl_pymc._pymc.inference.laplace import CHECK_DRAWS
+from fsbgl_pymc._pymc.inference.intervals import fixed_normals
 
 X, Y = np.linspace(0, 1, 5), np.linspace(0, 1, 4)
 POINTS = np.array([(x, y) for y in Y for x in X])
@@ -193,7 +193,8 @@ def test_laplace_has_the_mode_and_curvature_of_dense_algebra(own, exact):
     logs = np.log([posterior[name].values.ravel() for name in ("variance", "nugget")]).T
     assert_moments(logs, mode, -np.linalg.inv(hessian))
     proposal = stats.multivariate_normal(mode, -np.linalg.inv(hessian))
-    log_weights = np.array([exact.density(x) - proposal.logpdf(x) for x in logs[:CHECK_DRAWS]])
+    checked = mode + fixed_normals(2) @ np.linalg.cholesky(proposal.cov).T
+    log_weights = np.array([exact.density(x) - proposal.logpdf(x) for x in checked])
     weights = np.exp(log_weights - log_weights.max())
     efficiency = weights.mean() ** 2 / np.mean(weights**2)
     assert posterior.attrs["importance_efficiency"] == pytest.approx(efficiency, rel=0.1)

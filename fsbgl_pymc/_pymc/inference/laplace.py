@@ -1,7 +1,7 @@
 """The Laplace approximation to a PyMC model's posterior, and NUTS started from it."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pymc as pm
@@ -9,18 +9,29 @@ import pytensor
 import xarray as xr
 from pymc.initial_point import make_initial_point_fn
 
+from ..._aliases import Seed
 from ..._threads import single_blas_thread
 from ..._types import Floats, warn
 from .. import compat
+from .intervals import check_intervals
 from .mode import Mode, find_mode
 from .nuts import WhitenedNUTS
 from .ridge import whiten
 
-PARETO_K_LIMIT = 0.7
-CHECK_DRAWS = 200
+_LEAST_COVERAGE, _GREATEST_WIDTH = 0.7, 2.0
+"""A parameter against a bound, as a nugget or a support often is, has a coverage near 0.8."""
+_MOST_CHECKED = 8
+_PARETO_K_LIMIT = 0.7
+"""For saved fits that hold no other check."""
 
 
-def _initial_point(model: Any) -> dict[str, Floats]:
+class SampleArguments(TypedDict):
+    step: pm.NUTS
+    initvals: list[dict[str, Floats]]
+    chains: int
+
+
+def _initial_point(model: pm.Model) -> dict[str, Floats]:
     starts = {v: v.tag.fsbgl_start for v in model.free_RVs if hasattr(v.tag, "fsbgl_start")}
     point = make_initial_point_fn(model=model, overrides=starts)(0)
     return {name: np.asarray(value) for name, value in point.items()}
@@ -29,7 +40,7 @@ def _initial_point(model: Any) -> dict[str, Floats]:
 class LogPosterior:
     """A model's log posterior, with its Jacobian, as a function of one unconstrained vector."""
 
-    def __init__(self, model: Any, tick: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, model: pm.Model, tick: Callable[[], None] = lambda: None) -> None:
         if model.discrete_value_vars:
             raise ValueError("A mode needs continuous variables. Marginalise the discrete ones.")
         self.model, self._tick, variables = model, tick, model.value_vars
@@ -40,15 +51,28 @@ class LogPosterior:
         self._both = compat.function(variables, [self._logp, *gradients])
         self._names = [variable.name for variable in variables]
 
-    def flatten(self, point: Mapping[str, Any]) -> Floats:
+    @property
+    def owners(self) -> list[str]:
+        """For each entry of the vector, the name of its variable in the posterior."""
+        return [
+            self.model.values_to_rvs[value].name
+            for value in self.model.value_vars
+            for _ in range(self._initial[value.name].size)
+        ]
+
+    def flatten(self, point: Mapping[str, Floats]) -> Floats:
         """A vector from unconstrained values by name. Absent ones take their initial values."""
         parts = [np.ravel(point.get(name, self._initial[name])) for name in self._names]
         return np.concatenate([np.empty(0), *parts])
 
     def point(self, x: Floats) -> dict[str, Floats]:
-        shapes = [self._initial[name].shape for name in self._names]
-        parts = np.split(x, np.cumsum([np.prod(shape, dtype=int) for shape in shapes]))
-        return {k: p.reshape(s) for k, p, s in zip(self._names, parts, shapes, strict=False)}
+        """The unconstrained values by name, each in its variable's shape and precision."""
+        like = [self._initial[name] for name in self._names]
+        parts = np.split(x, np.cumsum([value.size for value in like], dtype=int))
+        return {
+            name: part.reshape(value.shape).astype(value.dtype)
+            for name, part, value in zip(self._names, parts, like, strict=False)
+        }
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         self._tick()
@@ -85,34 +109,53 @@ class LogPosterior:
         return xr.Dataset(variables, coords)
 
 
-def gaussian_draws(mode: Mode, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Draws about a mode, and their log densities up to a constant."""
-    normals = rng.standard_normal((count, len(mode.point)))
-    root = np.linalg.cholesky(np.linalg.inv(mode.curvature))
-    return mode.point + normals @ root.T, -(normals**2).sum(axis=1) / 2
-
-
 def approximate(
     target: LogPosterior, mode: Mode, draws: int, rng: np.random.Generator
 ) -> xr.Dataset:
-    """Two chains of Laplace draws. The attributes hold the Pareto k of their weights."""
-    each = -(-draws // 2)
-    xs, proposal = gaussian_draws(mode, max(2 * each, CHECK_DRAWS), rng)
-    log_weights = target.log_densities(xs[:CHECK_DRAWS]) - proposal[:CHECK_DRAWS]
-    log_weights = np.nan_to_num(log_weights - np.nanmax(log_weights), nan=-1e3, neginf=-1e3)
-    weights = np.exp(log_weights)
-    return target.dataset(xs[: 2 * each].reshape(2, each, len(mode.point))).assign_attrs(
-        pareto_k=compat.pareto_k(log_weights) if np.ptp(log_weights) > 0.05 else 0.0,
-        importance_efficiency=float(weights.mean() ** 2 / np.mean(weights**2)),
-    )
+    """Two chains of Laplace draws. The attributes hold their check, which no seed changes."""
+    normals = rng.standard_normal((2, -(-draws // 2), len(mode.point)))
+    root = np.linalg.cholesky(np.linalg.inv(mode.curvature))
+    posterior = target.dataset(mode.point + normals @ root.T)
+    return posterior.assign_attrs(_check(target, mode) if len(mode.point) else {})
+
+
+def _check(target: LogPosterior, mode: Mode) -> dict[str, float | str]:
+    owners, variances = target.owners, np.linalg.inv(mode.curvature).diagonal()
+    # Scalars come before the entries of vectors, and then the least determined.
+    axes = np.lexsort((-variances, [owners.count(name) for name in owners]))[:_MOST_CHECKED]
+    check = check_intervals(target, target.log_densities, mode, axes)
+    log_weights = np.fmax(check.log_weights, -1e3)
+    weights = np.exp(log_weights - log_weights.max())
+    narrowest, widest = np.argmin(check.coverage), np.argmax(check.width)
+    return {
+        "least_coverage": float(check.coverage[narrowest]),
+        "least_coverage_of": owners[axes[narrowest]],
+        "greatest_width": float(check.width[widest]),
+        "greatest_width_of": owners[axes[widest]],
+        "pareto_k": compat.pareto_k(log_weights) if np.ptp(log_weights) > 0.05 else 0.0,
+        "importance_efficiency": float(weights.mean() ** 2 / np.mean(weights**2)),
+    }
 
 
 def laplace_warning(posterior: xr.Dataset) -> str | None:
-    if (k := posterior.attrs.get("pareto_k", 0.0)) <= PARETO_K_LIMIT:
+    found = posterior.attrs
+    if found.get("least_coverage", 1.0) < _LEAST_COVERAGE:
+        fault = (
+            f"the 90% interval of {found['least_coverage_of']} holds only about "
+            f"{found['least_coverage']:.0%} of its posterior"
+        )
+    elif found.get("greatest_width", 1.0) > _GREATEST_WIDTH:
+        fault = (
+            f"the 90% interval of {found['greatest_width_of']} is about "
+            f"{found['greatest_width']:.2g} times too wide"
+        )
+    elif "least_coverage" not in found and found.get("pareto_k", 0.0) > _PARETO_K_LIMIT:
+        fault = f"Pareto k is {found['pareto_k']:.2f}, so the parameters' intervals may be off"
+    else:
         return None
     return (
-        f"The Laplace approximation failed its check (Pareto k = {k:.2f}, above {PARETO_K_LIMIT}), "
-        "so the parameters' intervals may be off. Use NUTS (method='nuts') if they matter."
+        f"The Laplace approximation failed its check: {fault}. Use NUTS (method='nuts') if the "
+        "intervals matter."
     )
 
 
@@ -127,7 +170,7 @@ def mode_warning(mode: Mode) -> str | None:
 
 def start_arguments(
     target: LogPosterior, mode: Mode, chains: int, rng: np.random.Generator
-) -> dict[str, Any]:
+) -> SampleArguments:
     with single_blas_thread():
         coordinates = whiten(target, mode)
     starts = [
@@ -137,7 +180,7 @@ def start_arguments(
     return {"step": step, "initvals": [target.point(x) for x in starts], "chains": chains}
 
 
-def _mode(model: Any) -> tuple[LogPosterior, Mode]:
+def _mode(model: pm.Model | None) -> tuple[LogPosterior, Mode]:
     target = LogPosterior(pm.modelcontext(model))
     mode = find_mode(target, target.flatten({}))
     if message := mode_warning(mode):
@@ -146,11 +189,30 @@ def _mode(model: Any) -> tuple[LogPosterior, Mode]:
 
 
 @single_blas_thread()
-def laplace(draws: int = 1000, *, model: Any = None, random_seed: Any = None) -> Any:
-    """Draws from the Gaussian about a model's mode, checked by Pareto-smoothed importance sampling.
+def laplace(
+    draws: int = 1000, *, model: pm.Model | None = None, random_seed: Seed = None
+) -> compat.InferenceData:
+    """Draws from the Gaussian about a model's mode, in PyMC's unconstrained space.
 
-    The mode and the Gaussian are in PyMC's unconstrained space. A `FitWarning` recommends NUTS if
-    the check fails; `idata.posterior.attrs["pareto_k"]` holds its result.
+    The 90% intervals are checked against the posterior at a few fixed points, and a `FitWarning`
+    recommends NUTS if one is far off. `idata.posterior.attrs` holds the check's figures.
+
+    Parameters
+    ----------
+    draws : int
+        How many in all. They are laid out as two chains.
+    model : pymc.Model, optional
+        By default the model of the enclosing `with` block.
+    random_seed : int or numpy.random.Generator, optional
+        For the draws. The check does not depend on it.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", 5, 0.1)
+    ...     posterior = laplace(200, random_seed=0).posterior
+    >>> round(float(posterior["level"].mean()), 1), round(posterior.attrs["least_coverage"], 2)
+    (5.0, 0.9)
     """
     posterior = approximate(*_mode(model), draws, np.random.default_rng(random_seed))
     if message := laplace_warning(posterior):
@@ -158,16 +220,31 @@ def laplace(draws: int = 1000, *, model: Any = None, random_seed: Any = None) ->
     return compat.inference_data({"posterior": posterior})
 
 
-def nuts_start(chains: int = 2, *, model: Any = None, random_seed: Any = None) -> dict[str, Any]:
+def nuts_start(
+    chains: int = 2, *, model: pm.Model | None = None, random_seed: Seed = None
+) -> SampleArguments:
     """Arguments that start `pm.sample` near the mode, with the Laplace covariance as its metric.
 
     The parameters of a covariance are strongly correlated, often along a curved ridge. If so, the
     ridge is traced first and the metric follows it. This takes many times fewer gradients than
-    the default diagonal metric, and needs only a short tuning.
+    the default diagonal metric, and needs only a short tuning: `pm.sample(tune=200, **start)`.
+
+    Parameters
+    ----------
+    chains : int
+        How many chains to start.
+    model : pymc.Model, optional
+        By default the model of the enclosing `with` block.
+    random_seed : int or numpy.random.Generator, optional
+        For the starting points.
 
     Examples
     --------
-    >>> idata = pm.sample(tune=200, **nuts_start())  # doctest: +SKIP
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", 5, 0.1)
+    ...     start = nuts_start(chains=4, random_seed=0)
+    >>> sorted(start), len(start["initvals"])
+    (['chains', 'initvals', 'step'], 4)
     """
     with single_blas_thread():
         target, mode = _mode(model)
