@@ -16,8 +16,17 @@ if TYPE_CHECKING:
     from ._data.examples import example_fields
     from ._fitting import Fit, Regression, compare, fit, load
     from ._maps.surface import interpolator
-    from ._pymc import Covariance, FullScale, GaspariCohn, Posterior, TaperedMatern, Wendland
+    from ._pymc import (
+        Covariance,
+        FullScale,
+        GaspariCohn,
+        Matern,
+        Posterior,
+        TaperedMatern,
+        Wendland,
+    )
     from ._pymc.inference.laplace import laplace, nuts_start
+    from ._small_scale import Vecchia
 
 __all__ = [
     "Cosine",
@@ -27,10 +36,12 @@ __all__ = [
     "FitWarning",
     "FullScale",
     "GaspariCohn",
+    "Matern",
     "Needlets",
     "Posterior",
     "Regression",
     "TaperedMatern",
+    "Vecchia",
     "Wendland",
     "WendlandBasis",
     "__version__",
@@ -48,7 +59,15 @@ __all__ = [
 
 # Names are imported on first use, lightest layer first, so that the command's help and a Dask
 # worker never wait for PyMC.
-_LAYERS = ("._data", "._data.examples", "._bases", "._maps.surface", "._pymc", "._fitting")
+_LAYERS = (
+    "._data",
+    "._data.examples",
+    "._bases",
+    "._maps.surface",
+    "._small_scale",
+    "._pymc",
+    "._fitting",
+)
 
 
 def __getattr__(name: str) -> object:

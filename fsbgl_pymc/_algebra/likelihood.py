@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from .._small_scale.gaps import plan_batches
 from .._types import Bools, Floats
@@ -102,7 +101,7 @@ class Likelihood:
             pulled = roots @ woodbury.coefficients(roots).T
             pulled[: len(woodbury.update)] -= woodbury.update @ woodbury.posterior_root.T
             basis = self.system.basis
-            basis = basis.toarray() if sparse.issparse(basis) else basis
+            basis = basis if isinstance(basis, np.ndarray) else basis.toarray()
             large = np.einsum("ir,ir->i", engine.restore(pulled), basis) / terms.scale
             parts["scale"] = ((small - ~self.missing[batch.rows].T) @ share - large) / terms.scale
         return {name: weights.sum() * part for name, part in parts.items() if name in wanted}

@@ -14,8 +14,10 @@ from .._data import read_fields
 from .._maps.means import MeanLike
 from .._prediction.inputs import places_for
 from .._pymc import Covariance
-from .._pymc.covariances import CovarianceLike, Parameter
-from .._types import EngineName, Floats, warn
+from .._pymc.covariances import Parameter
+from .._pymc.matern_family import CovarianceLike
+from .._small_scale import EngineLike
+from .._types import Floats, warn
 from . import concerns, stages, storage
 from .options import Method, Options, PrecisionLike, ScaleLike
 from .result import Fit
@@ -37,7 +39,7 @@ def fit(
     weight_by_distance: bool = False,
     rounds: int = 0,
     bootstrap: int = 0,
-    engine: EngineName = "auto",
+    engine: EngineLike = "auto",
     unit: DistanceUnit | None = None,
     draws: int = 1000,
     tune: int = 200,
@@ -58,7 +60,8 @@ def fit(
     basis : "auto", callable or None
         A function from (n, 2) points to an (n, J) matrix. None gives stationary kriging.
     cov : "auto", Covariance or None
-        "auto" is `TaperedMatern()`. None leaves only the nugget: the basis graphical lasso.
+        "auto" is `TaperedMatern()`, with a second term of long range if the data call for one and
+        `scale` is not None. None leaves only the nugget: the basis graphical lasso.
     nugget : float or distribution, optional
         The variance of the noise. Like a covariance parameter, it has a default prior.
     penalty : "cv", "caic", float or (J, J) array
@@ -86,8 +89,9 @@ def fit(
     bootstrap : int
         Estimate Q this many more times on resampled replicates. That gives `edge_stability`,
         and predictions then mix over those estimates.
-    engine : {"auto", "zonal", "banded", "cholmod", "dense"}
-        How D is factored.
+    engine : {"auto", "zonal", "banded", "cholmod", "dense", "vecchia"} or Vecchia
+        How D is factored. "auto" takes an exact engine where that is cheap or you have bounded
+        the support, and Vecchia's approximation elsewhere. `print(fit)` says which.
     unit : {"degrees", "km"}, optional
         The unit of distance on the sphere.
     draws, tune, chains : int

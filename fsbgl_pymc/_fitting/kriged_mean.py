@@ -10,7 +10,7 @@ from .._maps.means import EmpiricalMean, MeanValues
 from .._maps.surface import match
 from .._prediction import KrigingSystem
 from .._prediction.mean_error import KrigedMeanError
-from .._small_scale import affordable_support
+from .._small_scale import Markov, Vecchia
 from . import stages
 from .models import spaced_models
 from .options import Options
@@ -30,12 +30,9 @@ class KrigedMean:
         if np.nanstd(values) < 1e-5 * np.nanstd(owner.fields.values):
             return None
         field = Fields(values[None], owner.fields.places, Replicates())
-        options = Options(mean="constant", precision="levels", scale=None, method="map")
-        # A bound that the user raised holds for the mean too, which varies over longer distances.
-        bound = max(term.max_support or 0 for term in owner.cov.terms) if owner.cov else 0
-        points = field.places.points[~np.isnan(values)]
-        if bound > affordable_support(field.places.geometry, points, zonal=True):
-            options = replace(options, max_support=bound)
+        options = Options(mean="constant", precision="levels", method="map")
+        if isinstance(markov := owner.small_scale, Markov):
+            options = replace(options, engine=Vecchia(markov.neighbours))
         return stages.run(field, options)
 
     def at(self, places: Places) -> MeanValues:

@@ -14,9 +14,10 @@ from .._maps.maps import Regression
 from .._maps.means import MeanLike
 from .._prediction.arguments import require_count
 from .._pymc import Covariance
-from .._pymc.covariances import CovarianceLike, Parameter, as_covariance, combine
+from .._pymc.covariances import Parameter, combine
+from .._pymc.matern_family import CovarianceLike, as_covariance
 from .._pymc.priors import is_distribution
-from .._types import EngineName
+from .._small_scale import EngineLike
 from .precisions import FORMS
 
 Method: TypeAlias = Literal["laplace", "map", "nuts"]
@@ -43,7 +44,7 @@ class Options:
     weight_by_distance: bool = False
     rounds: int = 0
     bootstrap: int = 0
-    engine: EngineName = "auto"
+    engine: EngineLike = "auto"
     draws: int = 1000
     tune: int = 200
     chains: int = 2
@@ -72,7 +73,7 @@ class Options:
         cov = as_covariance(self.cov)
         if self.max_support is None:
             return cov
-        if cov is None or any(term.max_support for term in cov.terms):
+        if cov is None or any(term.max_support or not term._compact for term in cov.terms):
             raise ValueError(
                 "`max_support` bounds a covariance that has no bound of its own. Leave it out here."
             )
@@ -110,7 +111,7 @@ def _check_parameter(name: str, value: Parameter) -> None:
     if value is None or isinstance(value, Real):
         return
     alone = is_distribution(value) and sum(map(is_distribution, ancestors([value]))) == 1
-    if not alone or value.ndim:
+    if not alone or getattr(value, "ndim", 0):
         raise TypeError(
             f"In fit, `{name}` must be a number or one distribution with fixed parameters, such as "
             "pm.Gamma.dist(4, 0.5). For anything else, put FullScale in a model of your own."

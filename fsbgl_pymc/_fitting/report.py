@@ -1,15 +1,17 @@
 """A fit in words: what was chosen, what was found, and what deserves a second look."""
 
 import textwrap
+from collections.abc import Iterator
 
 import numpy as np
 
 from .._maps.means import RegressionMean
 from .._pymc.posterior import posterior_draws
 from .concerns import concerns
+from .models import parameter_draws
 from .record import FitResult
 
-_DISTANCES = ("range", "support")
+_DISTANCES = ("range", "support", "long_range")
 
 
 def _parameter_rows(record: FitResult) -> list[str]:
@@ -35,6 +37,19 @@ def _parameter_rows(record: FitResult) -> list[str]:
     return rows
 
 
+def _ellipses(record: FitResult) -> Iterator[str]:
+    """Each anisotropic term's longest direction, at the posterior median."""
+    assert record.cov is not None
+    medians = {name: float(np.median(x)) for name, x in parameter_draws(record).items()}
+    for term in record.cov.with_parameters(medians).terms:
+        if (east := term.parameters.get("anisotropy_east")) is not None:
+            log_ratio = east + 1j * (term.parameters["anisotropy_northeast"] or 0.0)
+            yield (
+                f"the range is {np.exp(abs(log_ratio)):.2f} times its least at "
+                f"{np.angle(log_ratio, deg=True) / 2:.0f} degrees anticlockwise from east"
+            )
+
+
 def describe(record: FitResult) -> str:
     fields, posterior, choices = record.fields, record.groups["posterior"], record.choices
     geometry, count = fields.places.geometry, len(fields.values)
@@ -46,9 +61,11 @@ def describe(record: FitResult) -> str:
     if record.basis is not None:
         basis = f"{record.basis.description}; {record.figures['basis_share']:.0%} of the variance"
     if record.cov is not None:
-        bound = max(term.max_support or 0 for term in record.cov.terms)
         cov = " + ".join(type(term).__name__ for term in record.cov.terms)
-        cov += f", support at most {bound:.4g} {geometry.unit}"
+        if all(term._compact for term in record.cov.terms):
+            bound = max(term.max_support or 0 for term in record.cov.terms)
+            cov += f", support at most {bound:.4g} {geometry.unit}"
+        cov = "; ".join([cov, *_ellipses(record), *filter(None, [choices.get("covariance")])])
     draws = posterior.sizes.get("chain", 1) * posterior.sizes.get("draw", 1)
     method = {
         "map": "the mode (MAP)",

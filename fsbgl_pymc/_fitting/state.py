@@ -64,7 +64,7 @@ class FitState:
     errors: Map | None
     form: str
     """That of Q: one of `precisions.FORMS`, or "given"."""
-    precision: Floats | None = None
+    precision: float | Floats | None = None
     """None while Q has the first stage's parametric form, and is estimated along with D."""
     graph: PrecisionEstimate | None = None
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))

@@ -150,7 +150,7 @@ class KrigingSystem:
         assert self.sites.averaging is not None
         missing = missing | (self.sites.averaging.sum(axis=1) == 0)
         local, used = component.target.filled(), np.flatnonzero(~missing.all(axis=0))
-        weights, mixing = self.sites.averaging[used], self.basis and self.basis.mixing
+        weights, mixing = self.sites.averaging[used], self.basis.mixing if self.basis else None
         choice = self.domain.engine(missing, False, local.scale)
         system = System(choice, used, self.summed_basis(weights), mixing)
         terms = CovarianceParameters(component.kernel, np.array(0.0), component.precision)

@@ -8,7 +8,7 @@ from fractions import Fraction
 from functools import cache, reduce
 from math import comb, factorial
 from numbers import Real
-from typing import ClassVar, Literal, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,7 +18,6 @@ from pytensor.tensor import TensorVariable
 from .._geometry import Geometry
 from .._types import Floats
 from . import compat
-from .matern import matern
 
 Parameter: TypeAlias = float | TensorVariable | None
 """A fixed value; a PyMC distribution, variable or expression; or None for the default prior."""
@@ -58,6 +57,7 @@ class Covariance:
     max_support: float | None = None
     chordal: ClassVar[bool] = False
     """On the sphere, `correlation` gets chords in place of arcs, for the support too."""
+    _compact: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for name in ("variance", "support", "max_support", "range", "smoothness"):
@@ -73,7 +73,18 @@ class Covariance:
             )
 
     def correlation(self, distance: TensorVariable) -> TensorVariable:
-        """The correlation at distances from 0 up to the support, as a PyTensor expression."""
+        """The correlation at distances from 0 up to the support, as a PyTensor expression.
+
+        Parameters
+        ----------
+        distance
+            A tensor of any shape.
+
+        Examples
+        --------
+        >>> round(float(Wendland(support=4.0).correlation(2.0)), 3)
+        0.108
+        """
         raise NotImplementedError(f"{type(self).__name__} must define correlation(distance).")
 
     def __call__(
@@ -84,12 +95,13 @@ class Covariance:
             raise ValueError(f"To evaluate {type(self).__name__}, give {', '.join(unset)}.")
         own = self.with_parameters({k: as_float(v) for k, v in self.parameters.items()})
         distance = as_float(distance)
-        inside = distance < own.support
+        inside = distance < (own.support if self._compact else np.inf)
         distance = pt.switch(inside, distance, 0.0)
         if self.chordal and geometry is not None and geometry.sphere:
             diameter = 2 * geometry.radius
-            distance = diameter * pt.sin(distance / diameter)
-            own = own.with_parameters({"support": diameter * pt.sin(own.support / diameter)})
+            distance = diameter * pt.abs(pt.sin(distance / diameter))
+            if own.support is not None:
+                own = own.with_parameters({"support": diameter * pt.sin(own.support / diameter)})
         return pt.switch(inside, own.variance * own.correlation(distance), 0.0)
 
     def __add__(self, other: "Covariance") -> "Covariance":
@@ -104,11 +116,31 @@ class Covariance:
     @property
     def parameters(self) -> dict[str, Parameter]:
         """Each parameter by the name that it has in a posterior."""
-        names = [field.name for field in dataclasses.fields(self) if field.name != "max_support"]
-        return {name: getattr(self, name) for name in names}
+        names = [field.name for field in dataclasses.fields(self)]
+        return {name: getattr(self, name) for name in names if name not in self._settings}
+
+    @property
+    def _settings(self) -> tuple[str, ...]:
+        """The fields that are not parameters."""
+        return ("max_support",) if self._compact else ("max_support", "support")
+
+    def _metric(self) -> TensorVariable | None:
+        """If anisotropic, the 2 x 2 matrix M for which the distance across a step h is |M h|."""
+        return None
 
     def with_parameters(self, values: Mapping[str, Parameter]) -> "Covariance":
-        """A copy with some parameters replaced. Other names in `values` are passed over."""
+        """A copy with some parameters replaced. Other names in `values` are passed over.
+
+        Parameters
+        ----------
+        values
+            By the names in `parameters`.
+
+        Examples
+        --------
+        >>> Wendland(support=4.0).with_parameters({"variance": 2.0, "nugget": 0.1}).parameters
+        {'variance': 2.0, 'support': 4.0}
+        """
         return dataclasses.replace(self, **{k: values[k] for k in self.parameters if k in values})
 
 
@@ -154,7 +186,7 @@ def as_float(value: ArrayLike | TensorVariable) -> TensorVariable:
     return pt.as_tensor(np.asarray(value, dtype=np.float64))
 
 
-def _wendland(t: TensorVariable) -> TensorVariable:
+def wendland(t: TensorVariable) -> TensorVariable:
     return (1 - t) ** 6 * ((35 * t + 18) * t + 3) / 3
 
 
@@ -163,52 +195,30 @@ class Wendland(Covariance):
     """variance (1 - t)^6 (35 t^2 + 18 t + 3) / 3, with t = distance / support.
 
     Its fields are twice differentiable, so on rougher data the nugget is inflated.
-    """
-
-    def correlation(self, distance: TensorVariable) -> TensorVariable:
-        return _wendland(distance / self.support)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class TaperedMatern(Covariance):
-    """A Matern covariance times a Wendland taper that ends at `support`.
 
     Parameters
     ----------
     variance, support, max_support
         As in `Covariance`.
-    range, smoothness
-        r and nu in 2^(1 - nu) (d / r)^nu K_nu(d / r) / Gamma(nu). Smoothness 0.5 is exp(-d / r).
+
+    Examples
+    --------
+    >>> Wendland(variance=2.0, support=4.0)([0.0, 2.0]).eval(mode="FAST_COMPILE").round(3).tolist()
+    [2.0, 0.216]
     """
 
-    range: Parameter = None
-    smoothness: Parameter = None
-
     def correlation(self, distance: TensorVariable) -> TensorVariable:
-        return matern(distance / self.range, self.smoothness) * _wendland(distance / self.support)
+        return wendland(distance / self.support)
 
 
 def evaluate(
-    cov: Covariance, draws: Sequence[Mapping[str, float]], distances: Floats, geometry: Geometry
+    cov: Covariance, draws: Sequence[Mapping[str, Parameter]], distances: Floats, geometry: Geometry
 ) -> Floats:
     """The covariance at these distances, with a row for each set of parameters."""
     inputs = {name: pt.dscalar(name) for name in cov.parameters}
     function = compat.function([*inputs.values()], cov.with_parameters(inputs)(distances, geometry))
     with np.errstate(all="ignore"):
         return np.array([function(*(draw[name] for name in inputs)).copy() for draw in draws])
-
-
-CovarianceLike: TypeAlias = Literal["auto"] | Covariance | None
-
-
-def as_covariance(cov: CovarianceLike) -> Covariance | None:
-    if isinstance(cov, str) and cov == "auto":
-        return TaperedMatern()
-    if cov is not None and not isinstance(cov, Covariance):
-        raise TypeError(
-            f"`cov` must be 'auto', None or a covariance such as fs.TaperedMatern(), not {cov!r}."
-        )
-    return cov
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -224,13 +234,20 @@ class GaspariCohn(Covariance):
     a : default -0.1
         The function's height halfway out. Below 0 the covariance has a negative lobe, and 0.5
         gives the familiar fifth-order function.
+
+    Examples
+    --------
+    >>> cov = GaspariCohn(variance=24.0, support=2.0, a=0.5)
+    >>> cov([0.0, 1.0]).eval(mode="FAST_COMPILE").round(3).tolist()
+    [24.0, 5.0]
     """
 
     a: Parameter = -0.1
     chordal: ClassVar[bool] = True
 
     def correlation(self, distance: TensorVariable) -> TensorVariable:
-        narrow, wide, z = 1 - 2 * self.a, 2 * self.a, 4 * distance / self.support
+        a = as_float(self.a)
+        narrow, wide, z = 1 - 2 * a, 2 * a, 4 * distance / self.support
         table = narrow**2 * _cones(1, 1) + 2 * narrow * wide * _cones(1, 2) + wide**2 * _cones(2, 2)
         table /= table[0, 1]
 

@@ -8,10 +8,11 @@ from .._aliases import BasisLike, DistanceUnit, FieldsLike, Matrix, PenaltyLike,
 from .._data import check_training, read_fields
 from .._graph import PrecisionEstimate, estimate_precision
 from .._prediction import inputs
+from .._small_scale import EngineLike
 from .._threads import single_blas_thread
-from .._types import EngineName, Floats, warn
+from .._types import Floats, warn
 from . import compat
-from .covariances import CovarianceLike, as_covariance
+from .matern_family import CovarianceLike, as_covariance
 from .observation import Observation
 from .ops import is_constant
 from .posterior import DrawsLike, Posterior, posterior_draws
@@ -34,8 +35,9 @@ class FullScale:
         The variance of the noise: one value, or one for each location. By default it gets a prior.
     scale : optional
         The diagonal of S, a factor on the small-scale and the noise sd at each location.
-    engine : {"auto", "zonal", "banded", "cholmod", "dense"}
-        How D is factored. All give the same answer.
+    engine : {"auto", "zonal", "banded", "cholmod", "dense", "vecchia"} or Vecchia
+        How D is factored. All but Vecchia's are exact, and give the same answer. "auto" is exact
+        unless that would not fit in memory, or be slow for a covariance with no support.
     unit : {"degrees", "km"}, optional
         The unit of distance on the sphere.
 
@@ -63,7 +65,7 @@ class FullScale:
         nugget: VaryingLike | None = None,
         *,
         scale: VaryingLike | None = None,
-        engine: EngineName = "auto",
+        engine: EngineLike = "auto",
         unit: DistanceUnit | None = None,
     ) -> None:
         # A fit without a basis has an empty precision, which may be passed on.
@@ -133,6 +135,7 @@ class FullScale:
             cov,
             nugget,
             self._engine,
+            free=False,
         )
         observation = Observation.of(name, structure, data, precision, mu, self._scale, errors)
         variable = observation.observe(name)

@@ -36,7 +36,7 @@ def posterior_draws(source: DrawsLike) -> dict[str, np.ndarray]:
         arrays = {str(k): v.transpose("chain", "draw", ...).values for k, v in source.items()}
         return {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
     if isinstance(source, Mapping):
-        return {name: np.asarray(value)[None] for name, value in source.items()}
+        return {str(name): np.asarray(value)[None] for name, value in source.items()}
     raise TypeError(
         f"Expected the result of pm.sample or pm.find_MAP, not {type(source).__name__}."
     )

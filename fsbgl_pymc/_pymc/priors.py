@@ -12,12 +12,14 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from .._geometry import Geometry
-from .._small_scale import affordable_support
 from .._types import Floats
 from . import compat
 from .covariances import Covariance, Parameter, as_float, combine
 from .ops import is_constant
 
+SMOOTHEST = 20.0
+"""Beyond this a Matern cannot be told from a Gaussian covariance, so the default prior ends."""
+_USUAL_REACH = 0.4
 _SAMPLE = 20_000
 
 
@@ -32,6 +34,7 @@ class Scales:
     """The usual distance to a nearest neighbour."""
     closest: float
     """The least distance between two distinct places."""
+    extent: float
 
     @classmethod
     def of(cls, geometry: Geometry, points: Floats, residuals: Floats) -> "Scales":
@@ -44,9 +47,9 @@ class Scales:
         weights = 1 + 1e-9 - (distances[some, 1:] / distances[some, -1:]) ** 4
         seen = np.isfinite(steps) * weights
         roughness = float(np.nansum(seen * steps**2) / seen.sum() / 2) if seen.any() else variance
-        nearest = distances[:, 1]
+        nearest, roughness = distances[:, 1], max(roughness, 1e-12 * variance)
         return cls(
-            variance, max(roughness, 1e-12 * variance), float(np.median(nearest)), nearest.min()
+            variance, roughness, float(np.median(nearest)), nearest.min(), geometry.extent(points)
         )
 
 
@@ -55,17 +58,29 @@ def is_distribution(value: object) -> bool:
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
 
 
-def bound_supports(cov: Covariance, geometry: Geometry, points: Floats, zonal: bool) -> Covariance:
-    """The covariance with `max_support` set on every term.
+def longest_support(cov: Covariance | None) -> float | None:
+    """The farthest that the covariance can reach, or None if that is left to a default bound."""
+    if cov is None:
+        return 0.0
+    if not all(term._compact for term in cov.terms):
+        return np.inf
+    bounds = [term.max_support or _own_bound(term.support) for term in cov.terms]
+    return None if None in bounds else max(bound or 0.0 for bound in bounds)
+
+
+def bound_supports(cov: Covariance, geometry: Geometry, default: float) -> Covariance:
+    """The covariance with `max_support` set on every term that has a support.
 
     A fixed support is its own bound, and a uniform prior has one. Other terms share the default,
     halved for each later term so that the terms of a sum can be told apart.
     """
-    terms, default = [], None
+    terms = []
     for later, term in enumerate(reversed(cov.terms)):
+        if not term._compact:
+            terms.append(term)
+            continue
         bound = term.max_support or _own_bound(term.support)
         if bound is None:
-            default = default or affordable_support(geometry, points, zonal)
             bound = default / 2**later if term.support is None else default
         if bound > geometry.max_distance * (1 + 1e-12):
             raise ValueError(
@@ -76,7 +91,7 @@ def bound_supports(cov: Covariance, geometry: Geometry, points: Floats, zonal: b
     return combine(terms[::-1])
 
 
-def _own_bound(support: Parameter) -> float | None:
+def _own_bound(support: TensorVariable) -> float | None:
     if is_distribution(support) and support.owner.op.name == "uniform":
         support = support.owner.inputs[-1]
     if support is None or not is_constant(as_float(support)):
@@ -103,29 +118,46 @@ class Parameters:
 
     def covariance(self, cov: Covariance) -> Covariance:
         """`cov` comes from `bound_supports`."""
-        values, scales, count = {}, self._scales, len(cov.terms)
+        values, count = {}, len(cov.terms)
         for k, term in enumerate(cov.terms, 1):
-            bound = float(term.max_support or 0)
+            bound = float(term.max_support or np.inf)
+            # However wide the bound, ranges and starts go by the domain: later terms are longer.
+            usual = min(bound, _USUAL_REACH * self._scales.extent / 2 ** (count - k))
             for name, value in term.parameters.items():
                 label = name if count == 1 else f"{name}_{k}"
                 if name == "support":
-                    value = self._support(label, value, bound)
+                    values[label] = self._support(label, value, bound, usual)
                 elif value is None:
-                    centres = {
-                        "variance": (scales.variance / 2 / count, 1.5),
-                        "range": (np.sqrt(scales.spacing * bound), 1.5),
-                        "smoothness": (1.0, 0.75),
-                    }
-                    if name not in centres:
-                        raise ValueError(
-                            f"{type(term).__name__}'s `{name}` has no default prior. Give a number "
-                            "or a PyMC distribution."
-                        )
-                    value = pm.LogNormal.dist(np.log(centres[name][0]), centres[name][1])
-                values[label] = self.resolve(label, value)
+                    values[label] = self._default(term, name, label, usual, count)
+                else:
+                    values[label] = self.resolve(label, value)
         return cov.with_parameters(values)
 
-    def _support(self, name: str, value: Parameter, bound: float) -> TensorVariable:
+    def _default(
+        self, term: Covariance, name: str, label: str, reach: float, terms: int
+    ) -> TensorVariable:
+        scales = self._scales
+        if name.startswith("anisotropy"):
+            return self.resolve(label, pm.Normal.dist(0.0, 1.0))
+        if name == "smoothness":
+            bounded = pm.distributions.transforms.Interval(0.0, SMOOTHEST)
+            return self.resolve(label, pm.LogNormal.dist(0.0, 0.75), default_transform=bounded)
+        centres = {
+            "variance": scales.variance / 2 / terms,
+            "range": np.sqrt(scales.spacing * reach),
+            "long_variance": scales.variance / 2,
+            "long_range": reach,
+        }
+        if name not in centres:
+            raise ValueError(
+                f"{type(term).__name__}'s `{name}` has no default prior. Give a number or a PyMC "
+                "distribution."
+            )
+        return self.resolve(label, pm.LogNormal.dist(np.log(centres[name]), 1.5))
+
+    def _support(
+        self, name: str, value: TensorVariable, bound: float, usual: float
+    ) -> TensorVariable:
         """A prior from outside the model is cut off at the bound."""
         options = {}
         if value is None:
@@ -143,7 +175,7 @@ class Parameters:
         variable = self.resolve(name, value, **options)
         # A support below the spacing has no gradient, so the search for a mode starts above it.
         # PyMC's `initval` would do, but pm.compute_log_likelihood refuses a model that has one.
-        variable.tag.fsbgl_start = max(bound / 2, min(0.9 * bound, 3 * self._scales.spacing))
+        variable.tag.fsbgl_start = max(usual / 2, min(0.9 * bound, 3 * self._scales.spacing))
         return variable
 
     def nugget(self, value: Parameter, alone: bool) -> TensorVariable:

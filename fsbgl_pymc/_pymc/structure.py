@@ -1,7 +1,7 @@
 """What the data settle before any parameter has a value: the basis, the bounds and the engine."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeAlias
 
@@ -16,11 +16,15 @@ from .._bases import Basis, bind
 from .._data import Fields
 from .._graph import Projection
 from .._maps.sites import Sites
-from .._small_scale import Compact, Lags, Reach, SmallScale, zonal_obstacle
-from .._types import ENGINES, Bools, EngineName, Floats, NotPositiveDefinite
+from .._small_scale import EngineLike, Lags, Reach, SmallScale, plan, zonal_obstacle
+from .._types import Bools, Floats, NotPositiveDefinite
 from .covariances import Covariance, as_float
-from .priors import Scales, bound_supports
+from .kernels import horizon
+from .priors import Scales, bound_supports, longest_support
 from .varying import Varying
+
+_MOST_SHRINKAGE = 30.0
+"""Of a distance by anisotropy, whose ranges would then differ 900 times."""
 
 VaryingLike: TypeAlias = MapLike | TensorVariable | Callable[[Floats], TensorVariable]
 """What may differ from place to place: a number, an array, a map, or a function of points."""
@@ -36,9 +40,12 @@ class Structure:
     lags: Lags
     scales: Scales
     small_scale: SmallScale
+    reason: str | None
+    """Why the small scale is a Markov one."""
 
     def describe_engine(self) -> str:
-        return self.likelihood.system.choice.describe()
+        choice = self.likelihood.system.choice
+        return replace(choice, reason=f"{choice.reason}; {self.reason or 'exact'}").describe()
 
     @classmethod
     def of(
@@ -50,12 +57,13 @@ class Structure:
         basis: BasisLike | Basis,
         cov: Covariance | None,
         nugget: VaryingLike | None,
-        engine: EngineName,
+        engine: EngineLike,
+        free: bool,
     ) -> "Structure":
-        """`residuals` are the fields less their mean, or less a guess at it."""
-        if engine not in ENGINES:
-            names = ", ".join(map(repr, ENGINES))
-            raise ValueError(f"engine must be one of {names}, not {engine!r}.")
+        """`residuals` are the fields less their mean, or less a guess at it.
+
+        `free` lets the choice of engine and the default bound on the support be those of `fit`.
+        """
         geometry, points = fields.places.geometry, fields.places.points
         missing = np.isnan(fields.values)
         seen = ~missing.all(axis=0)
@@ -70,13 +78,15 @@ class Structure:
         )
         if not isinstance(basis, Basis):
             basis = bind(basis, geometry, points[seen], residuals[:, seen])
+        anisotropic = cov is not None and any(getattr(t, "anisotropic", False) for t in cov.terms)
+        zonal = not zonal_obstacle(missing, varying, anisotropic)
+        chosen = plan(engine, geometry, points, seen, zonal, longest_support(cov), free)
         longest = 0.0
         if cov is not None:
-            zonal = engine in ("auto", "zonal") and not zonal_obstacle(missing, varying, False)
-            cov = bound_supports(cov, geometry, points if zonal else points[seen], zonal)
-            longest = max(term.max_support or 0.0 for term in cov.terms)
-        small_scale = Compact(engine)
-        domain = small_scale.domain(Sites(geometry, points), np.empty((0, 2)), Reach(longest))
+            cov = bound_supports(cov, geometry, chosen.max_support)
+            longest = max(term.max_support or horizon(fields.places) for term in cov.terms)
+        sites, reach = Sites(geometry, points), Reach(longest, anisotropic)
+        domain = chosen.small_scale.domain(sites, np.empty((0, 2)), reach)
         system = System.build(domain, missing, basis, varying)
 
         scaled = residuals if scale is None else residuals / scale
@@ -84,8 +94,8 @@ class Structure:
         rings = getattr(system.engine, "rings", None)  # a grid may have places with no data
         closest = scales.closest if rings is None else rings.closest() * geometry.radius
         likelihood = Likelihood(system, missing[:, system.used])
-        lags = Lags.covering(longest, closest)
-        return cls(basis, cov, nugget, likelihood, lags, scales, small_scale)
+        lags = Lags.covering(longest, closest / _MOST_SHRINKAGE if anisotropic else closest)
+        return cls(basis, cov, nugget, likelihood, lags, scales, chosen.small_scale, chosen.reason)
 
     def projection(
         self, terms: CovarianceParameters, values: Floats, weight: float = 1.0

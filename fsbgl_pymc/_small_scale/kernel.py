@@ -110,8 +110,8 @@ class Kernel:
         """The distance at which the covariance has ended in every direction."""
         if not self.metrics.size:
             return self.support
-        chord = self.support / np.linalg.svd(self.metrics, compute_uv=False).min()
-        return max(self.support, float(geometry.arc(chord)))
+        chords = self.support / np.linalg.svd(self.metrics, compute_uv=False)
+        return max(self.support, float(geometry.arc(chords).max()))
 
     def with_nugget(self, nugget: float) -> "Kernel":
         """The kernel of the field with its noise, at places that are all distinct."""

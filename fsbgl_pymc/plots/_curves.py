@@ -37,8 +37,10 @@ def covariance(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **optio
     geometry, draws = record.fields.places.geometry, fit._draws
     rows = spaced(len(draws["nugget"]), _CURVES)
     chosen = [{name: float(values[row]) for name, values in draws.items()} for row in rows]
-    support = max(term.support for term in cov.with_parameters(fit.parameters).terms)
-    distances = min(1.1 * support, geometry.max_distance) * np.linspace(0, 1, 200) ** 2
+    # The taper may end far beyond the places, and a Matern never ends.
+    supports = [term.support or np.inf for term in cov.with_parameters(fit.parameters).terms]
+    farthest = min(1.1 * max(supports), geometry.extent(record.fields.places.points))
+    distances = farthest * np.linspace(0, 1, 200) ** 2
     curves = evaluate(cov, chosen, distances, geometry)
     low, median, high = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
 

@@ -251,10 +251,10 @@ def test_auto_follows_the_geometry_and_the_cost(monkeypatch):
 
 def test_what_will_not_fit_is_refused_and_the_default_bound_fits(monkeypatch):
     points = np.random.default_rng(0).random((5000, 2))
-    roomy = affordable_support(PLANE, points, zonal=False)
+    roomy = affordable_support(PLANE, points, False, 0.5)
     monkeypatch.setenv("FSBGL_MEMORY_GB", "0.1")
     with pytest.raises(MemoryError, match=r"needs about .* Lower the support"):
         choose_engine("banded", PLANE, points, 0.5)
-    bound = affordable_support(PLANE, points, zonal=False)
+    bound = affordable_support(PLANE, points, False, 0.5)
     assert bound < roomy
     assert choose_engine("auto", PLANE, points, bound).engine.size == 5000

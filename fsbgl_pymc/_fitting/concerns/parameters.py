@@ -4,14 +4,16 @@ import math
 from collections.abc import Iterator
 
 import arviz as az
+import numpy as np
 
+from ..._pymc.priors import SMOOTHEST
+from ..._small_scale import widest_support
 from ..record import FitResult
 
 _RHAT_LIMIT = 1.02
 _BINDING = 0.97
 _IDLE_BASIS = 0.01
-_SMOOTHEST = 20.0
-"""Beyond this a Matern cannot be told from a Gaussian covariance, whatever the data."""
+_SMOOTHEST = 0.75 * SMOOTHEST
 
 
 def warnings(record: FitResult) -> Iterator[str]:
@@ -43,15 +45,19 @@ def _sampling(record: FitResult) -> Iterator[str]:
 def _covariance(record: FitResult) -> Iterator[str]:
     posterior, unit = record.groups["posterior"], record.fields.places.geometry.unit
     terms = () if record.cov is None else record.cov.terms
+    places, seen = record.fields.places, ~np.isnan(record.fields.values).all(axis=0)
+    widest = widest_support(places.geometry, places.points[seen])
     for k, term in enumerate(terms, 1):
         suffix = "" if len(terms) == 1 else f"_{k}"
         name = f"support{suffix}"
-        if name in posterior and posterior[name].median() > _BINDING * (
-            term.max_support or math.inf
-        ):
+        # The widest bound is no limit of cost, and a sum halves it for each later term.
+        bound = term.max_support or math.inf
+        limited = bound * 2 ** (len(terms) - k) < _BINDING * widest
+        if limited and name in posterior and posterior[name].median() > _BINDING * bound:
             yield (
                 f"The {name} is at its bound, {term.max_support:.4g} {unit}: the data would take a "
-                "wider one. Predictions near data change little; raising max_support costs time."
+                "wider one. Predictions near data change little. Raise max_support, which costs "
+                "time, or use engine='vecchia' and no bound."
             )
         name = f"smoothness{suffix}"
         if name in posterior and (value := float(posterior[name].median())) > _SMOOTHEST:

@@ -4,14 +4,18 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
-from ..._data import Fields
+from ..._aliases import BasisLike
+from ..._data import Fields, check_training
 from ..._threads import single_blas_thread
 from ..options import Options
+from ..precisions import basis_for
 from ..record import FitResult
 from ..state import FitState
 from .finish import draw_posterior, inspect_data, result_of
 from .large_scale import estimate_large_scale
+from .mode import ROUGH, find_map
 from .small_scale import estimate_small_scale, refit_small_scale
 from .start import start
 
@@ -31,8 +35,13 @@ def run(
             result = result_of(state, {"posterior": state.map.point}, "map")
             finished(replace(result, notes=(*result.notes, note)))
 
+    def pilot(basis: BasisLike) -> xr.Dataset:
+        return find_map(start(fields, replace(options, basis=basis)), lambda: None, ROUGH).map.point
+
+    check_training(fields)
     rng, sampled = np.random.default_rng(options.random_seed), options.method != "map"
     with single_blas_thread():
+        options = replace(options, basis=basis_for(options.precision, options.basis, fields, pilot))
         state = estimate_small_scale(start(fields, options))
         offer(state, 1)
         for rounds_left in range(options.rounds, -1, -1):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data import Fields, check_training
+from ..._data import Fields
 from ..._graph.matrices import as_penalty
 from ..._maps.maps import Regression, as_map, field_map
 from ..._maps.means import anomalies, first_mean
@@ -16,7 +16,6 @@ from ..state import FitState
 
 
 def start(fields: Fields, options: Options) -> FitState:
-    check_training(fields)
     places, (mean, notes) = fields.places, first_mean(options.mean, fields)
     residuals, weight = anomalies(mean, fields)
     if np.nanmax(np.abs(residuals), initial=0) <= 1e-13 * np.nanmax(np.abs(fields.values)):
@@ -40,6 +39,7 @@ def start(fields: Fields, options: Options) -> FitState:
         options.covariance,
         options.nugget,
         options.engine,
+        free=True,
     )
     if structure.basis is not None and np.ndim(options.penalty):
         as_penalty(options.penalty, structure.basis.size)

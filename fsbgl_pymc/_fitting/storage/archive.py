@@ -11,12 +11,14 @@ from typing import Any
 
 import netCDF4
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import _memory
 from ..._files import PathLike, atomic
 from ..._version import __version__
 
-FORMAT = 1
+FORMAT = 2
+"""The newest. A fit is written in the oldest format that can hold it."""
 Node = dict[str, Any]
 """A part of the manifest."""
 
@@ -35,7 +37,7 @@ class Group:
     def __truediv__(self, name: str) -> "Group":
         return Group(posixpath.join(self.path, name), self.arrays, self.dims)
 
-    def put(self, name: str, values: Any, *dims: str) -> Node:
+    def put(self, name: str, values: ArrayLike, *dims: str) -> Node:
         """Store a numeric array, and return the manifest's reference to it."""
         array, path = np.asarray(values), posixpath.join(self.path, name)
         self.arrays[path] = array
@@ -47,7 +49,7 @@ class Group:
         return np.asarray(self.arrays[reference["variable"]], order=reference["order"])
 
 
-def write_archive(path: PathLike, manifest: Node, root: Group) -> None:
+def write_archive(path: PathLike, manifest: Node, root: Group, format: int) -> None:
     text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode("ascii"), "S1")
     root.put("manifest", text, "manifest_character")
     with atomic(path) as temporary:
@@ -56,7 +58,7 @@ def write_archive(path: PathLike, manifest: Node, root: Group) -> None:
                 file.title = "A fitted full-scale basis graphical lasso"
                 file.source = f"fsbgl-pymc {__version__}"
                 file.comment = "Open it with fsbgl_pymc.load. `manifest` is JSON that explains it."
-                file.fsbgl_format = np.int32(FORMAT)
+                file.fsbgl_format = np.int32(format)
                 file.fsbgl_sha256 = _checksum(root.arrays)
                 for name, array in root.arrays.items():
                     _write_variable(file, name, array, root.dims[name])
@@ -64,7 +66,9 @@ def write_archive(path: PathLike, manifest: Node, root: Group) -> None:
             raise OSError(f"Could not write {path} ({error}). Is the disk full?") from None
 
 
-def _write_variable(file: Any, path: str, array: np.ndarray, dims: Sequence[str]) -> None:
+def _write_variable(
+    file: netCDF4.Dataset, path: str, array: np.ndarray, dims: Sequence[str]
+) -> None:
     folder, name = posixpath.split(path)
     group = file if folder == "/" else file.createGroup(folder)
     for dim, size in zip(dims, array.shape, strict=True):
@@ -102,7 +106,7 @@ def read_archive(path: PathLike) -> tuple[Node, Group]:
     return json.loads(arrays["/manifest"].tobytes()), Group(arrays=arrays)
 
 
-def _check_format(path: PathLike, version: Any) -> None:
+def _check_format(path: PathLike, version: object) -> None:
     if not isinstance(version, int | np.integer) or version < 1:
         raise _foreign(path)
     if version > FORMAT:
@@ -112,7 +116,7 @@ def _check_format(path: PathLike, version: Any) -> None:
         )
 
 
-def _variables(group: Any) -> Iterator[tuple[str, Any]]:
+def _variables(group: netCDF4.Dataset) -> Iterator[tuple[str, netCDF4.Variable]]:
     for name, variable in group.variables.items():
         yield posixpath.join(group.path, name), variable
     for child in group.groups.values():

@@ -1,19 +1,25 @@
 """Covariances in a file: the built-in ones by name, and a user's own by their values."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..._geometry import Geometry
-from ..._pymc import Covariance, GaspariCohn, TaperedMatern, Wendland
+from ..._pymc import Covariance, GaspariCohn, Matern, TaperedMatern, Wendland
 from ..._pymc.covariances import combine, evaluate
+from ..._pymc.matern_family import TwoScaleMatern
 from ..._pymc.posterior import posterior_draws, spaced
 from .archive import Group, Node
 from .maps import agree
 
-_KINDS = {"tapered_matern": TaperedMatern, "wendland": Wendland, "gaspari_cohn": GaspariCohn}
+_KINDS = {
+    "tapered_matern": TaperedMatern,
+    "wendland": Wendland,
+    "gaspari_cohn": GaspariCohn,
+    "matern": Matern,
+    "two_scale_matern": TwoScaleMatern,
+}
 _NAMES: dict[type, str] = {kind: name for name, kind in _KINDS.items()}
 _PROBE_DRAWS, _PROBE_DISTANCES = 3, 64
 
@@ -37,7 +43,7 @@ def write_covariance(
         }
         if node["kind"] == "custom":
             draws = [example.terms[k].parameters for example in examples]
-            widest = max(draw["support"] for draw in draws)
+            widest = max(draw.get("support") or geometry.radius or 1.0 for draw in draws)
             distances = widest * np.linspace(0, 1, _PROBE_DISTANCES) ** 2
             values, own = evaluate(term, draws, distances, geometry), group / f"term_{k + 1}"
             node |= {
@@ -51,7 +57,7 @@ def write_covariance(
 
 
 def read_covariance(
-    group: Group, nodes: list[Node], given: Any, geometry: Geometry
+    group: Group, nodes: list[Node], given: Covariance | None, geometry: Geometry
 ) -> Covariance | None:
     """`given` holds the user's own terms, in order; built-in terms among them are passed over."""
     if given is not None and not isinstance(given, Covariance):
@@ -68,19 +74,31 @@ def read_covariance(
     terms = [
         _recognise(group, node, offered.pop(0), geometry)
         if node["kind"] == "custom"
-        else _KINDS[node["kind"]](**node["parameters"], max_support=node["max_support"])
+        else _built_in(node)
         for node in nodes
     ]
     return combine(terms) if terms else None
 
 
+def _built_in(node: Node) -> Covariance:
+    settings = {} if node["max_support"] is None else {"max_support": node["max_support"]}
+    if "anisotropy_east" in node["parameters"]:
+        settings["anisotropic"] = True
+    return _KINDS[node["kind"]](**node["parameters"], **settings)
+
+
+def needs_format_2(node: Node) -> bool:
+    return node["kind"] in ("matern", "two_scale_matern") or "anisotropy_east" in node["parameters"]
+
+
 def _recognise(group: Group, node: Node, term: Covariance, geometry: Geometry) -> Covariance:
     """The user's term with the stored parameters and bound, if it gives the stored values."""
     if set(term.parameters) == set(node["parameters"]):
-        term = replace(term, max_support=None).with_parameters(node["parameters"])
+        unbounded = replace(term, max_support=None) if term._compact else term
+        term = unbounded.with_parameters(node["parameters"])
         values = evaluate(term, node["draws"], group.get(node["distances"]), geometry)
         if agree(values, group.get(node["values"])):
-            return replace(term, max_support=node["max_support"])
+            return replace(term, max_support=node["max_support"]) if term._compact else term
     raise ValueError(
         f"{type(term).__name__} does not give the values of the covariance that was fitted "
         f"({node['name']}, with {', '.join(node['parameters'])}): pass `cov=` to `load`, with the "
@@ -88,5 +106,5 @@ def _recognise(group: Group, node: Node, term: Covariance, geometry: Geometry) -
     )
 
 
-def optional_float(value: Any) -> float | None:
+def optional_float(value: float | np.ndarray | None) -> float | None:
     return None if value is None else float(value)

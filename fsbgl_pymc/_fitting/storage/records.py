@@ -1,33 +1,43 @@
 """The whole of a fit, to and from its manifest."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..._bases import Basis, restore_basis
+from ..._bases.basis import BasisFunction
 from ..._data import Fields, Places, Replicates
 from ..._files import PathLike
-from ..._small_scale import Compact
+from ..._pymc import Covariance
+from ..._small_scale import Compact, ExactWhereBearable, Markov, SmallScale
+from ..._types import Floats
 from ..record import FitResult
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
-from .covariances import optional_float, read_covariance, write_covariance
+from .covariances import needs_format_2, optional_float, read_covariance, write_covariance
 from .labels import decode, encode, read_variables, write_variables
 
 
 def write(record: FitResult, path: PathLike) -> None:
     """Save a record. Whatever happens, `path` is then either the new file or the old one."""
     root = Group()
-    write_archive(path, _write_record(root, record), root)
+    manifest = _write_record(root, record)
+    write_archive(path, manifest, root, _format(manifest))
+
+
+def _format(node: Node) -> int:
+    if node["engine"] == "vecchia" or any(map(needs_format_2, node["covariance"])):
+        return 2
+    return 1 if node["mean_model"] is None else _format(node["mean_model"])
 
 
 def read(
     path: PathLike,
-    basis: Callable[..., Any] | None = None,
-    cov: Any = None,
-    functions: Iterable[Callable[..., Any]] = (),
+    basis: BasisFunction | None = None,
+    cov: Covariance | None = None,
+    functions: Iterable[Callable[[Floats], ArrayLike]] = (),
 ) -> FitResult:
     """Load a record, given again whatever code of the user's it was fitted with."""
     offered = maps.Functions(functions)
@@ -40,7 +50,7 @@ def read(
 def _write_record(group: Group, record: FitResult) -> Node:
     places, scale, errors = record.fields.places, record.scale, record.errors
     posterior, graph, model = record.groups["posterior"], group / "graph", record.mean_model
-    penalty: Any = record.penalty
+    penalty = record.penalty
     square = ("row", "column")
     return {
         "fields": _write_fields(group / "fields", record.fields),
@@ -49,7 +59,9 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "nugget": optional_float(record.nugget),
         "precision": graph.put("precision", record.precision, *square),
         "penalty": (
-            graph.put("penalty", penalty, *square) if np.ndim(penalty) else optional_float(penalty)
+            graph.put("penalty", np.asarray(penalty), *square)
+            if np.ndim(penalty)
+            else optional_float(penalty)
         ),
         "path": write_variables(
             graph / "path", {name: xr.Variable("step", x) for name, x in record.path.items()}
@@ -59,7 +71,7 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "scale": None if scale is None else maps.write_scale(group / "scale", scale, places),
         "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
         "inference": {name: _write_dataset(group / name, x) for name, x in record.groups.items()},
-        "engine": record.small_scale.name,
+        **_write_small_scale(record.small_scale),
         "choices": record.choices,
         "figures": {name: encode(float(value)) for name, value in record.figures.items()},
         "notes": list(record.notes),
@@ -68,7 +80,11 @@ def _write_record(group: Group, record: FitResult) -> Node:
 
 
 def _read_record(
-    group: Group, node: Node, basis: Any, cov: Any, functions: maps.Functions
+    group: Group,
+    node: Node,
+    basis: BasisFunction | None,
+    cov: Covariance | None,
+    functions: maps.Functions,
 ) -> FitResult:
     fields = _read_fields(group, node["fields"])
     reader = maps.MapReader(group, fields.places, functions)
@@ -86,12 +102,27 @@ def _read_record(
         scale=None if node["scale"] is None else reader.scale(node["scale"]),
         errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
         groups={name: _read_dataset(group, x) for name, x in node["inference"].items()},
-        small_scale=Compact(node["engine"]),
+        small_scale=_read_small_scale(node, fields.places),
         choices=node["choices"],
         figures={name: decode(value) for name, value in node["figures"].items()},
         notes=tuple(node["notes"]),
         mean_model=None if model is None else _read_record(group, model, None, None, functions),
     )
+
+
+def _write_small_scale(small_scale: SmallScale) -> Node:
+    match small_scale:
+        case Markov():
+            return {"engine": "vecchia", "neighbours": small_scale.neighbours}
+        case Compact():
+            return {"engine": small_scale.name}
+    return {"engine": "auto", "may_approximate": True}
+
+
+def _read_small_scale(node: Node, places: Places) -> SmallScale:
+    if node["engine"] == "vecchia":
+        return Markov(node["neighbours"], places.points)
+    return ExactWhereBearable() if node.get("may_approximate") else Compact(node["engine"])
 
 
 def _write_fields(group: Group, fields: Fields) -> Node:
@@ -147,7 +178,7 @@ def _write_basis(group: Group, basis: Basis) -> Node:
     }
 
 
-def _read_basis(group: Group, node: Node | None, custom: Any) -> Basis | None:
+def _read_basis(group: Group, node: Node | None, custom: BasisFunction | None) -> Basis | None:
     if node is None:
         if custom is not None:
             raise ValueError("This fit has no basis. Call `load` without `basis=`.")

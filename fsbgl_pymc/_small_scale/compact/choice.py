@@ -59,6 +59,9 @@ class _Costs:
         quicker = _CHOLMOD_OVERHEAD * self.flops["cholmod"] < self.flops["banded"]
         return "cholmod" if quicker else "banded"
 
+    def usable(self) -> str:
+        return "banded" if cholmod.unavailable() else self.best()
+
 
 def complete_rings(geometry: Geometry, points: Floats) -> Rings | None:
     """The global grid whose every cell holds exactly one of the points, if there is one."""
@@ -139,24 +142,45 @@ def _band_flops(geometry: Geometry, points: Floats, support: float) -> float:
     return float(np.sum(depths(sweep(geometry, points), support) ** 2))
 
 
-def affordable_support(geometry: Geometry, points: Floats, zonal: bool) -> float:
-    """The default bound on a support: two fifths of the domain, less if that is slow or large.
+def _zonal_flops(rings: Rings, degrees: float) -> float:
+    return len(rings.latitudes) * rings.length / 2 * rings.bandwidth(degrees) ** 2
+
+
+def exact_flops(geometry: Geometry, points: Floats, support: float, slack: float) -> float:
+    """The work of one exact factorisation; infinite if it would not fit in memory.
+
+    The zonal engine counts if a global grid of at most `slack` times as many points holds these.
+    """
+    if support == 0 or len(points) < 2:
+        return 0.0
+    support = min(support, 2 * geometry.extent(points))
+    if slack and (rings := Rings.around(geometry, points, slack)) is not None:
+        degrees = np.degrees(support / geometry.radius)
+        flops, need = _zonal_flops(rings, degrees), zonal_bytes(rings, degrees)
+    else:
+        tree, key = cKDTree(geometry.embed(points)), sweep(geometry, points)
+        costs = _Costs.estimate(geometry, tree, key, support)
+        flops, need = costs.flops[costs.best()], costs.bytes[costs.usable()]
+    return flops if need <= _memory.available() else np.inf
+
+
+def affordable_support(geometry: Geometry, points: Floats, zonal: bool, start: float) -> float:
+    """A bound on the support: `start`, or less if an exact engine would then be slow or large.
 
     Only the memory depends on the machine, so elsewhere the same data get the same bound.
     """
     rings = complete_rings(geometry, points) if zonal else None
     tree = cKDTree(geometry.embed(points))
     key = sweep(geometry, points) if rings is None else np.empty(0)
-    support, memory = 0.4 * geometry.extent(points), _memory.available() / 2
+    support, memory = start, _memory.available() / 2
     for _ in range(200):
         if rings is not None:
             degrees = np.degrees(support / geometry.radius)
-            flops = len(points) / 2 * rings.bandwidth(degrees) ** 2
+            flops = _zonal_flops(rings, degrees)
             need, crowded = zonal_bytes(rings, degrees), rings.bandwidth(degrees) > 3
         else:
             costs = _Costs.estimate(geometry, tree, key, support)
-            usable = "banded" if cholmod.unavailable() else costs.best()
-            flops, need = costs.flops[costs.best()], costs.bytes[usable]
+            flops, need = costs.flops[costs.best()], costs.bytes[costs.usable()]
             crowded = costs.neighbours > _FEWEST_NEIGHBOURS
         if not crowded or (flops <= _BUDGET_FLOPS and need <= memory):
             break

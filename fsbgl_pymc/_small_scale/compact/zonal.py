@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from ... import _memory
 from ..._aliases import Matrix
@@ -54,7 +53,7 @@ class ZonalEngine:
         self._recent = Recent[_RingPairs](4)
 
     def transform(self, x: Matrix, trim: bool = False) -> Floats:
-        out = self.rings.transform(x.toarray() if sparse.issparse(x) else x)
+        out = self.rings.transform(x if isinstance(x, np.ndarray) else x.toarray())
         if not trim or not out.size:
             return out
         by_wave = out.reshape(self.rings.waves, -1, out.shape[1])
