@@ -1,5 +1,6 @@
 """Label results so that `to_netcdf` writes valid CF, which GDAL places correctly."""
 
+import math
 from collections.abc import Hashable
 from typing import TypeVar
 
@@ -82,10 +83,18 @@ def _projected_units(coords: systems.Variables) -> dict[str, str]:
 
 
 def _describe_mapping(coords: systems.Variables, name: Hashable) -> None:
-    """Spell out in CF's terms a system that is only given as text."""
+    """Spell out in CF's terms a system that is only given as text, and make it fit the axes."""
     mapping = coords[name]
     # GDAL trusts this attribute over the axes, and selecting or resampling leaves it stale.
     if (found := find_coordinates(coords)) and coords[found[1]].ndim < 2:
         mapping.attrs.pop("GeoTransform", None)
-    if "grid_mapping_name" not in mapping.attrs and (crs := systems.declared_system(coords)):
+    if (crs := systems.declared_system(coords)) is None:
+        return
+    if "grid_mapping_name" not in mapping.attrs:
         mapping.attrs = crs.to_cf() | mapping.attrs
+    # GDAL reads the axes in the unit of the WKT, and with no WKT, a false origin in metres.
+    metres, native = systems.metres_per_axis_unit(coords), crs.axis_info[0].unit_conversion_factor
+    if crs.is_projected and metres and not math.isclose(metres, native, rel_tol=1e-5):
+        text = systems.with_axis_unit(crs, metres).to_wkt()
+        mapping.attrs |= {key: text for key in systems.WKT if key in mapping.attrs}
+        mapping.attrs["crs_wkt"] = text

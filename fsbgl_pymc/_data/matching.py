@@ -60,7 +60,7 @@ def match_places(ours: Places, theirs: Places, what: str, quiet: bool = False) -
             "system, and are left out."
         )
     rows = np.full(len(points) + 1, -1)  # The last entry takes the index -1.
-    points, rows[:-1][held] = arrange(ours.geometry, *points[held].T, grid=False)
+    points, rows[:-1][held] = arrange(ours.geometry, points[held, 0], points[held, 1], grid=False)
     index = rows[theirs.index]
     return replace(theirs, geometry=ours.geometry, points=points, index=index, moved_to=ours.crs)
 
@@ -118,12 +118,12 @@ def _transform(ours: Places, theirs: Places, what: str) -> Floats:
             "its grid mapping, or reproject it."
         ) from None
     end = np.column_stack(transformer.transform(*start.T))
-    back = np.column_stack(transformer.transform(*end.T, direction="INVERSE"))
+    back = np.column_stack(transformer.transform(end[:, 0], end[:, 1], direction="INVERSE"))
     geometry = Geometry(source.is_geographic)
     with np.errstate(invalid="ignore"):
-        error = np.linalg.norm(geometry.embed(back) - geometry.embed(start), axis=1)
-    error *= _METRES_PER_DEGREE if geometry.sphere else 1
-    end[~(error < _ROUND_TRIP_METRES)] = np.nan
+        drift = np.linalg.norm(geometry.embed(back) - geometry.embed(start), axis=1)
+    drift *= _METRES_PER_DEGREE if geometry.sphere else 1
+    end[~(drift < _ROUND_TRIP_METRES)] = np.nan
     return end / _native_units(ours, target, "the training fields")
 
 

@@ -120,8 +120,10 @@ def _real(values: np.ndarray, what: str) -> np.ndarray:
             raise TypeError(f"{what} must be real numbers: {error}.") from None
     if values.dtype.kind not in "fiub":
         raise TypeError(f"{what} must be real numbers, not {values.dtype}. Convert them first.")
-    if values.dtype.kind == "f" and (gaps := np.isnan(values)).any():
-        return np.where(gaps, np.nan, values)
+    if values.dtype.kind == "f":
+        gaps = values[np.isnan(values)]
+        if gaps.tobytes() != np.full_like(gaps, np.nan).tobytes():
+            return np.where(np.isnan(values), np.nan, values)
     return values
 
 

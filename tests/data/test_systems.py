@@ -195,3 +195,14 @@ def test_a_result_is_cf_with_the_targets_system_and_the_given_times(tmp_path, co
         assert gdal.crs.to_epsg() == code
         assert_allclose(gdal.xy(0, 0), corner)
         assert_allclose(gdal.res, step)
+
+
+@pytest.mark.parametrize("mapping", [wkt(32632), ZONE_32 | {"false_easting": 500.0}])
+def test_gdal_places_a_result_in_kilometres(tmp_path, mapping):
+    fields = read_fields(raster(mapping, (700, 5200), 1.0, "km"))
+    result = fields.places.wrap(fields.values[0], name="mean")
+    result.to_netcdf(tmp_path / "out.nc")
+    assert_array_equal(inputs.places_for(fields, result, "it").points, fields.places.points)
+    with pytest.importorskip("rasterio").open(f"netcdf:{tmp_path / 'out.nc'}:mean") as gdal:
+        to_metres = Transformer.from_crs(gdal.crs.to_wkt(), 32632, always_xy=True)
+        assert_allclose(to_metres.transform(*gdal.xy(0, 0)), (7e5, 5.2e6), atol=1)

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 Variables: TypeAlias = Mapping[Hashable, xr.Variable]
 Description: TypeAlias = tuple[tuple[str, Hashable], ...]
 
-_WKT = ("crs_wkt", "spatial_ref")
-_TEXTS = (*_WKT, "esri_pe_string", "epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
+WKT = ("crs_wkt", "spatial_ref")
+_TEXTS = (*WKT, "esri_pe_string", "epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
 _OWN_ATTRIBUTES = ("crs", "pyproj_srs", "proj4")
 """Where some libraries write the system on the array itself."""
 _MOST_KM = 20_000
@@ -86,18 +86,20 @@ def description(variables: Variables) -> Description | None:
     attrs = {str(key): _plain(value) for key, value in variables[name].attrs.items()}
     attrs.pop("GeoTransform", None)
     # CF gives the false origin in the unit of the axes, and some files give the radius in km.
-    axis = _metres_per_axis_unit(variables)
+    axis = metres_per_axis_unit(variables) or 1.0
     for key, metres in {"false_easting": axis, "false_northing": axis, "earth_radius": 1e3}.items():
         if isinstance(length := attrs.get(key), float) and abs(length) * metres < 1e3 * _MOST_KM:
             attrs[key] = length * metres
     return tuple(sorted(attrs.items()))
 
 
-def _metres_per_axis_unit(variables: Variables) -> float:
+def metres_per_axis_unit(variables: Variables) -> float | None:
+    """None unless the projected axes state a length."""
     for name, variable in variables.items():
         if name == "x" or variable.attrs.get("standard_name") == "projection_x_coordinate":
-            return units.factor(units.stated(variable.attrs.get("units")) or "m", "m") or 1.0
-    return 1.0
+            unit = units.stated(variable.attrs.get("units"))
+            return units.factor(unit, "m") if unit else None
+    return None
 
 
 def _plain(value: object) -> Hashable:
@@ -122,14 +124,27 @@ def _parse(found: Description) -> "CRS | None":
     if not any("prime_meridian" in key for key in parameters):  # Looking Greenwich up is slow.
         parameters["longitude_of_prime_meridian"] = 0.0
     texts = [int(x) if isinstance(x := attrs.get(key), float) else x for key in _TEXTS]
-    for source in filter(None, [*texts[: len(_WKT)], parameters, *texts[len(_WKT) :]]):
+    for source in filter(None, [*texts[: len(WKT)], parameters, *texts[len(WKT) :]]):
         try:
             crs = CRS.from_cf(source) if isinstance(source, dict) else CRS(source)
         except (CRSError, KeyError, TypeError, ValueError):
             continue
         if crs.is_projected or crs.is_geographic:
-            return crs
+            return crs.sub_crs_list[0] if crs.is_compound else crs
     return None
+
+
+def with_axis_unit(crs: "CRS", metres: float) -> "CRS":
+    """The same projection, with axes in a unit that is so many metres long."""
+    from pyproj import CRS
+
+    name = "kilometre" if metres == 1000 else f"{metres:g} m"
+    document = crs.to_json_dict()
+    projected = document.get("source_crs", document)  # It may be bound to a datum shift.
+    projected.pop("id", None)
+    for axis in projected["coordinate_system"]["axis"]:
+        axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
+    return CRS.from_json_dict(document)
 
 
 def geographic(crs: "CRS | None") -> "CRS":
