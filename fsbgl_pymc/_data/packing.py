@@ -39,7 +39,7 @@ class Packing:
     @classmethod
     def of(cls, values: np.ndarray, attrs: Attributes, encoding: Attributes) -> "Packing":
         """From the attributes of values still packed, or the encoding of ones xarray unpacked."""
-        known = {**encoding, **attrs}
+        known = dict([*encoding.items(), *attrs.items()])
         scale, offset = declared(known.get("scale_factor")), declared(known.get("add_offset"))
         dtype = None
         if "scale_factor" in attrs or "add_offset" in attrs or "_Unsigned" in attrs:

@@ -43,7 +43,8 @@ def read_places(obj: PlacesLike | Places | Fields, unit: str | None = None) -> P
                 'DataFrame, {"lon": ..., "lat": ...} or {"x": ..., "y": ...}; read a file with '
                 "open_places."
             )
-        obj = points_dataset(obj) if isinstance(obj, pd.DataFrame) else _listed_points(obj)
+        listed = points_dataset(obj) if isinstance(obj, pd.DataFrame) else _listed_points({**obj})
+        return _locate(listed, unit)
     return _locate(obj, unit or obj.attrs.get(UNIT_ATTRIBUTE))
 
 

@@ -123,7 +123,9 @@ def _parse(found: Description) -> "CRS | None":
     parameters = {key: value for key, value in attrs.items() if key not in _TEXTS}
     if not any("prime_meridian" in key for key in parameters):  # Looking Greenwich up is slow.
         parameters["longitude_of_prime_meridian"] = 0.0
-    texts = [int(x) if isinstance(x := attrs.get(key), float) else x for key in _TEXTS]
+    texts: list[object] = [
+        int(x) if isinstance(x := attrs.get(key), float) else x for key in _TEXTS
+    ]
     for source in filter(None, [*texts[: len(WKT)], parameters, *texts[len(WKT) :]]):
         try:
             crs = CRS.from_cf(source) if isinstance(source, dict) else CRS(source)
