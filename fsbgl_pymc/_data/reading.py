@@ -36,16 +36,16 @@ def read_places(obj: PlacesLike | Places | Fields, unit: str | None = None) -> P
         obj = obj.places
     if isinstance(obj, Places):
         return _in_unit(obj, unit)
-    if not isinstance(obj, xr.DataArray | xr.Dataset):
-        if not isinstance(obj, pd.DataFrame | Mapping):
-            raise TypeError(
-                f"A {type(obj).__name__} has no spatial coordinates. Give a DataArray, a "
-                'DataFrame, {"lon": ..., "lat": ...} or {"x": ..., "y": ...}; read a file with '
-                "open_places."
-            )
-        listed = points_dataset(obj) if isinstance(obj, pd.DataFrame) else _listed_points({**obj})
-        return _locate(listed, unit)
-    return _locate(obj, unit or obj.attrs.get(UNIT_ATTRIBUTE))
+    if isinstance(obj, xr.DataArray | xr.Dataset):
+        return _locate(obj, unit or obj.attrs.get(UNIT_ATTRIBUTE))
+    if isinstance(obj, pd.DataFrame):
+        return _locate(points_dataset(obj), unit)
+    if isinstance(obj, Mapping):
+        return _locate(_listed_points(obj), unit)
+    raise TypeError(
+        f"A {type(obj).__name__} has no spatial coordinates. Give a DataArray, a DataFrame, "
+        '{"lon": ..., "lat": ...} or {"x": ..., "y": ...}; read a file with open_places.'
+    )
 
 
 def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
