@@ -75,7 +75,7 @@ def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
     return Fields(values, places, replicates, obj.name, attrs)
 
 
-def _listed_points(columns: Mapping[str, ArrayLike]) -> xr.Dataset:
+def _listed_points(columns: Mapping[str, ArrayLike] | Mapping[Hashable, ArrayLike]) -> xr.Dataset:
     arrays = {name: np.atleast_1d(unmasked(column)) for name, column in columns.items()}
     shapes = {name: array.shape for name, array in arrays.items()}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
