@@ -67,6 +67,11 @@ class Options:
     def learns_scale(self) -> bool:
         return isinstance(self.scale, str) and self.scale == "auto"
 
+    @property
+    def chooses_covariance(self) -> bool:
+        """With scale=None the model is the paper's, which has one term."""
+        return isinstance(self.cov, str) and self.scale is not None
+
     @cached_property
     def covariance(self) -> Covariance | None:
         """`cov`, with `max_support` as the bound of each term."""

@@ -12,17 +12,19 @@ from pytensor.tensor import TensorVariable
 from .._algebra import CovarianceParameters, Likelihood, System, project
 from .._algebra.woodbury import CoefficientPrior
 from .._aliases import BasisLike, MapLike, Matrix
-from .._bases import Basis, bind
-from .._data import Fields
+from .._bases import Basis, WendlandBasis, bind
+from .._data import Fields, Places
 from .._graph import Projection
 from .._maps.sites import Sites
-from .._small_scale import EngineLike, Lags, Reach, SmallScale, plan, zonal_obstacle
+from .._small_scale import EngineLike, Lags, Markov, Reach, SmallScale, plan, zonal_obstacle
 from .._types import Bools, Floats, NotPositiveDefinite
 from .covariances import Covariance, as_float
 from .kernels import horizon
 from .priors import Scales, bound_supports, longest_support
 from .varying import Varying
 
+_FEW_FIELDS, _MANY_PLACES = 5, 10_000
+"""Few fields teach a fine basis nothing that a Markov field lacks, and it is slow at many."""
 _MOST_SHRINKAGE = 30.0
 """Of a distance by anisotropy, whose ranges would then differ 900 times."""
 
@@ -76,11 +78,14 @@ class Structure:
         varying = errors is not None or (
             nugget is not None and bool(Varying("nugget", nugget, fields).at(fields.places).ndim)
         )
-        if not isinstance(basis, Basis):
-            basis = bind(basis, geometry, points[seen], residuals[:, seen])
         anisotropic = cov is not None and any(getattr(t, "anisotropic", False) for t in cov.terms)
         zonal = not zonal_obstacle(missing, varying, anisotropic)
         chosen = plan(engine, geometry, points, seen, zonal, longest_support(cov), free)
+        few = free and len(residuals) < _FEW_FIELDS and isinstance(chosen.small_scale, Markov)
+        if few and isinstance(basis, str) and basis == "auto" and seen.sum() > _MANY_PLACES:
+            basis = WendlandBasis(levels=1, nodes=3)
+        if not isinstance(basis, Basis):
+            basis = bind(basis, geometry, points[seen], residuals[:, seen])
         longest = 0.0
         if cov is not None:
             cov = bound_supports(cov, geometry, chosen.max_support)
@@ -96,6 +101,13 @@ class Structure:
         likelihood = Likelihood(system, missing[:, system.used])
         lags = Lags.covering(longest, closest / _MOST_SHRINKAGE if anisotropic else closest)
         return cls(basis, cov, nugget, likelihood, lags, scales, chosen.small_scale, chosen.reason)
+
+    def without(self, missing: Bools, places: Places) -> "Structure":
+        """The same Markov field's likelihood, for fields that lack more values."""
+        sites, reach = Sites(places.geometry, places.points), Reach(self.lags.longest)
+        domain = self.small_scale.domain(sites, np.empty((0, 2)), reach)
+        system = System.build(domain, missing, self.basis)
+        return replace(self, likelihood=Likelihood(system, missing[:, system.used]))
 
     def projection(
         self, terms: CovarianceParameters, values: Floats, weight: float = 1.0

@@ -39,6 +39,8 @@ def find_map(
     target = LogPosterior(model, report)
     last = state.estimate
     start, curvature = last.start_for(target) if last else (target.flatten({}), None)
+    if last and last.observation.structure.likelihood is not state.likelihood:
+        curvature = None  # it was that of other data
     mode = find_mode(target, start, curvature, tolerance, confirm)
     return replace(state, estimate=MapEstimate(observation, target, mode))
 

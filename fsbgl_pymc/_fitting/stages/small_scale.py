@@ -10,13 +10,19 @@ from ..._pymc.priors import Scales
 from .. import progress
 from ..scale import FEWEST_FOR_A_MAP, LearnedScale, MapLearner, RegressionScale
 from ..state import FitState
+from .covariance import choose_covariance
 from .mode import CLOSE, FINAL, ROUGH, find_map, regress
+from .pilot import on_all, on_sample
 
 
 def estimate_small_scale(state: FitState) -> FitState:
     options = state.options
     with progress.stage("Small scale, under a simple Q", options.progressbar) as report:
-        state = find_map(state, report, CLOSE)
+        sampled = choose_covariance(find_map(on_sample(state), report, CLOSE), report)
+        changed = sampled.structure is not state.structure
+        state = on_all(sampled, state)
+        if changed:
+            state = find_map(state, report, CLOSE)
         if isinstance(state.mean, RegressionMean):
             state = find_map(regress(state), report, CLOSE)
         if isinstance(options.scale, Regression) and options.scale.covariates:

@@ -1,0 +1,77 @@
+"""The default covariance: whether the fields have a long scale beside their short one.
+
+The likelihood is ruled by the shortest distances, and so can prefer a covariance that fails across
+wide gaps. Each candidate therefore predicts blocks that are held out of the training fields.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ..._data import Places
+from ..._prediction import KrigingSystem
+from ..._prediction.parts import spatial_blocks
+from ..._prediction.predictive import Predictive
+from ..._pymc import Posterior
+from ..._pymc.matern_family import TwoScaleMatern
+from ..._types import Bools, Floats, Ints
+from ..progress import Report
+from ..state import FitState
+from .mode import ROUGH, find_map
+
+_FEWEST_PLACES = 100
+_EVIDENCE = 3.0
+"""In log density, for two more parameters. With less, there is no long scale to test."""
+_REPLICATES = 16
+_BLOCKS, _HELD_EVERY = 64, 5
+_GAP_SHARES = (0.08, 0.6)
+"""Between these shares of the data, the fields' own gaps shape the blocks."""
+
+
+def choose_covariance(state: FitState, report: Report) -> FitState:
+    """From a state at its mode under one tapered Matern."""
+    cov = state.structure.cov
+    if not state.options.chooses_covariance or cov is None or len(state.used) < _FEWEST_PLACES:
+        return state
+    structure = replace(state.structure, cov=TwoScaleMatern(max_support=cov.max_support))
+    both = find_map(replace(state, structure=structure), report, ROUGH)
+    if _log_likelihood(both) - _log_likelihood(state) < _EVIDENCE:
+        return state
+    one, two = held_out_crps([state, both])
+    scores = f"CRPS {two.mean():.3g} with it and {one.mean():.3g} without, on held-out blocks"
+    if two.mean() >= one.mean():
+        return state.having_chosen(covariance=f"no long scale ({scores})")
+    return both.having_chosen(covariance=f"a long scale is added ({scores})")
+
+
+def _log_likelihood(state: FitState) -> float:
+    densities = state.likelihood.evaluate(state.map.parameters, state.values).log_density
+    return state.weight * float(densities.sum())
+
+
+def held_out_crps(states: list[FitState]) -> list[Floats]:
+    """Each state's score of each held-out value, under its mode."""
+    places, residuals = states[0].fields.places, states[0].residuals
+    truth = residuals[:: -(-len(residuals) // _REPLICATES)]
+    held, given = held_out_places(places, ~np.isnan(truth).all(axis=0)), truth.copy()
+    given[:, held] = np.nan
+    models = [Posterior(s.map.observation, s.map.point)._models(1)[0] for s in states]
+    system = KrigingSystem.of(models, places, places.take(held))
+    conditioners, scores = system.conditioners(np.isnan(given)), []
+    for component in system.components:
+        predictive = Predictive([system.predict(component, next(conditioners), given)], 1)
+        crps = predictive.against(truth[:, held])["crps"]
+        scores.append(crps[~np.isnan(crps)])
+    return scores
+
+
+def held_out_places(places: Places, seen: Bools) -> Ints:
+    """Those under the gaps, once these are turned half round; or else compact blocks."""
+    xyz, rows = places.geometry.embed(places.points), np.flatnonzero(seen)
+    if not seen.all():
+        opposite = cKDTree(xyz).query(2 * xyz.mean(axis=0) - xyz[rows])[1]
+        held = rows[~seen[opposite]]
+        if _GAP_SHARES[0] <= len(held) / len(rows) <= _GAP_SHARES[1]:
+            return held
+    return np.sort(np.concatenate(spatial_blocks(xyz, rows, _BLOCKS)[::_HELD_EVERY]))
