@@ -10,13 +10,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csc_matrix
 
 from ..._threads import single_blas_thread
 from ..._types import Floats, Ints, NotPositiveDefinite
+from .branches import Branches
 from .supernodal import SupernodalCholesky, to_blocks
 from .symbolic import count_flops, find_supernodes, reorder
 
@@ -36,6 +38,14 @@ _REMEDY = (
     "first run `apt-get install libsuitesparse-dev libopenblas0-pthread`."
 )
 _NOT_DEFINITE = "The covariance matrix is not positive definite."
+
+
+class _Factor(Protocol):
+    """What is used of scikit-sparse's factor."""
+
+    def cholesky_inplace(self, matrix: csc_matrix) -> None: ...
+
+    def L(self) -> csc_matrix: ...
 
 
 def unavailable() -> str | None:
@@ -71,12 +81,13 @@ class CholmodSolver:
             raise ImportError(reason)
         self._pattern = reorder(indptr, indices, _fill_reducing_order(indptr, indices))
         self._nodes = find_supernodes(self._pattern.indptr, self._pattern.indices)
+        self._branches = Branches(self._nodes)
         self.flops = count_flops(self._nodes)
         self.size = int(self._nodes.value_start[-1])
         self._long = self.size > _LARGE
         # CHOLMOD's factors, kept to be overwritten. A thread takes one for itself, so there is
         # no lock for a forked child to inherit.
-        self._idle: list[Any] = []
+        self._idle: list[_Factor] = []
 
     @single_blas_thread()
     def factor(self, entries: Floats) -> SupernodalCholesky:
@@ -94,10 +105,11 @@ class CholmodSolver:
         if not (diagonal > 0).all():  # Some LAPACKs let through a NaN that came of overflow.
             raise NotPositiveDefinite(_NOT_DEFINITE)
         values = to_blocks(self._nodes, lower.indptr, lower.indices, lower.data)
-        return SupernodalCholesky(pattern, self._nodes, values, 2 * float(np.log(diagonal).sum()))
+        logdet = 2 * float(np.log(diagonal).sum())
+        return SupernodalCholesky(pattern, self._nodes, self._branches, values, logdet)
 
     @contextmanager
-    def _workspace(self, matrix: csc_matrix) -> Iterator[Any]:
+    def _workspace(self, matrix: csc_matrix) -> Iterator[_Factor]:
         """Lend out one of CHOLMOD's factors, and translate its errors."""
         cholmod = _cholmod()
         try:
@@ -119,7 +131,7 @@ class CholmodSolver:
         self._idle.append(workspace)
 
 
-def _cholmod() -> Any:
+def _cholmod() -> ModuleType:
     return import_module("sksparse.cholmod")
 
 

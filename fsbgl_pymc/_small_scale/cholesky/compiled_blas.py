@@ -45,22 +45,29 @@ def _ref(typing: object, kind: types.Type) -> tuple[object, object]:
 
 
 @jit()
-def product(a: Floats, b: Floats, out: Floats) -> None:
-    """out = a' b."""
-    _gemm(
-        _ref(_N), _ref(_T), _ref(b.shape[1]), _ref(a.shape[1]), _ref(len(a)), _ref(1.0),
-        _ref(b), _ref(b.strides[0] // 8), _ref(a), _ref(a.strides[0] // 8),
-        _ref(0.0), _ref(out), _ref(out.strides[0] // 8),
-    )  # fmt: skip
+def product(
+    alpha: float, a: Floats, flip_a: bool, b: Floats, flip_b: bool, beta: float, out: Floats
+) -> None:
+    """out = alpha a b + beta out, with a or b transposed if flipped. Empty ones do nothing."""
+    inner = a.shape[0] if flip_a else a.shape[1]
+    if out.size and inner:
+        _gemm(
+            _ref(_T if flip_b else _N), _ref(_T if flip_a else _N),
+            _ref(out.shape[1]), _ref(out.shape[0]), _ref(inner), _ref(alpha),
+            _ref(b), _ref(b.strides[0] // 8), _ref(a), _ref(a.strides[0] // 8),
+            _ref(beta), _ref(out), _ref(out.strides[0] // 8),
+        )  # fmt: skip
 
 
 @jit()
-def triangular_product(lower: Floats, x: Floats) -> None:
-    """x = lower x."""
-    _trmm(
-        _ref(_R), _ref(_U), _ref(_N), _ref(_N), _ref(x.shape[1]), _ref(len(x)), _ref(1.0),
-        _ref(lower), _ref(lower.strides[0] // 8), _ref(x), _ref(x.strides[0] // 8),
-    )  # fmt: skip
+def triangular_product(alpha: float, lower: Floats, flip: bool, x: Floats) -> None:
+    """x = alpha lower x, with `lower` transposed if it is flipped."""
+    if x.size:
+        _trmm(
+            _ref(_R), _ref(_U), _ref(_T if flip else _N), _ref(_N),
+            _ref(x.shape[1]), _ref(x.shape[0]), _ref(alpha),
+            _ref(lower), _ref(lower.strides[0] // 8), _ref(x), _ref(x.strides[0] // 8),
+        )  # fmt: skip
 
 
 @jit()

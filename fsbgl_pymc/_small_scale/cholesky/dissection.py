@@ -13,11 +13,12 @@ from scipy.sparse import csr_array
 from ..._jit import jit
 from ..._threads import single_blas_thread
 from ..._types import Floats, Ints
+from .branches import Branches
 from .numeric import factorise, plan_updates
 from .supernodal import SupernodalCholesky
 from .symbolic import count_flops, find_supernodes, reorder
 
-_LEAF = 96  # A part this small is not worth cutting.
+_LEAF = 160  # A part this small is not worth cutting.
 _ANGLES = np.pi * np.arange(8) / 8
 _BINS = 64
 _LEFT, _RIGHT, _SEPARATOR = 0, 1, 2
@@ -29,13 +30,13 @@ class DissectionSolver:
     def __init__(self, indptr: Ints, indices: Ints, xyz: Floats) -> None:
         self._pattern = reorder(indptr, indices, dissect(indptr, indices, xyz))
         self._nodes = find_supernodes(self._pattern.indptr, self._pattern.indices)
-        self._updates = plan_updates(self._nodes)
+        self._branches, self._updates = Branches(self._nodes), plan_updates(self._nodes)
         self.flops = count_flops(self._nodes)
         self.size = int(self._nodes.value_start[-1])
 
     def factor(self, entries: Floats) -> SupernodalCholesky:
         """Factor a matrix, or raise NotPositiveDefinite. Threads may call this at once."""
-        return factorise(self._pattern, self._nodes, self._updates, entries)
+        return factorise(self._pattern, self._nodes, self._branches, self._updates, entries)
 
 
 class _Graph(NamedTuple):

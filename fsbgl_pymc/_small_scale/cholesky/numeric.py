@@ -12,9 +12,10 @@ import numpy as np
 from ..._jit import jit
 from ..._threads import single_blas_thread
 from ..._types import Floats, Ints, NotPositiveDefinite
+from .branches import Branches
 from .compiled_blas import invert_factor, product, triangular_product
 from .supernodal import SupernodalCholesky
-from .symbolic import Reordered, Supernodes
+from .symbolic import Reordered, Supernodes, blocks
 
 
 class Updates(NamedTuple):
@@ -22,9 +23,9 @@ class Updates(NamedTuple):
 
     starts: Ints
     sources: Ints
-    begins: Ints
-    """The source's rows[begins[k] : ends[k]] are columns of s."""
-    ends: Ints
+    skipped: Ints
+    shared: Ints
+    """After the `skipped` rows of the source, so many are columns of s."""
 
 
 def plan_updates(nodes: Supernodes) -> Updates:
@@ -35,26 +36,30 @@ def plan_updates(nodes: Supernodes) -> Updates:
     order = np.argsort(targets[edges[:-1]], kind="stable")
     begins, ends = edges[:-1][order], edges[1:][order]
     starts = np.searchsorted(targets[begins], np.arange(count + 1))
-    return Updates(starts, sources[begins], begins, ends)
+    sources = sources[begins]
+    return Updates(starts, sources, begins - nodes.row_start[sources], ends - begins)
 
 
 @single_blas_thread()
 def factorise(
-    pattern: Reordered, nodes: Supernodes, updates: Updates, entries: Floats
+    pattern: Reordered, nodes: Supernodes, branches: Branches, updates: Updates, entries: Floats
 ) -> SupernodalCholesky:
     if entries.shape != pattern.source.shape:
         raise ValueError(f"Expected entries of shape {pattern.source.shape}: {entries.shape}.")
     if not np.isfinite(entries).all():
         raise NotPositiveDefinite("The covariance matrix has entries that are not finite.")
-    values = np.zeros(nodes.value_start[-1])
     entries = np.ascontiguousarray(entries, np.float64)
-    logdet = _factor(np.arange(len(nodes.parent)), pattern, nodes, updates, entries, values)
-    if not np.isfinite(logdet):
-        raise NotPositiveDefinite("The covariance matrix is not positive definite.")
-    return SupernodalCholesky(pattern, nodes, values, logdet)
+    values, logs = np.empty(nodes.value_start[-1]), np.empty(len(pattern.order))
+
+    def factor(chosen: Ints) -> None:
+        if not _factor(chosen, pattern, nodes, updates, entries, values, logs):
+            raise NotPositiveDefinite("The covariance matrix is not positive definite.")
+
+    branches.walk(factor, upward=True)
+    return SupernodalCholesky(pattern, nodes, branches, values, float(logs.sum()))
 
 
-@jit(error_model="numpy")
+@jit()
 def _factor(
     chosen: Ints,
     pattern: Reordered,
@@ -62,54 +67,50 @@ def _factor(
     updates: Updates,
     entries: Floats,
     values: Floats,
-) -> float:
-    """Factor the chosen supernodes. Return their share of log|A|, or NaN if there is no factor."""
-    first, rows, row_start, value_start = (
-        nodes.first,
-        nodes.rows,
-        nodes.row_start,
-        nodes.value_start,
-    )
-    place = np.empty(first[-1], np.uint32)
-    logdet = 0.0
+    logs: Floats,
+) -> bool:
+    """Factor the chosen supernodes, if they can be, and put their shares of log|A| in `logs`."""
+    place = np.empty(len(logs), np.uint32)
     for s in chosen:
-        width, height = first[s + 1] - first[s], row_start[s + 1] - row_start[s]
+        rows, t, b = blocks(nodes, values, s)
+        first, (width, height) = nodes.first[s], b.shape
         front = np.zeros((width, width + height))  # The supernode's columns, as rows.
-        scratch, places = np.empty(front.size), np.empty(width + height, np.uint32)
-        for k in range(width):
-            place[first[s] + k] = k
-            for e in range(pattern.indptr[first[s] + k], pattern.indptr[first[s] + k + 1]):
-                front[k, nodes.in_front[e]] = entries[pattern.source[e]]
+        for j in range(width):
+            place[first + j] = j
+            for e in range(pattern.indptr[first + j], pattern.indptr[first + j + 1]):
+                front[j, nodes.in_front[e]] = entries[pattern.source[e]]
         for k in range(height):
-            place[rows[row_start[s] + k]] = width + k
+            place[rows[k]] = width + k
         for u in range(updates.starts[s], updates.starts[s + 1]):
-            d, begin = updates.sources[u], updates.begins[u]
-            depth, shared = first[d + 1] - first[d], updates.ends[u] - begin
-            below = values[value_start[d] + depth * depth : value_start[d + 1]].reshape(depth, -1)
-            below = below[:, begin - row_start[d] :]
-            length = below.shape[1]
-            change = scratch[: shared * length].reshape(shared, length)
-            product(below[:, :shared], below, change)
-            for k in range(length):
-                places[k] = place[rows[begin + k]]
-            for j in range(shared):
-                column = places[j]
-                for k in range(j, length):
-                    front[column, places[np.uint64(k)]] -= change[j, np.uint64(k)]
-        own = values[value_start[s] : value_start[s + 1]]
-        t, b = (
-            own[: width * width].reshape(width, width),
-            own[width * width :].reshape(width, height),
-        )
+            their_rows, _, below = blocks(nodes, values, updates.sources[u])
+            skip = updates.skipped[u]
+            _subtract(below[:, skip:], their_rows[skip:], updates.shared[u], place, front)
         for j in range(width):
-            for k in range(j, width):
-                t[k, j] = front[j, k]
+            for k in range(width):
+                t[j, k] = front[k, j] if k <= j else 0.0
             for k in range(height):
-                b[j, k] = front[j, width + k]
+                b[j, k] = front[j, np.uint64(width + k)]
         if not invert_factor(t):
-            return np.nan
+            return False
         for j in range(width):
-            logdet -= 2 * np.log(t[j, j])
-        if height:
-            triangular_product(t, b)
-    return logdet
+            if not 0 < t[j, j] < np.inf:  # Some LAPACKs let through a NaN that came of overflow.
+                return False
+            logs[first + j] = -2 * np.log(t[j, j])
+        triangular_product(1.0, t, False, b)
+    return True
+
+
+@jit()
+def _subtract(below: Floats, rows: Ints, shared: int, place: Ints, front: Floats) -> None:
+    """Take below[:, :shared]' below from the front, at the places of the rows."""
+    if len(rows) == front.shape[1]:
+        product(-1.0, below[:, :shared], True, below, False, 1.0, front)
+        return
+    change, places = np.empty((shared, len(rows))), np.empty(len(rows), np.uint32)
+    product(1.0, below[:, :shared], True, below, False, 0.0, change)
+    for k in range(len(rows)):
+        places[k] = place[rows[k]]
+    for j in range(shared):
+        column = places[j]
+        for k in range(j, len(rows)):
+            front[column, places[np.uint64(k)]] -= change[j, np.uint64(k)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._jit import jit
-from ..._types import Ints
+from ..._types import Floats, Ints
 
 _WIDEST = 128  # Wider supernodes are split: the work on a diagonal block grows with its cube.
 _NARROW = 16  # Up to this width, a supernode may be mostly padding.
@@ -90,6 +90,16 @@ def count_flops(nodes: Supernodes) -> float:
     """Operations in one factorisation: the sum of the squared lengths of the columns."""
     w, r = np.diff(nodes.first).astype(float), np.diff(nodes.row_start).astype(float)
     return float(np.sum(w * r**2 + r * w * (w + 1) + w * (w + 1) * (2 * w + 1) / 6))
+
+
+@jit()
+def blocks(nodes: Supernodes, values: Floats, s: int) -> tuple[Ints, Floats, Floats]:
+    """One supernode's rows R, and its two blocks of `values`, as views."""
+    rows = nodes.rows[nodes.row_start[s] : nodes.row_start[s + 1]]
+    width = nodes.first[s + 1] - nodes.first[s]
+    own = values[nodes.value_start[s] : nodes.value_start[s + 1]]
+    square = width * width
+    return rows, own[:square].reshape(width, width), own[square:].reshape(width, len(rows))
 
 
 def _sort_entries(rows: Ints, columns: Ints, n: int) -> tuple[Ints, Ints]:

@@ -15,19 +15,19 @@ from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..kernel import Kernel
 from .lanes import (
+    PIECE_BITS,
     WIDTH,
     Lanes,
     if_less,
     into_piece,
     load,
-    pieces,
     splat,
     sqrt,
     store,
     total,
     transpose,
 )
-from .table import Table, in_theta, tabulate
+from .table import Table, aligned, in_theta, tabulate
 
 _TILE = 4  # The rows that `_factor` takes at once.
 _PAIR_FLOPS = 40  # The time to look up one covariance, as so many operations.
@@ -75,7 +75,11 @@ def pull_back(
     given = [np.ascontiguousarray(part, np.float64) for part in (in_weights, in_variances)]
 
     def some(start: int, stop: int) -> list[Floats]:
-        sums = [np.zeros_like(table.cubics), np.zeros_like(table.metrics), np.zeros(len(xyz))]
+        sums = [
+            aligned(np.zeros_like(table.cubics)),
+            np.zeros_like(table.metrics),
+            np.zeros(len(xyz)),
+        ]
         _pull_back(start, stop, table, *inputs, *given, *sums)
         return sums
 
@@ -123,9 +127,9 @@ def _regress(
     variances: Floats,
 ) -> None:
     k, m = neighbours.shape
-    a, steps, mapped = _workspace(m)
+    a, steps, u = _workspace(m, len(table.shifts))
     for group in range(start, stop):
-        _fill(table, xyz, nugget, neighbours, first, group, steps, mapped, a)
+        _fill(table, xyz, nugget, neighbours, first, group, steps, u, a)
         _factor(a, m, m + 1)
         variance = load(a, (m * a.shape[1] + m) * WIDTH)
         for q in range(m):
@@ -156,10 +160,10 @@ def _pull_back(
 ) -> None:
     """The gradient in the weights rides through the factorisation as one more row."""
     k, m = neighbours.shape
-    a, steps, mapped = _workspace(m)
+    a, steps, u = _workspace(m, len(table.shifts))
     e, w = np.zeros((m + 1, WIDTH)), np.zeros((m + 1, WIDTH))
     for group in range(start, stop):
-        _fill(table, xyz, nugget, neighbours, np.int64(0), group, steps, mapped, a)
+        _fill(table, xyz, nugget, neighbours, np.int64(0), group, steps, u, a)
         used = min(WIDTH, k - group * WIDTH)
         for lane in range(WIDTH):
             i = group * WIDTH + lane
@@ -180,20 +184,21 @@ def _pull_back(
                 if neighbours[i, q] >= 0:
                     in_nugget[neighbours[i, q]] += w[q, lane] * e[q, lane]
         for term in range(len(table.shifts)):
-            _map(table.metrics, term, steps, mapped)
-            _add_to_cubics(table, term, mapped, e, w, in_cubics)
+            _add_to_cubics(u[term], table.shifts[term], e, w, in_cubics)
             if term:
-                _add_to_moments(table, term, mapped, steps, e, w, moments)
+                _add_to_moments(
+                    u[term], table.shifts[term], table.cubics, steps, e, w, moments[term]
+                )
 
 
 @jit()
-def _workspace(m: int) -> tuple[Floats, Floats, Floats]:
-    """Matrices with spare rows for `_factor`'s last tile, and two sets of coordinates.
+def _workspace(m: int, terms: int) -> tuple[Floats, Floats, Floats]:
+    """Matrices with spare rows for `_factor`'s last tile, chords, and each term's u for all pairs.
 
     An odd stride keeps the rows of a matrix from competing for the same lines of the cache.
     """
     a = np.zeros((m + 1 + _TILE, (m + 1) | 1, WIDTH))
-    return a, np.zeros((m + 1, 3, WIDTH)), np.zeros((m + 1, 3, WIDTH))
+    return a, np.zeros((m + 1, 3, WIDTH)), np.zeros((terms, m * (m + 1) // 2, WIDTH))
 
 
 @jit()
@@ -205,10 +210,10 @@ def _fill(
     first: int,
     group: int,
     steps: Floats,
-    mapped: Floats,
+    u: Floats,
     a: Floats,
 ) -> None:
-    """Put the lower triangles of four blocks in `a`, and the chords to the neighbours in `steps`.
+    """Find four blocks' chords to the neighbours, `steps`, then `u`, then lower triangles, `a`.
 
     Lanes past the last row repeat it. Padding gets a row and a column of the identity.
     """
@@ -227,8 +232,8 @@ def _fill(
             steps[p, 2, lane] = xyz[j, 2] - z
             a[p, p, lane] = table.variance + nugget[j]
     for term in range(len(table.shifts)):
-        _map(table.metrics, term, steps, mapped)
-        _look_up(table, term, mapped, a)
+        _locate(_mapped(table.metrics[term], steps) if term else steps, table.scales[term], u[term])
+        _look_up(u[term], table.shifts[term], table.cubics, term > 0, m, a)
     for lane in range(WIDTH if padded else 0):
         for p in range(m):
             if neighbours[min(group * WIDTH + lane, k - 1), p] < 0:
@@ -237,13 +242,14 @@ def _fill(
 
 
 @jit()
-def _map(metrics: Floats, term: int, steps: Floats, mapped: Floats) -> None:
-    """mapped = M steps, for one term's metric M."""
+def _mapped(metric: Floats, steps: Floats) -> Floats:
+    out = np.empty(steps.shape)
     for p in range(len(steps)):
         x, y, z = _point(steps, p)
         for axis in range(3):
-            value = splat(metrics[term, axis, 0]) * x + splat(metrics[term, axis, 1]) * y
-            store(mapped, (3 * p + axis) * WIDTH, value + splat(metrics[term, axis, 2]) * z)
+            value = splat(metric[axis, 0]) * x + splat(metric[axis, 1]) * y
+            store(out, (3 * p + axis) * WIDTH, value + splat(metric[axis, 2]) * z)
+    return out
 
 
 @jit(forceinline=True)
@@ -252,110 +258,140 @@ def _point(points: Floats, p: int) -> tuple[Lanes, Lanes, Lanes]:
     return load(points, at), load(points, at + WIDTH), load(points, at + 2 * WIDTH)
 
 
-@jit(forceinline=True)
-def _scale(scales: Floats, term: int) -> tuple[Lanes, ...]:
-    top, bend, floor = splat(scales[term, 0]), splat(scales[term, 1]), splat(scales[term, 2])
-    return top, bend, floor, splat(scales[term, 3]), splat(scales[term, 4])
+@jit()
+def _locate(points: Floats, scale: Floats, u: Floats) -> None:
+    """The u of each pair, row by row. Whatever the points are, it lies within the table."""
+    top, bend, floor = splat(scale[0]), splat(scale[1]), splat(scale[2])
+    start, origin, one = splat(scale[3]), splat(scale[4]), splat(1.0)
+    flat, per_top, pair = scale[1] == 0, one / top, 0
+    for p in range(1, len(points)):
+        own = _point(points, p)
+        for q in range(p):
+            other = _point(points, q)
+            x, y, z = own[0] - other[0], own[1] - other[1], own[2] - other[2]
+            square = x * x + y * y + z * z
+            if flat:
+                value = square * per_top
+            else:
+                rest = top - bend * square
+                value = square / if_less(floor, rest, rest, floor)
+            store(u, pair * WIDTH, if_less(value, start, origin, if_less(value, one, value, one)))
+            pair += 1
 
 
 @jit(forceinline=True)
-def _locate(own: tuple[Lanes, ...], other: tuple[Lanes, ...], scale: tuple[Lanes, ...]) -> Lanes:
-    """The u of a pair of points. Whatever they are, it lies within the table."""
-    top, bend, floor, start, origin = scale
-    x, y, z = own[0] - other[0], own[1] - other[1], own[2] - other[2]
-    square = x * x + y * y + z * z
-    rest = top - bend * square
-    u = square / if_less(floor, rest, rest, floor)
-    return if_less(u, start, origin, if_less(u, splat(1.0), u, splat(1.0)))
+def _row(bits: Ints, pair: int, lane: int, shift: int) -> int:
+    """Where the cubic of a pair begins."""
+    return ((bits[np.uint64(pair), lane] >> PIECE_BITS) + shift) * WIDTH
 
 
 @jit(forceinline=True)
-def _coefficients(cubics: Floats, shift: int, u: Lanes) -> tuple[Lanes, ...]:
-    i, j, k, n = pieces(u)
+def _cubic(bits: Ints, pair: int, shift: int, cubics: Floats) -> tuple[Lanes, ...]:
     return transpose(
-        load(cubics, (i + shift) * WIDTH),
-        load(cubics, (j + shift) * WIDTH),
-        load(cubics, (k + shift) * WIDTH),
-        load(cubics, (n + shift) * WIDTH),
+        load(cubics, _row(bits, pair, 0, shift)),
+        load(cubics, _row(bits, pair, 1, shift)),
+        load(cubics, _row(bits, pair, 2, shift)),
+        load(cubics, _row(bits, pair, 3, shift)),
     )
 
 
 @jit()
-def _look_up(table: Table, term: int, points: Floats, a: Floats) -> None:
-    """Write the first term's covariances below the diagonal, or add a later term's."""
-    cubics, shift, scale = table.cubics, table.shifts[term], _scale(table.scales, term)
-    for p in range(1, len(points)):
-        own = _point(points, p)
+def _look_up(u: Floats, shift: int, cubics: Floats, add: bool, m: int, a: Floats) -> None:
+    """Write one term's covariances below the diagonal, or add them."""
+    bits, pair = u.view(np.int64), np.int64(0)
+    for p in range(1, m + 1):
         for q in range(p):
-            u = _locate(own, _point(points, q), scale)
-            c0, c1, c2, c3 = _coefficients(cubics, shift, u)
-            t, at = into_piece(u), (p * a.shape[1] + q) * WIDTH
+            c0, c1, c2, c3 = _cubic(bits, pair, shift, cubics)
+            t, at = into_piece(load(u, pair * WIDTH)), (p * a.shape[1] + q) * WIDTH
             value = c0 + t * (c1 + t * (c2 + t * c3))
-            store(a, at, value + load(a, at) if term else value)
+            store(a, at, value + load(a, at) if add else value)
+            pair += 1
 
 
 @jit()
-def _add_to_cubics(
-    table: Table, term: int, points: Floats, e: Floats, w: Floats, in_cubics: Floats
-) -> None:
+def _add_to_cubics(u: Floats, shift: int, e: Floats, w: Floats, in_cubics: Floats) -> None:
     """The transpose of `_look_up`, for the gradient w e' + e w'."""
-    shift, scale = table.shifts[term], _scale(table.scales, term)
-    for p in range(1, len(points)):
-        own, own_e, own_w = _point(points, p), load(e, p * WIDTH), load(w, p * WIDTH)
+    bits, pair = u.view(np.int64), np.int64(0)
+    for p in range(1, len(e)):
+        own_e, own_w = load(e, p * WIDTH), load(w, p * WIDTH)
         for q in range(p):
-            u = _locate(own, _point(points, q), scale)
-            t, g = into_piece(u), own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
-            rows, powers = pieces(u), transpose(g, g * t, g * t * t, g * t * t * t)
+            t = into_piece(load(u, pair * WIDTH))
+            g = own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
+            powers = transpose(g, g * t, g * t * t, g * t * t * t)
             for lane in range(WIDTH):
-                at = (rows[lane] + shift) * WIDTH
+                at = _row(bits, pair, lane, shift)
                 store(in_cubics, at, load(in_cubics, at) + powers[lane])
+            pair += 1
 
 
 @jit()
 def _add_to_moments(
-    table: Table, term: int, points: Floats, steps: Floats, e: Floats, w: Floats, moments: Floats
+    u: Floats, shift: int, cubics: Floats, steps: Floats, e: Floats, w: Floats, moments: Floats
 ) -> None:
     """Add up h h' times the gradient in u, over the chords h of all pairs."""
-    cubics, shift, scale = table.cubics, table.shifts[term], _scale(table.scales, term)
-    xx = xy = xz = yy = yz = zz = splat(0.0)
-    for p in range(1, len(points)):
-        own, own_e, own_w = _point(points, p), load(e, p * WIDTH), load(w, p * WIDTH)
+    bits, pair = u.view(np.int64), np.int64(0)
+    gradients = np.empty(u.shape)  # One loop for all of this would run out of registers.
+    for p in range(1, len(e)):
+        own_e, own_w = load(e, p * WIDTH), load(w, p * WIDTH)
         for q in range(p):
-            u = _locate(own, _point(points, q), scale)
-            _, c1, c2, c3 = _coefficients(cubics, shift, u)
-            t, g = into_piece(u), own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
-            g *= c1 + t * (c2 + c2 + splat(3.0) * t * c3)
-            here, there = _point(steps, p), _point(steps, q)
-            x, y, z = here[0] - there[0], here[1] - there[1], here[2] - there[2]
+            _, c1, c2, c3 = _cubic(bits, pair, shift, cubics)
+            t = into_piece(load(u, pair * WIDTH))
+            g = own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
+            store(gradients, pair * WIDTH, g * (c1 + t * (c2 + c2 + splat(3.0) * t * c3)))
+            pair += 1
+    xx = xy = xz = yy = yz = zz = splat(0.0)
+    pair = np.int64(0)
+    for p in range(1, len(e)):
+        own = _point(steps, p)
+        for q in range(p):
+            other, g = _point(steps, q), load(gradients, pair * WIDTH)
+            x, y, z = own[0] - other[0], own[1] - other[1], own[2] - other[2]
             xx, xy, xz = xx + g * x * x, xy + g * x * y, xz + g * x * z
             yy, yz, zz = yy + g * y * y, yz + g * y * z, zz + g * z * z
+            pair += 1
     sums = xx, xy, xz, xy, yy, yz, xz, yz, zz
     for k in range(9):
-        moments[term, k // 3, k % 3] += total(sums[k])
+        moments[k // 3, k % 3] += total(sums[k])
 
 
 @jit()
 def _factor(a: Floats, m: int, rows: int) -> None:
-    """The first m columns of the Cholesky factor, in place, with reciprocals on the diagonal."""
-    stride = a.shape[1] * WIDTH
-    for q in range(m):
-        column, pivot_row, reciprocal = q * WIDTH, q * stride, splat(0.0)
+    """The first m columns of the Cholesky factor, in place, with reciprocals on the diagonal.
+
+    A tile of four rows and two columns, s and t, stays in registers. An odd column goes first.
+    """
+    stride, one = a.shape[1] * WIDTH, splat(1.0)
+    if m % 2:
+        store(a, 0, one / sqrt(load(a, 0)))
+        for p in range(1, rows):
+            store(a, p * stride, load(a, p * stride) * load(a, 0))
+    for q in range(m % 2, m, 2):
+        left, right, top = q * WIDTH, (q + 1) * WIDTH, q * stride
+        per_s = per_t = link = one
         for p in range(q, rows, _TILE):
             r0, r1, r2, r3 = p * stride, (p + 1) * stride, (p + 2) * stride, (p + 3) * stride
-            s0, s1 = load(a, r0 + column), load(a, r1 + column)
-            s2, s3 = load(a, r2 + column), load(a, r3 + column)
+            s0, t0 = load(a, r0 + left), load(a, r0 + right)
+            s1, t1 = load(a, r1 + left), load(a, r1 + right)
+            s2, t2 = load(a, r2 + left), load(a, r2 + right)
+            s3, t3 = load(a, r3 + left), load(a, r3 + right)
             for j in range(q):
-                shared = load(a, pivot_row + j * WIDTH)
-                s0 -= shared * load(a, r0 + j * WIDTH)
-                s1 -= shared * load(a, r1 + j * WIDTH)
-                s2 -= shared * load(a, r2 + j * WIDTH)
-                s3 -= shared * load(a, r3 + j * WIDTH)
+                at = j * WIDTH
+                s, t = load(a, top + at), load(a, top + stride + at)
+                x0, x1 = load(a, r0 + at), load(a, r1 + at)
+                s0, t0, s1, t1 = s0 - x0 * s, t0 - x0 * t, s1 - x1 * s, t1 - x1 * t
+                x2, x3 = load(a, r2 + at), load(a, r3 + at)
+                s2, t2, s3, t3 = s2 - x2 * s, t2 - x2 * t, s3 - x3 * s, t3 - x3 * t
             if p == q:
-                reciprocal = splat(1.0) / sqrt(s0)
-            store(a, r0 + column, reciprocal if p == q else s0 * reciprocal)
-            store(a, r1 + column, s1 * reciprocal)
-            store(a, r2 + column, s2 * reciprocal)
-            store(a, r3 + column, s3 * reciprocal)
+                per_s = one / sqrt(s0)
+                link = s1 * per_s
+                per_t = one / sqrt(t1 - link * link)
+            s0, s1, s2, s3 = s0 * per_s, s1 * per_s, s2 * per_s, s3 * per_s
+            for row, s, t in (r0, s0, t0), (r1, s1, t1), (r2, s2, t2), (r3, s3, t3):
+                store(a, row + left, s)
+                store(a, row + right, (t - s * link) * per_t)
+        store(a, top + left, per_s)
+        store(a, top + right, one)  # Above the diagonal, rubbish must not pile up.
+        store(a, top + stride + right, per_t)
 
 
 @jit()

@@ -158,14 +158,6 @@ def transpose(builder: ir.IRBuilder, *rows: ir.Value) -> ir.Value:
     return cgutils.pack_array(builder, columns)
 
 
-@_primitive(types.UniTuple(types.int64, WIDTH), _LANES)
-def pieces(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
-    """The number of the piece that each of four positive floats lies in."""
-    numbers = builder.lshr(builder.bitcast(a, _BITS), ir.Constant(_BITS, [PIECE_BITS] * WIDTH))
-    lanes = [builder.extract_element(numbers, _INDEX(lane)) for lane in range(WIDTH)]
-    return cgutils.pack_array(builder, lanes)
-
-
 @_primitive(_LANES, _LANES)
 def into_piece(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
     """How far each float lies past the start of its piece."""

@@ -80,8 +80,9 @@ class _Resampling:
 def tabulate(geometry: Geometry, kernel: Kernel) -> Table:
     terms = _terms(geometry, kernel)
     tables = [kernel.values, *kernel.directed]
+    cubics = [term.cubics(values) for term, values in zip(terms, tables, strict=True)]
     return Table(
-        np.concatenate([term.cubics(values) for term, values in zip(terms, tables, strict=True)]),
+        aligned(np.concatenate(cubics)),
         _starts(terms) - [term.first for term in terms],
         np.array([term.scale for term in terms]),
         np.concatenate([np.eye(3)[None], kernel.metrics]),
@@ -98,6 +99,15 @@ def in_theta(
     in_tables = np.array([term.pull_back(part) for term, part in zip(terms, parts, strict=True)])
     in_tables[:, 0] += in_variance
     return np.concatenate([in_tables.ravel(), in_metrics[1:].ravel()])
+
+
+def aligned(cubics: Floats) -> Floats:
+    """A copy in which no cubic straddles two lines of the cache."""
+    room = np.empty(cubics.size + WIDTH)
+    skip = -room.ctypes.data // room.itemsize % WIDTH
+    out = room[skip : skip + cubics.size].reshape(cubics.shape)
+    out[:] = cubics
+    return out
 
 
 def _terms(geometry: Geometry, kernel: Kernel) -> list[_Resampling]:
