@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from fsbgl_pymc import _threads
+from fsbgl_pymc._small_scale.cholesky import branches
 from fsbgl_pymc._small_scale.cholesky.dissection import DissectionSolver, dissect
 from fsbgl_pymc._small_scale.markov.gram import Gram
 from fsbgl_pymc._types import NotPositiveDefinite
@@ -102,6 +103,21 @@ def test_a_gram_matrix_matches_dense_algebra(p):
     row = np.repeat(np.arange(len(g)), np.diff(rows.indptr))
     expected = (other.toarray() @ inverse)[row, rows.indices]
     assert_allclose(gram.inverse_products(entries, other.data), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["plane", "islands"])
+def test_a_tree_cut_into_many_jobs_gives_the_same_numbers(kind, monkeypatch):
+    xyz, joined = graph(kind, n=1200)
+    indptr, rows, columns = lower_pattern(joined)
+    entries = np.where(rows == columns, 100, np.random.default_rng(4).uniform(-1, 1, len(rows)))
+    monkeypatch.setattr(branches, "_LEAST_FLOPS", np.inf)
+    whole = DissectionSolver(indptr, rows, xyz).factor(entries)
+    monkeypatch.setattr(branches, "_LEAST_FLOPS", 0)
+    solver = DissectionSolver(indptr, rows, xyz)
+    assert_allclose(solver.factor(entries).inverse(), whole.inverse(), rtol=0, atol=1e-16)
+    for column in range(0, 1200, 100):
+        with pytest.raises(NotPositiveDefinite):
+            solver.factor(np.where(columns == column, -1, entries))
 
 
 def test_a_column_that_no_row_names_has_no_factor():

@@ -39,8 +39,8 @@ class Branches:
             elif parent >= 0 and work[parent] <= limit:
                 job = job_of[parent]
             else:
-                job, load = bundles.get(parent, (-1, np.inf))
-                if load > limit:
+                job, load = bundles.get(parent, (-1, 0.0))
+                if job < 0 or load > limit:
                     job, load = len(members), 0.0
                 bundles[parent] = job, load + work[s]
             if job == len(members):

@@ -14,19 +14,8 @@ from ..._jit import jit
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..kernel import Kernel
-from .lanes import (
-    PIECE_BITS,
-    WIDTH,
-    Lanes,
-    if_less,
-    into_piece,
-    load,
-    splat,
-    sqrt,
-    store,
-    total,
-    transpose,
-)
+from .lanes import WIDTH, load, splat, sqrt, store
+from .pairs import add_to_cubics, add_to_moments, locate, look_up, mapped
 from .table import Table, aligned, in_theta, tabulate
 
 _TILE = 4  # The rows that `_factor` takes at once.
@@ -69,18 +58,16 @@ def pull_back(
     With e = (-weights, 1) and w = in_variance e + (C_cc^-1 in_weights, 0), a change dC in a block
     changes the objective by w' dC e.
     """
-    table, *inputs = _inputs(geometry, kernel, xyz, nugget, neighbours, 0)
+    inputs = _inputs(geometry, kernel, xyz, nugget, neighbours, 0)
+    table = inputs[0]
     if in_weights.shape != neighbours.shape or in_variances.shape != (len(neighbours),):
         raise ValueError(f"Expected gradients for weights of shape {neighbours.shape}.")
-    given = [np.ascontiguousarray(part, np.float64) for part in (in_weights, in_variances)]
+    given = np.ascontiguousarray(in_weights, float), np.ascontiguousarray(in_variances, float)
 
-    def some(start: int, stop: int) -> list[Floats]:
-        sums = [
-            aligned(np.zeros_like(table.cubics)),
-            np.zeros_like(table.metrics),
-            np.zeros(len(xyz)),
-        ]
-        _pull_back(start, stop, table, *inputs, *given, *sums)
+    def some(start: int, stop: int) -> tuple[Floats, Floats, Floats]:
+        in_cubics = aligned(np.zeros_like(table.cubics))
+        sums = in_cubics, np.zeros_like(table.metrics), np.zeros(len(xyz))
+        _pull_back(start, stop, *inputs, 0, *given, *sums)
         return sums
 
     parts = spread(some, _groups(neighbours), 2 * _flops(neighbours))
@@ -152,6 +139,7 @@ def _pull_back(
     xyz: Floats,
     nugget: Floats,
     neighbours: Ints,
+    first: int,
     in_weights: Floats,
     in_variances: Floats,
     in_cubics: Floats,
@@ -163,7 +151,7 @@ def _pull_back(
     a, steps, u = _workspace(m, len(table.shifts))
     e, w = np.zeros((m + 1, WIDTH)), np.zeros((m + 1, WIDTH))
     for group in range(start, stop):
-        _fill(table, xyz, nugget, neighbours, np.int64(0), group, steps, u, a)
+        _fill(table, xyz, nugget, neighbours, first, group, steps, u, a)
         used = min(WIDTH, k - group * WIDTH)
         for lane in range(WIDTH):
             i = group * WIDTH + lane
@@ -179,14 +167,14 @@ def _pull_back(
             store(w, q * WIDTH, load(a, solved) - load(w, m * WIDTH) * load(a, weight))
         for lane in range(used):
             i = group * WIDTH + lane
-            in_nugget[i] += w[m, lane]
+            in_nugget[first + i] += w[m, lane]
             for q in range(m):
                 if neighbours[i, q] >= 0:
                     in_nugget[neighbours[i, q]] += w[q, lane] * e[q, lane]
         for term in range(len(table.shifts)):
-            _add_to_cubics(u[term], table.shifts[term], e, w, in_cubics)
+            add_to_cubics(u[term], table.shifts[term], e, w, in_cubics)
             if term:
-                _add_to_moments(
+                add_to_moments(
                     u[term], table.shifts[term], table.cubics, steps, e, w, moments[term]
                 )
 
@@ -232,126 +220,13 @@ def _fill(
             steps[p, 2, lane] = xyz[j, 2] - z
             a[p, p, lane] = table.variance + nugget[j]
     for term in range(len(table.shifts)):
-        _locate(_mapped(table.metrics[term], steps) if term else steps, table.scales[term], u[term])
-        _look_up(u[term], table.shifts[term], table.cubics, term > 0, m, a)
+        locate(mapped(table.metrics[term], steps) if term else steps, table.scales[term], u[term])
+        look_up(u[term], table.shifts[term], table.cubics, term > 0, m, a)
     for lane in range(WIDTH if padded else 0):
         for p in range(m):
             if neighbours[min(group * WIDTH + lane, k - 1), p] < 0:
                 for q in range(m + 1):
                     a[max(p, q), min(p, q), lane] = p == q
-
-
-@jit()
-def _mapped(metric: Floats, steps: Floats) -> Floats:
-    out = np.empty(steps.shape)
-    for p in range(len(steps)):
-        x, y, z = _point(steps, p)
-        for axis in range(3):
-            value = splat(metric[axis, 0]) * x + splat(metric[axis, 1]) * y
-            store(out, (3 * p + axis) * WIDTH, value + splat(metric[axis, 2]) * z)
-    return out
-
-
-@jit(forceinline=True)
-def _point(points: Floats, p: int) -> tuple[Lanes, Lanes, Lanes]:
-    at = 3 * WIDTH * p
-    return load(points, at), load(points, at + WIDTH), load(points, at + 2 * WIDTH)
-
-
-@jit()
-def _locate(points: Floats, scale: Floats, u: Floats) -> None:
-    """The u of each pair, row by row. Whatever the points are, it lies within the table."""
-    top, bend, floor = splat(scale[0]), splat(scale[1]), splat(scale[2])
-    start, origin, one = splat(scale[3]), splat(scale[4]), splat(1.0)
-    flat, per_top, pair = scale[1] == 0, one / top, 0
-    for p in range(1, len(points)):
-        own = _point(points, p)
-        for q in range(p):
-            other = _point(points, q)
-            x, y, z = own[0] - other[0], own[1] - other[1], own[2] - other[2]
-            square = x * x + y * y + z * z
-            if flat:
-                value = square * per_top
-            else:
-                rest = top - bend * square
-                value = square / if_less(floor, rest, rest, floor)
-            store(u, pair * WIDTH, if_less(value, start, origin, if_less(value, one, value, one)))
-            pair += 1
-
-
-@jit(forceinline=True)
-def _row(bits: Ints, pair: int, lane: int, shift: int) -> int:
-    """Where the cubic of a pair begins."""
-    return ((bits[np.uint64(pair), lane] >> PIECE_BITS) + shift) * WIDTH
-
-
-@jit(forceinline=True)
-def _cubic(bits: Ints, pair: int, shift: int, cubics: Floats) -> tuple[Lanes, ...]:
-    return transpose(
-        load(cubics, _row(bits, pair, 0, shift)),
-        load(cubics, _row(bits, pair, 1, shift)),
-        load(cubics, _row(bits, pair, 2, shift)),
-        load(cubics, _row(bits, pair, 3, shift)),
-    )
-
-
-@jit()
-def _look_up(u: Floats, shift: int, cubics: Floats, add: bool, m: int, a: Floats) -> None:
-    """Write one term's covariances below the diagonal, or add them."""
-    bits, pair = u.view(np.int64), np.int64(0)
-    for p in range(1, m + 1):
-        for q in range(p):
-            c0, c1, c2, c3 = _cubic(bits, pair, shift, cubics)
-            t, at = into_piece(load(u, pair * WIDTH)), (p * a.shape[1] + q) * WIDTH
-            value = c0 + t * (c1 + t * (c2 + t * c3))
-            store(a, at, value + load(a, at) if add else value)
-            pair += 1
-
-
-@jit()
-def _add_to_cubics(u: Floats, shift: int, e: Floats, w: Floats, in_cubics: Floats) -> None:
-    """The transpose of `_look_up`, for the gradient w e' + e w'."""
-    bits, pair = u.view(np.int64), np.int64(0)
-    for p in range(1, len(e)):
-        own_e, own_w = load(e, p * WIDTH), load(w, p * WIDTH)
-        for q in range(p):
-            t = into_piece(load(u, pair * WIDTH))
-            g = own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
-            powers = transpose(g, g * t, g * t * t, g * t * t * t)
-            for lane in range(WIDTH):
-                at = _row(bits, pair, lane, shift)
-                store(in_cubics, at, load(in_cubics, at) + powers[lane])
-            pair += 1
-
-
-@jit()
-def _add_to_moments(
-    u: Floats, shift: int, cubics: Floats, steps: Floats, e: Floats, w: Floats, moments: Floats
-) -> None:
-    """Add up h h' times the gradient in u, over the chords h of all pairs."""
-    bits, pair = u.view(np.int64), np.int64(0)
-    gradients = np.empty(u.shape)  # One loop for all of this would run out of registers.
-    for p in range(1, len(e)):
-        own_e, own_w = load(e, p * WIDTH), load(w, p * WIDTH)
-        for q in range(p):
-            _, c1, c2, c3 = _cubic(bits, pair, shift, cubics)
-            t = into_piece(load(u, pair * WIDTH))
-            g = own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
-            store(gradients, pair * WIDTH, g * (c1 + t * (c2 + c2 + splat(3.0) * t * c3)))
-            pair += 1
-    xx = xy = xz = yy = yz = zz = splat(0.0)
-    pair = np.int64(0)
-    for p in range(1, len(e)):
-        own = _point(steps, p)
-        for q in range(p):
-            other, g = _point(steps, q), load(gradients, pair * WIDTH)
-            x, y, z = own[0] - other[0], own[1] - other[1], own[2] - other[2]
-            xx, xy, xz = xx + g * x * x, xy + g * x * y, xz + g * x * z
-            yy, yz, zz = yy + g * y * y, yz + g * y * z, zz + g * z * z
-            pair += 1
-    sums = xx, xy, xz, xy, yy, yz, xz, yz, zz
-    for k in range(9):
-        moments[k // 3, k % 3] += total(sums[k])
 
 
 @jit()

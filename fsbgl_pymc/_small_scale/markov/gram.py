@@ -8,13 +8,13 @@ from scipy.sparse import csr_array
 from ..._jit import jit
 from ..._memory import require
 from ..._threads import spread
-from ..._types import Floats, Ints
+from ..._types import Floats, Ints, NotPositiveDefinite
 from ..cholesky.dense import DenseSolver
 from ..cholesky.dissection import DissectionSolver
 from ..cholesky.solver import Cholesky
 from ..cholesky.symbolic import sort_columns
 
-_DENSE = 300  # Up to this many columns, a dense factor is quicker than the search for a sparse one.
+_DENSE = 500  # Up to this many columns, a dense factor is quicker than the search for a sparse one.
 _BYTES_PER_ENTRY = 60  # at the peak of the symbolic work
 _REMEDY = "Use fewer neighbours, or fewer unobserved places at once"
 
@@ -61,6 +61,8 @@ class Gram:
         entries = np.empty(len(self._indices))
         arguments = self._structure, self._indptr, self._indices, self._sorted(data), entries
         spread(_multiply, len(self._indptr) - 1, self._flops, *arguments)
+        if not np.isfinite(entries).all():
+            raise NotPositiveDefinite("The precision matrix has entries that are not finite.")
         return self._solver.factor(entries)
 
     def inverse_products(self, inverse_entries: Floats, data: Floats) -> Floats:

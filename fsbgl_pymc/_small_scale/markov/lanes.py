@@ -9,7 +9,7 @@ that a cached loop depends on this file, so clear `__pycache__` after editing it
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, Self
 
 from llvmlite import ir
 from numba import types
@@ -20,13 +20,19 @@ WIDTH = 4
 PIECE_BITS = 46
 """Floats that differ only in this many last bits lie in one piece: there are 64 to an octave."""
 
-Lanes = Any
-"""For annotations: the values exist only in compiled code."""
-
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
 _Emitter = Callable[..., ir.Value]
+
+
+class Lanes(Protocol):
+    """For annotations: the values exist only in compiled code."""
+
+    def __add__(self, other: Self) -> Self: ...
+    def __sub__(self, other: Self) -> Self: ...
+    def __mul__(self, other: Self) -> Self: ...
+    def __truediv__(self, other: Self) -> Self: ...
 
 
 class _LanesType(types.Type):

@@ -80,15 +80,15 @@ def _transposed(neighbours: Ints, weights: Floats, variances: Floats, x: Floats,
 
 
 def _solve(order: Ints, neighbours: Ints, weights: Floats, x: Floats, transposed: bool) -> Floats:
-    """Rows must wait for each other, so threads share out the columns, in fours."""
+    """Rows must wait for each other, so threads share out the columns, in sixteens."""
     neighbours, weights, x = _packed(neighbours, weights, x)
 
     def some(first: int, last: int) -> Floats:
-        part = x[:, 4 * first : 4 * last].copy()
+        part = x[:, 16 * first : 16 * last].copy()
         _substitute(order, neighbours, weights, part, transposed)
         return part
 
-    parts = spread(some, -(-x.shape[1] // 4), _flops(neighbours, x))
+    parts = spread(some, -(-x.shape[1] // 16), _flops(neighbours, x))
     return np.hstack(parts) if len(parts) > 1 else parts[0]
 
 

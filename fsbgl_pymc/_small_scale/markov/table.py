@@ -83,7 +83,7 @@ def tabulate(geometry: Geometry, kernel: Kernel) -> Table:
     cubics = [term.cubics(values) for term, values in zip(terms, tables, strict=True)]
     return Table(
         aligned(np.concatenate(cubics)),
-        _starts(terms) - [term.first for term in terms],
+        _starts(terms) - np.array([term.first for term in terms], np.int64),
         np.array([term.scale for term in terms]),
         np.concatenate([np.eye(3)[None], kernel.metrics]),
         kernel.variance,
