@@ -1,4 +1,4 @@
-"""Write a file so that it is either whole or untouched."""
+"""Write a file or a folder so that it is either whole or untouched."""
 
 import os
 import secrets
@@ -10,9 +10,9 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
-def check_writable(path: PathLike) -> None:
-    """Raise now if `atomic(path)` would be refused later."""
-    _create_beside(_target(path)).unlink()
+def check_writable(path: PathLike, folder: bool = False) -> None:
+    """Raise now if `atomic(path)`, or `atomic_folder(path)`, would be refused later."""
+    _create_beside(_target(path, folder)).unlink()
 
 
 @contextmanager
@@ -32,12 +32,40 @@ def atomic(path: PathLike) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def _target(path: PathLike) -> Path:
-    """The file that would be replaced: a link's target, so that the link stays."""
+@contextmanager
+def atomic_folder(path: PathLike) -> Iterator[Path]:
+    """Give a temporary folder to fill, which takes the place of `path` if the block succeeds.
+
+    No system renames one folder over another, so an old one is moved aside for a moment.
+    """
+    target = _target(path, folder=True)
+    temporary = _create_beside(target)
+    temporary.unlink()
+    old = temporary.with_suffix(".old")
+    try:
+        temporary.mkdir()
+        yield temporary
+        for file in filter(Path.is_file, temporary.rglob("*")):
+            _sync(file, os.O_RDWR)
+        if target.exists():
+            shutil.copymode(target, temporary)
+            target.rename(old)
+        temporary.rename(target)
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        for leftover in (temporary, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _target(path: PathLike, folder: bool = False) -> Path:
+    """What would be replaced: a link's target, so that the link stays."""
     given = Path(path).expanduser()
-    if given.is_dir():
+    if folder and given.exists() and not given.is_dir():
+        raise NotADirectoryError(f"{path} is a file, and a folder is to be written. Rename one.")
+    if not folder and given.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Name a file in it.")
-    if given.exists() and not given.is_file():
+    if not folder and given.exists() and not given.is_file():
         raise ValueError(f"{path} is not a regular file. Name a file to write.")
     target = given.resolve()
     if not target.parent.is_dir():

@@ -2,8 +2,10 @@
 
 import itertools
 from argparse import Namespace
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -18,7 +20,7 @@ from .targets import targets
 if TYPE_CHECKING:
     from .._fitting import Fit
 
-Outcome = tuple[str, dict[str, Any]]
+Outcome = tuple[str, Mapping[str, object]]
 """The result as text, and as facts for JSON."""
 
 
@@ -60,7 +62,7 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
         raise
     partial.unlink()
     text, facts = _describe(result, args)
-    return text, {"output": str(output)} | facts
+    return text, {"output": str(output), **facts}
 
 
 def _partial_name(output: Path) -> Path:
@@ -81,7 +83,7 @@ def _load(args: Namespace) -> "Fit":
         raise
 
 
-def _progress(title: str, args: Namespace) -> Any:
+def _progress(title: str, args: Namespace) -> AbstractContextManager[object]:
     from .._fitting.progress import stage
 
     return stage(title, not args.quiet)
@@ -129,6 +131,7 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
     training = fit._record.fields
     source = training.places if given is None else read_places(given)
     at = targets(args, training, source)
+    outputs.check_places(at, output)
     count = len(training.values) if given is None else given.size // source.index.size
     options = inputs.chosen(args, "averaged", "posterior_draws")
     if args.command == "predict":
@@ -159,4 +162,5 @@ def _score(args: Namespace) -> Outcome:
         scores = fit.score(
             truth, given, **inputs.chosen(args, "weights", "averaged", "posterior_draws")
         )
-    return "\n".join(f"{name:<12}{value:>10.4g}" for name, value in scores.items()), scores
+    facts = {str(name): float(value) for name, value in scores.items()}
+    return "\n".join(f"{name:<12}{value:>10.4g}" for name, value in facts.items()), facts

@@ -1,18 +1,24 @@
 """From options to the library's fields and models."""
 
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from .._aliases import BasisLike
 from .._bases import Cosine, EOFs, Needlets, WendlandBasis
 from .._data import open_fields
 from .._data.grids.names import listed
 
+if TYPE_CHECKING:
+    from .._fitting import Regression
+    from .._pymc import Covariance
+
 _READING = (
     *("variable", "missing", "station", "replicate", "stations"),
-    *("encoding", "delimiter", "decimal", "dayfirst", "date_format"),
+    *("encoding", "delimiter", "decimal", "dayfirst", "date_format", "sheet"),
 )
+POINTS_OPTIONS = ("missing", "encoding", "delimiter", "decimal", "sheet")
 _MODEL = (
     *("nugget", "max_support", "unit", "errors", "precision", "penalty", "bootstrap", "rounds"),
     *("method", "draws", "tune", "chains", "engine"),
@@ -36,7 +42,7 @@ def fields(paths: list[str], args: Namespace) -> xr.DataArray:
 
 def refuse_reading_options(args: Namespace) -> None:
     """With no file of fields to read, only the spelling of a list of points can be meant."""
-    spelling = {"encoding", "delimiter", "decimal"} if args.points else set()
+    spelling = POINTS_OPTIONS if args.points else ()
     if unused := [name for name in chosen(args, *_READING) if name not in spelling]:
         raise ValueError(f"`{unused[0]}` says how to read `given`. Add that, or leave it out.")
 
@@ -62,15 +68,16 @@ def model(args: Namespace) -> dict[str, Any]:
     return parts | chosen(args, *_MODEL)
 
 
-def _basis(args: Namespace) -> Any:
+def _basis(args: Namespace) -> BasisLike:
     if args.basis in ("needlets", "wendland"):
         return (Needlets if args.basis == "needlets" else WendlandBasis)(**chosen(args, "levels"))
     if args.levels is not None:
         raise ValueError("`levels` needs --basis needlets or --basis wendland.")
-    return {"cosine": Cosine(), "eofs": EOFs(), "none": None}.get(args.basis, "auto")
+    others: dict[str, BasisLike] = {"cosine": Cosine(), "eofs": EOFs(), "none": None}
+    return others.get(args.basis, "auto")
 
 
-def _covariance(args: Namespace) -> Any:
+def _covariance(args: Namespace) -> "Covariance | None":
     from .._pymc import GaspariCohn, TaperedMatern, Wendland
 
     fixed = dict(args.fix or ())
@@ -84,7 +91,7 @@ def _covariance(args: Namespace) -> Any:
     return kind(**fixed)
 
 
-def _mean(args: Namespace) -> Any:
+def _mean(args: Namespace) -> "Regression | xr.DataArray | float | str":
     if args.covariate:
         if args.mean is not None:
             raise ValueError("`covariate` makes the mean a regression. Leave out `mean`.")

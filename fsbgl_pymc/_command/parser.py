@@ -7,8 +7,9 @@ from argparse import (
     BooleanOptionalAction,
     RawDescriptionHelpFormatter,
 )
-from typing import Any
+from functools import partial
 
+from .._types import ENGINES
 from .._version import __version__
 
 _EXAMPLES = {
@@ -21,11 +22,13 @@ _EXAMPLES = {
     "predict": [
         "fsbgl predict fit.nc --resolution 0.5 -o fine.nc",
         "fsbgl predict fit.nc --given coarse.nc --grid fine_grid.nc -o downscaled.nc",
+        "fsbgl predict fit.nc --grid elevation.tif --select time=-1 -o map.tif",
         "fsbgl predict fit.nc --points towns.csv --quantiles 0.05 0.95 -o towns_predicted.csv",
     ],
     "simulate": ["fsbgl simulate fit.nc --resolution 1 --select time=-1 --seed 1 -o draws.nc"],
     "score": ["fsbgl score fit.nc fine_truth.nc --given coarse.nc --json"],
 }
+_FORMATS = "NetCDF, Zarr, GRIB or GeoTIFF files, or a station table in CSV or .xlsx"
 _EXIT_CODES = "exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted"
 
 
@@ -59,7 +62,7 @@ def build_parser() -> ArgumentParser:
         return child
 
     fit = command("fit", "fit a model to fields, and save it", "DATA... -o FIT")
-    fit.add_argument("data", nargs="+", metavar="DATA", help="NetCDF files, or a station CSV")
+    fit.add_argument("data", nargs="+", metavar="DATA", help=_FORMATS)
     _add_output(fit, "the NetCDF file to save the fit in")
     _add_seed(fit)
     _add_model(fit)
@@ -69,11 +72,9 @@ def build_parser() -> ArgumentParser:
 
     predict = command("predict", "predict the mean and sd at any places", "FIT -o FILE")
     _add_prediction(predict)
-    several: dict[str, Any] = {"nargs": "+", "type": _finite}
-    predict.add_argument("--quantiles", metavar="LEVEL", help="add these quantiles", **several)
-    predict.add_argument(
-        "--exceed", metavar="VALUE", help="add the probability of exceeding these", **several
-    )
+    several = partial(predict.add_argument, nargs="+", type=_finite)
+    several("--quantiles", metavar="LEVEL", help="add these quantiles")
+    several("--exceed", metavar="VALUE", help="add the probability of exceeding these")
 
     simulate = command("simulate", "draw whole fields at any places", "FIT -o FILE")
     _add_prediction(simulate)
@@ -87,7 +88,7 @@ def build_parser() -> ArgumentParser:
     )
 
     score = command("score", "compare predictions with true fields", "FIT TRUTH...")
-    score.add_argument("truth", nargs="+", metavar="TRUTH", help="NetCDF files, or a station CSV")
+    score.add_argument("truth", nargs="+", metavar="TRUTH", help=_FORMATS)
     score.add_argument("--weights", choices=["area"], help="(default: equal weights)")
     _add_given(score)
     _add_reading(score)
@@ -143,7 +144,7 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="Laplace draws, or NUTS draws in each chain")
     add("--tune", type=int, metavar="N", help="NUTS tuning steps in each chain")
     add("--chains", type=int, metavar="N", help="NUTS chains")
-    add("--engine", choices=["auto", "zonal", "banded", "cholmod", "dense"])
+    add("--engine", choices=ENGINES)
 
 
 def _add_reading(parser: ArgumentParser) -> None:
@@ -169,7 +170,8 @@ def _add_reading(parser: ArgumentParser) -> None:
     add("--delimiter", metavar="MARK", help="the mark between cells")
     add("--decimal", metavar="MARK", help="the decimal mark")
     add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02 is the first of February")
-    add("--date-format", metavar="FORM", help="such as %%d/%%m/%%y, or text")
+    add("--date-format", metavar="FORM", help="such as %%d/%%m/%%y, or spreadsheet, or text")
+    add("--sheet", metavar="NAME", help="of a workbook that has several tables")
 
 
 def _add_given(parser: ArgumentParser) -> None:
@@ -180,12 +182,12 @@ def _add_given(parser: ArgumentParser) -> None:
 
 
 def _add_prediction(parser: ArgumentParser) -> None:
-    _add_output(parser, "a .nc or .csv file")
+    _add_output(parser, "a name that ends in .nc, .csv, .tif, .zarr or .zarr.zip")
     group = parser.add_argument_group("where (default: the places of the given fields)")
     add = group.add_mutually_exclusive_group().add_argument
     add("--resolution", type=_positive, metavar="STEP", help="a grid, in degrees or units of x")
-    add("--grid", metavar="FILE", help="the grid of a NetCDF file")
-    add("--points", metavar="FILE", help="a CSV with the columns lon and lat, or x and y")
+    add("--grid", metavar="FILE", help="the grid of a NetCDF, Zarr, GRIB or GeoTIFF file")
+    add("--points", metavar="FILE", help="a table with the columns lon and lat, or x and y")
     group.add_argument(
         "--bounds",
         nargs=4,

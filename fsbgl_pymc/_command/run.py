@@ -9,7 +9,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
 
 from .._types import FitWarning
 from .interruption import Interruption
@@ -54,7 +53,7 @@ def _run(args: Namespace, interruption: Interruption) -> str:
     return json.dumps(_finite(facts), indent=2) if args.json else text
 
 
-def _finite(value: Any) -> Any:
+def _finite(value: object) -> object:
     """JSON has no NaN or infinity."""
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
@@ -81,7 +80,7 @@ def _only_our_warnings(args: Namespace) -> Iterator[None]:
     """Show each FitWarning once, and hide what other libraries say to programmers."""
     shown: set[str] = set()
 
-    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if (issubclass(category, FitWarning) or args.traceback) and str(message) not in shown:
             shown.add(str(message))
             tell(f"warning: {as_flags(str(message), args)}")

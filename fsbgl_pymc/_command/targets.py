@@ -1,16 +1,20 @@
 """The places to predict at."""
 
 from argparse import Namespace
+from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
-from .._data import Fields, Places, open_places, read_places, require_same_geometry
+from .._data import Fields, Places, open_places, read_places
+from .._data.cf import as_cf
+from .._data.grids import systems
 from .._data.grids.names import find_coordinates
 from .._data.limits import require_places
+from .._data.matching import match_places
 from .._types import Floats
-from .inputs import chosen
+from .inputs import POINTS_OPTIONS, chosen
 from .messages import tell
 
 _WIDEST_GAP = 30.0
@@ -30,9 +34,9 @@ def targets(args: Namespace, training: Fields, given: Places) -> Places:
     elif args.grid:
         places = read_places(open_places(args.grid, args.grid_variable))
     elif args.points:
-        spelling = {} if args.given else chosen(args, "encoding", "delimiter", "decimal")
+        spelling = chosen(args, *(["missing"] if args.given else POINTS_OPTIONS))
         places = read_places(open_places(args.points, **spelling))
-    require_same_geometry(training.places.geometry, places, "the places to predict at")
+    places = match_places(training.places, places, "the places to predict at")
     # In a single field, land cannot be told from a gap that is to be filled.
     grids = training.places.index.ndim > 1 and places.index.ndim > 1
     usual = grids and len(training.values) > 1 and not args.averaged
@@ -84,18 +88,32 @@ def regular_grid(around: Places, step: float, bounds: list[float] | None) -> xr.
         np.round(start + step * np.arange(count), digits)
         for start, count in zip((west, south), counts, strict=True)
     )
-    if not sphere:
-        found = find_coordinates(around.coords)
-        units = {} if found is None else around.coords[found[1]].attrs
-        attrs = {"units": units["units"]} if "units" in units else {}
-        return xr.Dataset(coords={"y": ("y", y, attrs), "x": ("x", x, attrs)})
-    y = y if bounds else y[np.abs(y) <= 90]
-    return xr.Dataset(
-        coords={
-            "lat": ("lat", y, {"standard_name": "latitude", "units": "degrees_north"}),
-            "lon": ("lon", x, {"standard_name": "longitude", "units": "degrees_east"}),
-        }
-    )
+    if sphere:
+        grid = xr.Dataset(coords={"lat": y if bounds else y[np.abs(y) <= 90], "lon": x})
+    else:
+        across_attrs, up_attrs = _axis_attributes(around)
+        grid = xr.Dataset(coords={"y": ("y", y, up_attrs), "x": ("x", x, across_attrs)})
+    return as_cf(grid.assign_coords(_grid_mapping(around)))
+
+
+def _axis_attributes(places: Places) -> list[dict[str, object]]:
+    """The unit and the meaning of x and y."""
+    found = find_coordinates(places.coords)
+    sources = [{}, {}] if found is None else [places.coords[name].attrs for name in found[1:]]
+    return [{key: a[key] for key in ("units", "standard_name") if key in a} for a in sources]
+
+
+def _grid_mapping(places: Places) -> dict[Hashable, xr.Variable]:
+    """For a new grid in the system of the points, which on the sphere is not a projection."""
+    if (name := systems.mapping_name(places.coords)) is None:
+        return {}
+    attrs = places.coords[name].attrs
+    if places.geometry.sphere:
+        if places.crs is None:
+            return {}
+        if places.crs != systems.declared_system(places.coords):
+            name, attrs = "crs", places.crs.to_cf()
+    return {name: xr.Variable((), 0, attrs)}
 
 
 def _outward(low: float, high: float, step: float) -> tuple[float, float]:

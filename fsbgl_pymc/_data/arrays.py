@@ -1,29 +1,30 @@
 """Fields from what is already in memory: plain arrays and DataFrames."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from .tables import columns
-from .tables.cells import Spelling, as_marks
-from .tables.stations import TableLayout, points_dataset, table_fields
-from .values import decode, unmasked, without
+from .tables.cells import Marks, Spelling, as_marks
+from .tables.layouts import table_fields
+from .tables.stations import TableLayout, points_dataset
+from .values import decode, unmasked
 
 
 def as_fields(
-    values: Any,
+    values: ArrayLike | pd.DataFrame,
     *,
-    lon: Any = None,
-    lat: Any = None,
-    x: Any = None,
-    y: Any = None,
-    missing: Any = None,
-    variable: Any = None,
+    lon: ArrayLike | None = None,
+    lat: ArrayLike | None = None,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
+    missing: Marks = None,
+    variable: columns.Names = None,
     station: Hashable | None = None,
-    replicate: Any = None,
+    replicate: columns.Names = None,
     stations: pd.DataFrame | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
@@ -92,15 +93,15 @@ def as_fields(
             "Coordinates are arrays, not names. In a table, call the columns lon and lat, or x "
             "and y: table.rename(columns=...)."
         )
-    array, attrs = decode(unmasked(values), getattr(values, "attrs", {}), "The values")
+    attrs, encoding = getattr(values, "attrs", {}), getattr(values, "encoding", {})
+    array, attrs = decode(unmasked(values), attrs, "The values", encoding, spelling.missing_numbers)
     dims, coords = _layout(array.shape, {name: unmasked(c) for name, c in given.items()})
     extra = array.ndim - len(dims)
     leading = ["replicate"] if extra == 1 else [f"replicate_{i}" for i in range(extra)]
-    array = without(array, spelling.missing_numbers)
     return xr.DataArray(array, coords, [*leading, *dims], attrs=attrs)
 
 
-def refuse_options(kind: str, **options: Any) -> None:
+def refuse_options(kind: str, **options: object) -> None:
     """Raise if an option that only tables have was given for another kind of input."""
     if given := [f"{name}=" for name, value in options.items() if value is not None]:
         raise ValueError(f"{', '.join(given)} applies to a station table, not to {kind}.")
@@ -108,7 +109,7 @@ def refuse_options(kind: str, **options: Any) -> None:
 
 def _layout(
     shape: tuple[int, ...], given: dict[str, np.ndarray]
-) -> tuple[tuple[str, ...], dict[str, Any]]:
+) -> tuple[tuple[str, ...], Mapping[str, object]]:
     """The spatial dimensions, which end `shape`, and the coordinates on them."""
     (across, a), (up, b) = given.items()
     if a.ndim == b.ndim == 1:

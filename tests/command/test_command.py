@@ -70,6 +70,7 @@ def test_help_and_version_do_not_import_the_library():
     assert not imported & {"pymc", "xarray", "numba"}
 
 
+@pytest.mark.slow
 def test_a_new_process_prints_only_the_result(folder):
     finished = python("-m", "fsbgl_pymc", "summary", str(folder / "fit.nc"), "--json")
     assert (finished.returncode, finished.stderr) == (0, "")
@@ -83,6 +84,7 @@ def test_the_examples_in_the_help_are_valid(fsbgl, command):
         assert parser.build_parser().parse_args(shlex.split(line)[1:]).command == command
 
 
+@pytest.mark.slow
 def test_fit_is_the_librarys_fit(fsbgl):
     model = {"cov": fs.Wendland(support=4), "mean": "constant", "scale": None}
     expected = fs.fit(fs.open_fields("sea.nc"), **model, method="map", progressbar=False)
@@ -90,6 +92,7 @@ def test_fit_is_the_librarys_fit(fsbgl):
     assert files() == ["fit.nc", "sea.nc"]
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_a_fit_and_progress_stays_off_standard_output(fsbgl):
     line = "fit sea.nc -o new.nc --cov none --mean 0 --scale none --draws 200 --json --overwrite"
     first, again, other = (fsbgl(f"{line} --seed {seed}") for seed in ("1", "1 -q", "2 -q"))
@@ -98,6 +101,7 @@ def test_a_seed_repeats_a_fit_and_progress_stays_off_standard_output(fsbgl):
     assert "Sparse precision Q" not in again.err
 
 
+@pytest.mark.slow
 def test_predict_at_a_resolution_leaves_land_missing(fsbgl):
     printed = fsbgl("predict fit.nc --resolution 0.5 --quantiles 0.1 0.9 -o sea_only.nc --json")
     assert json.loads(printed.out)["sizes"] == {"time": 10, "lat": 15, "lon": 17, "quantile": 2}
@@ -132,6 +136,7 @@ def test_a_resolution_on_the_plane_within_bounds():
     assert (list(grid.x.values), list(grid.y.values)) == ([0.05, 0.15, 0.25, 0.35], [1, 1.1, 1.2])
 
 
+@pytest.mark.slow
 def test_from_a_station_table_with_gaps_to_a_table_of_points(fsbgl):
     table = (
         xr.load_dataarray("sea.nc").to_dataframe().reset_index().sample(frac=0.8, random_state=0)
@@ -233,6 +238,7 @@ def declare(path, **sizes):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
+@pytest.mark.slow
 def test_oversized_input_is_refused_unread_under_a_memory_cap(fsbgl, monkeypatch):
     declare("past_limit.nc", time=5000, lat=900, lon=1800)
     declare("past_memory.nc", time=500, lat=900, lon=1800)
@@ -299,6 +305,7 @@ def test_an_interrupted_prediction_leaves_the_old_output_and_nothing_else(fsbgl,
     assert (files(), Path("out.csv").read_text()) == (["fit.nc", "out.csv", "sea.nc"], "old")
 
 
+@pytest.mark.slow
 def test_an_interrupt_that_one_chain_swallows_stops_the_next(fsbgl, monkeypatch):
     def two_chains(*_):
         with suppress(KeyboardInterrupt):

@@ -11,6 +11,7 @@ import xarray as xr
 from fsbgl_pymc._command import main
 
 SAMPLES = Path(pytest.importorskip("iris_sample_data").path)
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

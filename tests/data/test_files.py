@@ -98,6 +98,7 @@ def declare(path, axes=True, **sizes):
         file.createVariable("v", "f4", tuple(sizes), chunksizes=[10] * len(sizes))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
 def test_inputs_too_large_are_refused_under_a_2_gb_cap(tmp_path):
     declare(tmp_path / "values.nc", time=1000, lat=10_000, lon=10_000)

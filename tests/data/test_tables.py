@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from fsbgl_pymc._data import as_fields, open_fields, open_places, read_fields, read_places
 from fsbgl_pymc._types import FitWarning
@@ -233,3 +233,143 @@ def test_a_list_of_points_keeps_its_order_and_its_other_columns(write):
     assert result.values.tolist() == [2, 1, 0]
     assert result.Lon.values.tolist() == [8.5, 6.25, 1]
     assert len(read_places(open_places(write(LONG)))) == 3
+
+
+def numbered(text, name="ID"):
+    header, *rows = text.splitlines()
+    return "\n".join([f"{name},{header}", *(f"{k + 1},{row}" for k, row in enumerate(rows))])
+
+
+def test_a_column_that_numbers_the_rows_is_not_the_station(write):
+    assert_clean(open_fields(write(numbered(LONG.replace("station", "station_name")))))
+    assert_clean(open_fields(write(numbered(LONG, "point_id"))))
+    unnamed = numbered(re.sub(r"(?m)^[^,]*,[^,]*,", "", LONG))
+    assert_array_equal(open_fields(write(unnamed)), [[1.5, -2.25, 24], [np.nan, 3.125, 25]])
+    assert len(read_places(open_places(write(unnamed)))) == 3
+    assert_clean(open_fields(write(numbered(BY_STATION)), stations=write(SITES, "sites.csv")))
+
+
+def test_row_numbers_do_not_hide_a_column_of_replicates(write):
+    rows = [f"{k},{k % 3},50,{'ab'[k // 3]},{k}.5" for k in range(6)]
+    with pytest.warns(FitWarning, match="'id' may only number them.*replicate="):
+        open_fields(write("\n".join(["id,lon,lat,trial,temp", *rows])))
+
+
+def test_the_parts_of_a_date_sort_replicates_by_time(write):
+    rows = "a,0,0,1,2024,3\na,0,0,12,2023,2\na,0,0,2,2023,1\n"
+    assert open_fields(write("site,x,y,month,year,v\n" + rows)).values.tolist() == [[1], [2], [3]]
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "names", "degrees"),
+    [
+        ([-113.5, -52.7, -80.1], [53.3, 47.6, 60.2], ("x", "y"), True),
+        ([-7.5, 1.2, -2.0], [50.3, 58.6, 54.2], ("X", "Y"), True),
+        ([-170.0, 10.0, 175.0], [-60.0, 5.0, 62.0], ("x", "y"), True),
+        ([-113.5, -52.7, -80.1], [53.3, 47.6, 60.2], ("x_km", "y_km"), False),
+        ([0.3, 0.9, 0.5], [0.7, 0.4, 0.6], ("x", "y"), False),
+        ([1, 50, 20], [2, 30, 48], ("x", "y"), False),
+        ([-40, 42, 3], [-30, 29, 5], ("x", "y"), False),
+        ([400, 410, 420], [50, 52, 51], ("x", "y"), False),
+    ],
+)
+def test_x_and_y_that_look_like_degrees_get_a_warning(recwarn, x, y, names, degrees):
+    as_fields(pd.DataFrame({names[0]: x, names[1]: y, "temp": [1.0, 2.0, 4.0]}))
+    assert any("name them lon and lat" in str(w.message) for w in recwarn) == degrees
+
+
+def day_numbers(text):
+    return text.replace("2024-01-02", "45293").replace("2024-01-15", "45306")
+
+
+def test_a_spreadsheets_day_numbers_are_dates(write):
+    path = write(day_numbers(LONG))
+    with pytest.warns(FitWarning, match="45293 is 2024-01-02"):
+        assert_clean(open_fields(path))
+    assert_clean(open_fields(path, date_format="spreadsheet"))
+    assert open_fields(path, date_format="text").date.values.tolist() == ["45293", "45306"]
+    table = pd.DataFrame({"lon": 1, "lat": 2, "Date": [45293.25, 45293.5], "v": [1.0, 2.0]})
+    assert as_fields(table, date_format="spreadsheet").Date.dt.hour.values.tolist() == [6, 12]
+
+
+@pytest.mark.parametrize("text", [WIDE, LONG.replace("date", "time")], ids=["header", "time"])
+def test_numbers_that_may_be_days_are_kept_with_a_warning(write, text):
+    path = write(day_numbers(text))
+    with pytest.warns(FitWarning, match="kept as numbers"):
+        array = open_fields(path)
+    assert array[array.dims[0]].values.tolist() == [45293, 45306]
+    assert_clean(open_fields(path, date_format="spreadsheet"))
+
+
+@pytest.mark.parametrize(
+    ("written", "utc"),
+    [
+        (" 10:00 UTC+02:00", "08:00"),
+        ("T10:00:00GMT+0200", "08:00"),
+        (" 10:00 (utc+2)", "08:00"),
+        (" 10:00 UTC\u22123", "13:00"),
+        (" 10:00 AM UTC +5:30", "04:30"),
+        (" 10:00:00 GMT-0330 (Newfoundland Standard Time)", "13:30"),
+        (" 10:00 UTC", "10:00"),
+        (" UTC-04:00", "04:00"),
+    ],
+)
+def test_an_offset_from_utc_keeps_its_sign(written, utc):
+    table = pd.DataFrame({"lon": [1], "lat": [2], "date": [f"2024-01-13{written}"], "v": [1.0]})
+    assert as_fields(table).date.values[0] == np.datetime64(f"2024-01-13T{utc}")
+
+
+@pytest.mark.parametrize(
+    ("lon", "lat"),
+    [
+        ("97°27'36\"W", "0°30'00\"S"),
+        ("W 97 27 36", "S 0 30 0"),
+        ("-97:27:36", "-0:30"),
+        ("97\u00ba 27\u2032 36,0\u2033 w", "\u22120° 30\u2019"),
+        ("97d27m36sW", "-0d30m00s"),
+        ("97d27m36W", "0d30m00S"),
+        ("97°27.6'W", "0.5 S"),
+        ("-97.46°", "0°29'60''S"),
+    ],
+)
+def test_degrees_minutes_and_seconds(write, lon, lat):
+    text = pd.DataFrame({"lon": [lon, "8.5"], "lat": [lat, "47"]}).to_csv(index=False)
+    places = open_places(write(text))
+    assert_allclose([places.lon, places.lat], [[-97.46, 8.5], [-0.5, 47]])
+
+
+def test_degrees_and_minutes_in_columns_of_their_own(write):
+    header = "lat_deg,lat_min,lat_sec,lon_deg,lon_min,lon_hem,temp\n"
+    array = open_fields(write(header + "-0,30,36,97,27.6,W,1\n47,0,0,8,30,E,2\n"))
+    assert_allclose([array.lon_deg, array.lat_deg, array], [[-97.46, 8.5], [-0.51, 47], [1, 2]])
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [("8°75'E", "decimal degrees"), ("-8°30'W", "decimal degrees"), ("8°30'N", "swapped")],
+)
+def test_an_unclear_angle_is_refused(write, cell, message):
+    with pytest.raises(ValueError, match=rf"line 2.*{message}"):
+        open_places(write(f"lon,lat\n{cell},47\n"))
+
+
+@pytest.mark.parametrize(
+    ("cell", "mark"),
+    [
+        *[(text, True) for text in ("***", "no data", "MISS", "#VALUE!", "k.A.", "x")],
+        *[(text, False) for text in ("3.1 C", "<0.1", "T", "3.1.2", "12*", "twelve")],
+    ],
+)
+def test_missing_is_advised_only_for_what_may_mark_a_missing_value(write, cell, mark):
+    with pytest.raises(ValueError, match="is not a number") as caught:
+        open_fields(write(LONG.replace("3.125", cell)))
+    assert ("missing" in str(caught.value)) == mark
+
+
+def test_missing_applies_to_descriptions_and_to_impossible_coordinates(write):
+    rows = "a,-99,40,-999.9,1\nb,0,41,0,-99\nc,-999.9,-99,7,3\n"
+    path = write("id,lon,lat,elevation,temp\n" + rows)
+    for read in (open_fields, open_places):
+        found = read(path, missing=[-999.9, -99, 0])
+        assert_array_equal(found.elevation, [np.nan, 0, 7])
+        assert_array_equal([found.lon, found.lat], [[-99, 0, np.nan], [40, 41, np.nan]])

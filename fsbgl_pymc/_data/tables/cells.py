@@ -1,18 +1,27 @@
-"""Numbers and dates from the text in a table's cells."""
+"""What the text in a table's cells is, and the numbers in it."""
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ..._types import Bools
 
+Marks: TypeAlias = float | str | Iterable[float | str] | None
+"""The `missing` option."""
+
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
 _MISSING |= {"nil", "missing", "m", "nd", "n.d.", "\\n", ".", "..", "?", "-", "--", "---"}
+# Text that may well mark a missing value, though it is not safe to assume so.
+_PERHAPS_MISSING = re.compile(
+    r"[\W_]+|x+|#\D+|#div/0!|[kns][./ ]*[adrv]\.?"
+    r"|\D*(miss|unknown|unavail|undef|invalid|err|fail|fehl|manq|void|blank|empty|absent)\D*"
+    r"|(no|not|sin|sem|kein\w*)[\W_]*(da|rec|rep|read|obs|val|avail|meas|wert)\D*"
+)
 _DASHES = str.maketrans("\u2212\u2013\u2014", "---")
 _FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([\s'\u2019]\d{3})+([.,]\d*)?")
@@ -23,7 +32,6 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
-_YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4})\b(.*)")
 _MONTH = r"(?<![a-z])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
 _MONTH += r"|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?)(?![a-z])"
 _DATE = re.compile(
@@ -40,7 +48,7 @@ class Spelling:
     `likely_decimal` is the mark that the rest of the table suggests, for cells such as 1.234.
     """
 
-    missing: tuple[Any, ...] = ()
+    missing: tuple[object, ...] = ()
     decimal: str | None = None
     dayfirst: bool | None = None
     date_format: str | None = None
@@ -61,14 +69,16 @@ class Spelling:
         return [_to_float(text, readings(text)[0]) for text in texts if readings(text)]
 
 
-def as_marks(missing: Any) -> tuple[Any, ...]:
+def as_marks(missing: Marks) -> tuple[object, ...]:
     """The `missing` option as a tuple."""
     if missing is None:
         return ()
-    return (missing,) if np.ndim(missing) == 0 else tuple(missing)
+    if isinstance(missing, Iterable) and pd.api.types.is_list_like(missing):
+        return tuple(missing)
+    return (missing,)
 
 
-def plain(cell: Any) -> str:
+def plain(cell: object) -> str:
     """A cell as lower-case text, with one minus sign and no spaces between thousands."""
     text = str(cell).strip().lower()
     if not text.isascii():
@@ -86,7 +96,7 @@ def _to_float(text: str, mark: str) -> float:
     return float(text.replace("," if mark == "." else ".", "").replace(",", "."))
 
 
-def where(table: pd.Series | pd.DataFrame, position: Any) -> str:
+def where(table: pd.Series | pd.DataFrame, position: int | np.integer) -> str:
     """A row as a message names it: by its line, if it came from a file."""
     label = table.index[position]
     if isinstance(label, tuple):
@@ -98,7 +108,7 @@ def blank(column: pd.Series) -> Bools:
     return (column.isna() | (column.astype(object) == "")).to_numpy()
 
 
-def _share(column: pd.Series, spelling: Spelling, test: Callable[[str], Any]) -> float:
+def _share(column: pd.Series, spelling: Spelling, test: Callable[[str], object]) -> float:
     """The share of the first filled cells that pass a test, or NaN if none is filled."""
     texts = (plain(cell) for cell in column.dropna().unique()[:200])
     passed = [bool(test(text)) for text in texts if not spelling.is_missing(text)]
@@ -118,7 +128,7 @@ def holds_dates(column: pd.Series, spelling: Spelling) -> bool:
     return _share(column, spelling, is_date) >= 0.5
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     text = str(cell).strip()
     return bool(_DATE.fullmatch(text)) and not readings(text)
 
@@ -149,81 +159,20 @@ def to_numbers(block: pd.DataFrame, spelling: Spelling) -> np.ndarray:
     numbers = np.full(len(texts) + 1, np.nan)  # The last entry takes the code of a null, -1.
     for i, possible in marks.items():
         if not possible:
-            raise ValueError(
-                f"{cell(i)} is not a number. Correct it or, if it marks a missing value, pass "
-                f"missing={str(distinct[i])[:40]!r}."
-            )
+            raise ValueError(f"{cell(i)} is not a number. {_remedy(str(distinct[i]))}")
         if mark not in possible:
             raise ValueError(f"{cell(i)} does not use the decimal mark {mark!r}. Use one mark.")
         numbers[i] = _to_float(texts[i], mark)
     return numbers[codes].reshape(block.shape)
 
 
-def to_labels(column: pd.Series, spelling: Spelling) -> np.ndarray:
-    """Labels of replicates: dates or numbers where the cells are such, or else their text."""
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return column.dt.tz_convert(None).to_numpy()
-    labels = column.to_numpy()
-    if pd.api.types.infer_dtype(labels) != "string" or spelling.date_format == "text":
-        return labels
-    codes, distinct = pd.factorize(labels)
-    texts = [text.strip() for text in distinct]
-    if any(map(is_date, texts)) or (spelling.date_format and _dates(texts, spelling).notna().any()):
-        return _checked_dates(texts, spelling, lambda i: where(column, np.argmax(codes == i)))[
-            codes
-        ]
-    if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text) for text in texts):
-        compact = pd.to_datetime(texts, format="%Y%m%d", errors="coerce")
-        if compact.notna().all():
-            return compact.to_numpy()[codes]
-    if all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in texts):
-        return pd.to_numeric(texts)[codes]
-    return labels
-
-
-def _dates(texts: list[str], spelling: Spelling) -> pd.DatetimeIndex:
-    form = spelling.date_format or "mixed"
-    return pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_convert(None)
-
-
-def _checked_dates(texts: list[str], spelling: Spelling, place: Callable[[int], str]) -> np.ndarray:
-    """Dates, in UTC where they give a zone. What is open to two readings is refused."""
-    written = texts
-    if spelling.date_format is None:
-        for i, text in enumerate(texts):
-            if is_date(text) and not re.search(r"\d{4}", text.split(":")[0]):
-                raise ValueError(
-                    f"The date {text!r} ({place(i)}) has no four-digit year, so it can be read in "
-                    "several ways. Give its form, as in date_format='%d/%m/%y'."
-                )
-        texts = _year_first(texts, spelling.dayfirst, place)
-        texts = [text if is_date(text) else "" for text in texts]
-    dates = _dates(texts, spelling)
-    if dates.hasnans:
-        i = int(np.argmax(dates.isna()))
-        raise ValueError(
-            f"{written[i][:40]!r} ({place(i)}) is not a date like the others. Correct it, set "
-            "dayfirst or date_format, or keep the labels as written with date_format='text'."
-        )
-    return dates.to_numpy()
-
-
-def _year_first(texts: list[str], dayfirst: bool | None, place: Callable[[int], str]) -> list[str]:
-    """Rewrite 31/01/2024 and 01/31/2024 as 2024-01-31, with one order for all."""
-    found = {i: m for i, text in enumerate(texts) if (m := _YEAR_LAST.fullmatch(text))}
-    if dayfirst is None:
-        if any(int(m[1]) > 12 for m in found.values()):
-            dayfirst = True
-        elif any(int(m[3]) > 12 for m in found.values()):
-            dayfirst = False
-        elif unclear := [i for i, m in found.items() if int(m[1]) != int(m[3])]:
-            raise ValueError(
-                f"The date {texts[unclear[0]]!r} ({place(unclear[0])}) may give the day or the "
-                "month first. Pass dayfirst=True or dayfirst=False."
-            )
-    rewritten = list(texts)
-    for i, m in found.items():
-        day, month = (m[1], m[3]) if dayfirst else (m[3], m[1])
-        valid = int(month) <= 12
-        rewritten[i] = f"{m[4]}-{int(month):02}-{int(day):02}{m[5]}" if valid else ""
-    return rewritten
+def _remedy(cell: str) -> str:
+    """What to do with text among numbers. To call a measurement missing would bias the rest."""
+    text = plain(cell)
+    if text.startswith(("<", ">", "\u2264", "\u2265")) or text in ("t", "tr", "trace", "bdl"):
+        return "It is a value past the limit of measurement: write the number to use for it."
+    if _PERHAPS_MISSING.fullmatch(text):
+        return f"Correct it or, if it marks a missing value, pass missing={cell[:40]!r}."
+    if re.search(r"\d", text):
+        return "Write the number alone, with any unit or flag in another column."
+    return "Write a number there, or empty the cell if there is none."

@@ -2,20 +2,26 @@
 
 import re
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 import xarray as xr
 
 from ..grids.names import find_coordinates, listed, role_by_name, words
 from .cells import Spelling, holds_dates, is_date
+from .labels import DATE_WORDS
+
+Names: TypeAlias = Hashable | Iterable[Hashable]
+"""One column's name, or several."""
 
 _OWNERS = "station stn sta site gauge sensor location loc point place wmo"
-_ID_WORDS = "id code no nr num number"
+_ID_WORDS = "id code no nr num number identifier"
 _REPLICATES = (
     "time date datetime timestamp datum fecha year yr month day doy hour minute week season "
     "period step timestep replicate rep member realization realisation ensemble run draw"
 )
+_COARSE_TO_FINE = "year yr season month week doy day time hour minute"
+_ROW_NUMBERS = "unnamed index id fid oid objectid row rowid record"
 _DESCRIPTIONS = "elevation elev altitude alt height z"
 
 
@@ -39,9 +45,9 @@ def coordinate_columns(names: Iterable[Hashable]) -> tuple[str, Hashable, Hashab
     return find_coordinates({name: xr.Variable("row", []) for name in names if role_by_name(name)})
 
 
-def named(table: pd.DataFrame, names: Any, option: str) -> list[Hashable]:
+def named(table: pd.DataFrame, names: Names, option: str) -> list[Hashable]:
     """The columns that an option names."""
-    wanted = list(names) if pd.api.types.is_list_like(names) else [names]
+    wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if absent := [name for name in wanted if name not in table.columns]:
         raise ValueError(
             f"{option}= names {listed(absent)}, but the columns are {listed(table.columns)}."
@@ -49,19 +55,18 @@ def named(table: pd.DataFrame, names: Any, option: str) -> list[Hashable]:
     return wanted
 
 
-def id_column(table: pd.DataFrame, station: Hashable | None) -> Hashable | None:
-    """The column that identifies stations. A code is preferred to a name."""
-    if station is not None:
-        return named(table, station, "station")[0]
+def id_columns(table: pd.DataFrame) -> list[Hashable]:
+    """The columns whose names say that they identify stations, with codes before names."""
     owner, code = (f"({'|'.join(text.split())})" for text in (_OWNERS, _ID_WORDS))
-    for pattern in (f"{owner}s?{code}", f"{owner}s?", "id", f"{owner}?name"):
-        for name in table.columns:
-            if re.fullmatch(pattern, "".join(words(name))):
-                return name
-    return None
+    return [
+        name
+        for pattern in (f"{owner}s?{code}", f"{owner}s?", "id", f"{owner}?name")
+        for name in table.columns
+        if re.fullmatch(pattern, "".join(words(name)))
+    ]
 
 
-def replicate_columns(table: pd.DataFrame, replicate: Any, spelling: Spelling) -> list[Hashable]:
+def replicate_columns(table: pd.DataFrame, replicate: Names, spelling: Spelling) -> list[Hashable]:
     """The columns that tell replicates apart: by their names, or else by holding dates."""
     if replicate is not None:
         return named(table, replicate, "replicate")
@@ -72,13 +77,29 @@ def replicate_columns(table: pd.DataFrame, replicate: Any, spelling: Spelling) -
         if (parts := set(words(name)) - {"utc", "local", "obs", "id"}) and parts <= known
     ]
     if by_name or (coordinate_columns(table.columns) and series_columns(list(table.columns))):
-        return by_name  # Dates in a wide table describe the station: when it opened, say.
+        # Dates in a wide table describe the station: when it opened, say.
+        return _coarsest_first(table, by_name, spelling)
     return [name for name in table.columns if holds_dates(table[name], spelling)]
+
+
+def _coarsest_first(
+    table: pd.DataFrame, names: list[Hashable], spelling: Spelling
+) -> list[Hashable]:
+    """With the parts of a date in the order that sorts replicates by time: year, month, day."""
+    ranks: dict[Hashable, int] = {}
+    for name in names:
+        parts = set(words(name))
+        if parts & DATE_WORDS or holds_dates(table[name], spelling):
+            ranks[name] = -1
+        elif found := [k for k, part in enumerate(_COARSE_TO_FINE.split()) if part in parts]:
+            ranks[name] = found[0]
+    ordered = iter(sorted(ranks, key=ranks.__getitem__))
+    return [next(ordered) if name in ranks else name for name in names]
 
 
 def numbers_rows(name: Hashable) -> bool:
     """Whether a column's name says that it only counts the rows."""
-    return words(name)[:1] in (["unnamed"], ["index"], ["id"])
+    return bool(set(words(name)[:1]) & set(_ROW_NUMBERS.split()))
 
 
 def describes_station(name: Hashable) -> bool:
