@@ -1,7 +1,7 @@
 """From options to the library's fields and models."""
 
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
@@ -77,18 +77,24 @@ def _basis(args: Namespace) -> BasisLike:
     return others.get(args.basis, "auto")
 
 
-def _covariance(args: Namespace) -> "Covariance | None":
-    from .._pymc import GaspariCohn, TaperedMatern, Wendland
+def _covariance(args: Namespace) -> "Covariance | Literal['auto'] | None":
+    from .._pymc import GaspariCohn, Matern, TaperedMatern, Wendland
 
     fixed = dict(args.fix or ())
+    if args.anisotropic and args.cov in ("wendland", "gaspari-cohn", "none"):
+        raise ValueError("`anisotropic` needs --cov matern or --cov untapered-matern.")
     if args.cov == "none":
         if fixed:
             raise ValueError("With --cov none there is no parameter to fix. Leave out `fix`.")
         return None
-    kind = {"wendland": Wendland, "gaspari-cohn": GaspariCohn}.get(args.cov, TaperedMatern)
-    if unknown := set(fixed) - set(names := kind().parameters):
+    if args.cov in (None, "auto") and not fixed and not args.anisotropic:
+        return "auto"
+    kinds = {"wendland": Wendland, "gaspari-cohn": GaspariCohn, "untapered-matern": Matern}
+    kind = kinds.get(args.cov, TaperedMatern)
+    settings = {"anisotropic": True} if args.anisotropic else {}
+    if unknown := set(fixed) - set(names := kind(**settings).parameters):
         raise ValueError(f"`fix` takes one of {listed(names)}, not {listed(unknown)}.")
-    return kind(**fixed)
+    return kind(**settings, **fixed)
 
 
 def _mean(args: Namespace) -> "Regression | xr.DataArray | float | str":

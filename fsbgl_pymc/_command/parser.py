@@ -112,7 +112,12 @@ def _add_model(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--basis", choices=["auto", "needlets", "wendland", "cosine", "eofs", "none"])
     add("--levels", type=int, metavar="N", help="of a needlet or Wendland basis")
-    add("--cov", choices=["matern", "wendland", "gaspari-cohn", "none"], help="(default: matern)")
+    add(
+        "--cov",
+        choices=["auto", "matern", "untapered-matern", "wendland", "gaspari-cohn", "none"],
+        help="matern is tapered, and auto (default) may add a term of long range to it",
+    )
+    add("--anisotropic", action="store_true", help="let a Matern's range depend on the direction")
     add(
         "--fix",
         action="append",

@@ -15,7 +15,7 @@ import pytest
 import xarray as xr
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._command import main, outputs, parser
+from fsbgl_pymc._command import inputs, main, outputs, parser
 from fsbgl_pymc._command.messages import as_flags
 from fsbgl_pymc._command.targets import regular_grid
 from fsbgl_pymc._data import read_places
@@ -90,6 +90,19 @@ def test_fit_is_the_librarys_fit(fsbgl):
     expected = fs.fit(fs.open_fields("sea.nc"), **model, method="map", progressbar=False)
     assert fsbgl("summary fit.nc").out.splitlines()[:13] == repr(expected).splitlines()[:13]
     assert files() == ["fit.nc", "sea.nc"]
+
+
+def test_flags_choose_the_covariance_and_the_engine():
+    def model(flags):
+        return inputs.model(parser.build_parser().parse_args(f"fit a -o b {flags}".split()))
+
+    assert model("")["cov"] == "auto"
+    assert type(model("--cov matern")["cov"]) is fs.TaperedMatern
+    assert model("--anisotropic")["cov"].anisotropic
+    chosen = model("--cov untapered-matern --anisotropic --fix smoothness=0.5 --engine vecchia")
+    cov = chosen["cov"]
+    assert (type(cov), cov.anisotropic, cov.smoothness) == (fs.Matern, True, 0.5)
+    assert chosen["engine"] == "vecchia"
 
 
 @pytest.mark.slow
@@ -204,6 +217,7 @@ def test_score_is_the_librarys_score(fsbgl):
         ("fit 's*.nc' -o sea.nc --overwrite", 1, "also an input"),
         ("fit sea.nc -o out.nc --variable tas", 1, "Choose from 'sst'"),
         ("fit sea.nc -o out.nc --fix sill=1", 1, "--fix takes one of"),
+        ("fit sea.nc -o out.nc --cov wendland --anisotropic", 1, "--anisotropic needs"),
         ("fit sea.nc -o out.nc --select year=0", 1, "--select names the dimension 'year'"),
         ("fit sea.nc -o out.nc --draws 0", 1, "--draws must be"),
         ("summary sea.nc", 1, "not a saved fit"),
