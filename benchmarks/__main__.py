@@ -11,6 +11,7 @@ NAMES = (
     "dense_rival",
     "million",
     "scattered",
+    "vecchia",
     "graphical_lasso",
     "growth",
     "cluster",

@@ -81,7 +81,7 @@ def stations(path: str | Path) -> Split:
     """
     import rdata
 
-    tmin = rdata.read_rda(_existing(path, STATIONS_SOURCE))["tmin"]
+    tmin = rdata.read_rda(existing(path, STATIONS_SOURCE))["tmin"]
     values, (lon, lat) = np.asarray(tmin["data"]).T, np.asarray(tmin["lon.lat"]).T
     fields = xr.DataArray(
         values,
@@ -173,7 +173,7 @@ def _gridded(
     )
 
 
-def _existing(path: str | Path, source: str) -> Path:
+def existing(path: str | Path, source: str) -> Path:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Download {source} and give its path.")
     return Path(path)
@@ -188,7 +188,7 @@ def _sample_data() -> Path:
 
 
 def _thermosphere_fields(path: str | Path) -> tuple[xr.DataArray, xr.DataArray]:
-    file = loadmat(_existing(path, THERMOSPHERE_SOURCE))
+    file = loadmat(existing(path, THERMOSPHERE_SOURCE))
     if not {"data", "lat", "lon"} <= file.keys():
         raise ValueError(f"{path} lacks data, lat or lon. The sample is {THERMOSPHERE_SOURCE}.")
     values, lat, lon = file["data"].transpose(0, 2, 1), file["lat"].ravel(), file["lon"].ravel()

@@ -5,11 +5,10 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 import fsbgl_pymc as fs
 
-from . import datasets
+from . import datasets, rivals
 
 INGREDIENTS: dict[str, dict[str, Any]] = {
     "Stationary kriging": {"basis": None, "scale": None},
@@ -24,12 +23,7 @@ SCORES = ("crps", "median_crps", "rmse", "coverage")
 def bilinear_scores(data: datasets.Split) -> dict[str, float]:
     """Bilinear interpolation, granted its true overall error as an sd."""
     errors = (datasets.bilinear(data.given, data.truth) - data.truth).values
-    errors = errors[np.isfinite(errors)]
-    sd = np.sqrt(np.mean(errors**2))
-    z = errors / sd
-    crps = sd * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
-    values = (crps.mean(), np.median(crps), sd, np.mean(np.abs(z) <= stats.norm.ppf(0.975)))
-    return dict(zip(SCORES, map(float, values), strict=True))
+    return rivals.gaussian_scores(errors, np.sqrt(np.nanmean(errors**2)))
 
 
 def study(

@@ -169,9 +169,12 @@ class Fit(Predictor, Assessor):
         return models_at(self._record, zero.at, [self.parameters], [self.precision])[0]
 
     def _refined(self, system: KrigingSystem, middle: Model) -> KrigingSystem:
-        """With a learned scale, correct the kriging by its errors on the training fields."""
+        """With a learned scale, guard the kriging, and correct it by its errors in training."""
         record = self._record
-        if not isinstance(record.scale, LearnedScale) or system.sites.averaging is not None:
+        if not isinstance(record.scale, LearnedScale):
+            return system
+        system = replace(system, guarded=True)
+        if system.sites.averaging is not None:
             return system
         residuals = anomalies(record.mean, record.fields)[0]
         return calibrate(system, middle, record.fields.places, residuals)

@@ -1,6 +1,7 @@
 """A fit in progress. Each stage is a function from one state to the next."""
 
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -41,9 +42,11 @@ class MapEstimate:
     def parameters(self) -> CovarianceParameters:
         return Posterior(self.observation, self.point).training_terms()[0]
 
-    def start_for(self, target: LogPosterior) -> tuple[Floats, Floats | None]:
+    def start_for(
+        self, target: LogPosterior, guesses: Mapping[str, float]
+    ) -> tuple[Floats, Floats | None]:
         """This mode as a start for another model, with its curvature if that covers the model."""
-        start = target.flatten(self.target.point(self.mode.point))
+        start = target.flatten({**guesses, **self.target.point(self.mode.point)})
         places = self.target.point(np.arange(len(self.mode.point), dtype=float))
         if not set(target.point(start)) <= set(places):
             return start, None

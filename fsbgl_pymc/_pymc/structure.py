@@ -83,7 +83,7 @@ class Structure:
         chosen = plan(engine, geometry, points, seen, zonal, longest_support(cov), free)
         few = free and len(residuals) < _FEW_FIELDS and isinstance(chosen.small_scale, Markov)
         if few and isinstance(basis, str) and basis == "auto" and seen.sum() > _MANY_PLACES:
-            basis = WendlandBasis(levels=1, nodes=3)
+            basis = WendlandBasis(levels=1, nodes=5)
         if not isinstance(basis, Basis):
             basis = bind(basis, geometry, points[seen], residuals[:, seen])
         longest = 0.0

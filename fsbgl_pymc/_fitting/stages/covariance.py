@@ -15,12 +15,14 @@ from ..._prediction.parts import spatial_blocks
 from ..._prediction.predictive import Predictive
 from ..._pymc import Posterior
 from ..._pymc.matern_family import TwoScaleMatern
+from ..._small_scale import Markov
+from ..._small_scale.markov.ordering import maximin
 from ..._types import Bools, Floats, Ints
 from ..progress import Report
 from ..state import FitState
 from .mode import ROUGH, find_map
 
-_FEWEST_PLACES = 100
+_FEWEST_PLACES, _MOST_PLACES = 100, 30_000
 _EVIDENCE = 3.0
 """In log density, for two more parameters. With less, there is no long scale to test."""
 _REPLICATES = 16
@@ -35,7 +37,7 @@ def choose_covariance(state: FitState, report: Report) -> FitState:
     if not state.options.chooses_covariance or cov is None or len(state.used) < _FEWEST_PLACES:
         return state
     structure = replace(state.structure, cov=TwoScaleMatern(max_support=cov.max_support))
-    both = find_map(replace(state, structure=structure), report, ROUGH)
+    both = find_map(replace(state, structure=structure), report, ROUGH, guesses=_two_scales(state))
     if _log_likelihood(both) - _log_likelihood(state) < _EVIDENCE:
         return state
     one, two = held_out_crps([state, both])
@@ -43,6 +45,15 @@ def choose_covariance(state: FitState, report: Report) -> FitState:
     if two.mean() >= one.mean():
         return state.having_chosen(covariance=f"no long scale ({scores})")
     return both.having_chosen(covariance=f"a long scale is added ({scores})")
+
+
+def _two_scales(state: FitState) -> dict[str, float]:
+    """A start for the long term, since a poor one can end with the two terms' roles exchanged."""
+    point = {name: float(x.values.flat[0]) for name, x in state.map.point.items()}
+    return {
+        "long_variance_log__": np.log(point["variance"] / 2),
+        "long_range_log__": np.log(point["range"] * state.structure.scales.extent) / 2,
+    }
 
 
 def _log_likelihood(state: FitState) -> float:
@@ -54,9 +65,15 @@ def held_out_crps(states: list[FitState]) -> list[Floats]:
     """Each state's score of each held-out value, under its mode."""
     places, residuals = states[0].fields.places, states[0].residuals
     truth = residuals[:: -(-len(residuals) // _REPLICATES)]
+    models = [Posterior(s.map.observation, s.map.point)._models(1)[0] for s in states]
+    if len(places) > _MOST_PLACES and isinstance(markov := models[0].small_scale, Markov):
+        # What is judged is the reach across gaps, which evenly spread places show as well.
+        rows = np.flatnonzero(maximin(places.geometry.embed(places.points)) < _MOST_PLACES)
+        places, truth = places.take(rows), truth[:, rows]
+        thinned = Markov(markov.neighbours, places.points)
+        models = [replace(model, small_scale=thinned) for model in models]
     held, given = held_out_places(places, ~np.isnan(truth).all(axis=0)), truth.copy()
     given[:, held] = np.nan
-    models = [Posterior(s.map.observation, s.map.point)._models(1)[0] for s in states]
     system = KrigingSystem.of(models, places, places.take(held))
     conditioners, scores = system.conditioners(np.isnan(given)), []
     for component in system.components:

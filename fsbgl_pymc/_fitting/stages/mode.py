@@ -1,5 +1,6 @@
 """The step that every stage shares: the mode of whatever is not yet held fixed."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +30,12 @@ def find_map(
     tolerance: float,
     confirm: bool = False,
     scale_design: Design | None = None,
+    guesses: Mapping[str, float] | None = None,
 ) -> FitState:
-    """The mode of D's parameters, of Q's until it is estimated, and of a scale's slopes."""
+    """The mode of D's parameters, of Q's until it is estimated, and of a scale's slopes.
+
+    It starts at the last mode, with unconstrained `guesses` at parameters that are new.
+    """
     with compat.interpreted(), pm.Model(model=None) as model:
         observation = _observe(state, scale_design)
         inputs = observation.density_inputs()[1:]
@@ -38,7 +43,7 @@ def find_map(
         pm.Potential("y", state.weight * density.sum())
     target = LogPosterior(model, report)
     last = state.estimate
-    start, curvature = last.start_for(target) if last else (target.flatten({}), None)
+    start, curvature = last.start_for(target, guesses or {}) if last else (target.flatten({}), None)
     if last and last.observation.structure.likelihood is not state.likelihood:
         curvature = None  # it was that of other data
     mode = find_mode(target, start, curvature, tolerance, confirm)
