@@ -44,6 +44,18 @@ class PrecisionEstimate:
         Anything the user should know about the result.
     recipe : object
         The estimator with every choice made, which `bootstrap` repeats.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import fsbgl_pymc as fs
+    >>> fields = fs.example_fields()
+    >>> with pm.Model():
+    ...     gp = fs.FullScale(fs.Cosine(2), precision=1.0, cov=None, nugget=1.0)
+    ...     observed = gp.marginal_likelihood("y", fields - fields.mean("time"))
+    >>> estimate = gp.estimate_precision({}, penalty=0.1)
+    >>> estimate.precision.shape, estimate.converged
+    ((4, 4), True)
     """
 
     precision: Floats = field(repr=False)

@@ -13,7 +13,7 @@ from ._frames import is_globe, position, unwrap
 LONGEST_SIDE = 3  # degrees; on the globe, longer sides are cut so that they can curve
 
 
-def paint(ax: Axes, places: Places, values: Floats, **options: Any) -> Collection:
+def paint(ax: Axes, places: Places, values: Floats, **options: object) -> Collection:
     """Draw (n,) values, and leave blank the places where they are NaN."""
     index = places.index.squeeze()
     if index.ndim != 2 or index.min() < 0:
@@ -25,11 +25,14 @@ def paint(ax: Axes, places: Places, values: Floats, **options: Any) -> Collectio
     return _quadrilaterals(ax, places, index, values, options)
 
 
-def dots(ax: Axes, places: Places, points: Floats, values: Any, **options: Any) -> Collection:
+def dots(
+    ax: Axes, places: Places, points: Floats, values: Floats | str, **options: object
+) -> Collection:
     """Draw values, or one colour, at any points on a map of the places."""
     size = float(np.clip(8000 / len(points), 2, 40))
-    defaults: dict[str, Any] = {"s": size, "edgecolors": "0.4", "linewidths": size / 100}
-    return ax.scatter(*position(ax, places, points), c=values, **defaults | options)
+    style: dict[str, Any] = {"s": size, "edgecolors": "0.4", "linewidths": size / 100}
+    style |= options
+    return ax.scatter(*position(ax, places, points), c=values, **style)
 
 
 def _grid_lines(places: Places, index: Ints) -> tuple[Floats, Floats] | None:

@@ -1,13 +1,11 @@
 """What the plots of a fit need of it."""
 
-from typing import Any
-
 from .._bases import Basis
 from .._fitting import Fit
 from .._fitting.record import FitResult
 
 
-def record_of(fit: Any) -> FitResult:
+def record_of(fit: Fit) -> FitResult:
     if not isinstance(fit, Fit):
         raise TypeError(
             f"This plot needs what `fit` or `load` returns, not a {type(fit).__name__}."
@@ -15,7 +13,7 @@ def record_of(fit: Any) -> FitResult:
     return fit._record
 
 
-def basis_of(fit: Any) -> Basis:
+def basis_of(fit: Fit) -> Basis:
     if (basis := record_of(fit).basis) is None:
         raise ValueError("This fit has no basis, and so no precision to draw. Fit with a basis.")
     return basis

@@ -1,6 +1,7 @@
 """The axes that a map is drawn on: Hammer's projection for the globe, or else a rectangle."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,15 +10,19 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.projections.geo import GeoAxes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from .._aliases import PlacesLike
 from .._data import Places, read_places
 from .._data.grids.coordinates import PLANE_UNIT
 from .._types import Floats
+
+Panels: TypeAlias = Sequence[Axes] | np.ndarray
+"""Axes for several maps, in a list or as `axes` returns them."""
 
 PANEL_WIDTH = 4.6  # inches
 _THINNEST = 4  # the most by which one side of a map may exceed the other
 
 
-def axes(like: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
+def axes(like: PlacesLike | Places, rows: int = 1, columns: int = 1, **options: Any) -> Any:
     """The axes of a new figure, in the projection that suits the places of `like`.
 
     That is Hammer's equal-area projection if they span most of the globe.
@@ -27,6 +32,7 @@ def axes(like: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
     like
         Anything with spatial coordinates.
     rows, columns : int
+        The layout of the panels.
     **options
         For `matplotlib.pyplot.subplots`, such as `figsize`.
 
@@ -34,6 +40,14 @@ def axes(like: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
     -------
     Axes or array of Axes
         Shaped as `subplots` shapes them. The figure is the `figure` of any one.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fs.plots.axes(fs.example_fields(), 2, 3).shape
+    (2, 3)
+    >>> plt.close()
     """
     places = read_places(like)
     if _is_global(places):
@@ -46,16 +60,16 @@ def axes(like: Any, rows: int = 1, columns: int = 1, **options: Any) -> Any:
     return plt.subplots(rows, columns, **options)[1]
 
 
-def panels(ax: Any, like: Any, count: int) -> np.ndarray:
+def panels(ax: Panels | None, like: Places, count: int) -> np.ndarray:
     """The user's axes for several maps, or else a new row of them."""
     if ax is None:
         return axes(like, 1, count)
-    if np.size(ax) != count:
+    if (given := np.ravel(np.array(ax))).size != count:
         raise ValueError(
-            f"This plot draws {count} maps, but `ax` holds {np.size(ax)} axes. Pass "
+            f"This plot draws {count} maps, but `ax` holds {given.size} axes. Pass "
             f"axes(like, 1, {count}), or leave it out."
         )
-    return np.ravel(ax)
+    return given
 
 
 def chart(ax: Axes | None, height: float = 3.2) -> Axes:
@@ -87,8 +101,8 @@ def position(ax: Axes, places: Places, points: Floats) -> tuple[Floats, Floats]:
 
 def mark(ax: Axes, places: Places, point: Floats) -> None:
     """Put a cross on one point of a map."""
-    style: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "markersize": 9}
-    ax.plot(*position(ax, places, point[None]), "X", clip_on=False, **style)
+    x, y = position(ax, places, point[None])
+    ax.plot(x, y, "X", clip_on=False, color="black", markeredgecolor="white", markersize=9)
 
 
 def frame(ax: Axes, places: Places) -> None:
@@ -150,11 +164,11 @@ def _shape(places: Places) -> float:
     return float(np.clip(up / across, 1 / _THINNEST, _THINNEST)) if across else 1.0
 
 
-def _longitude(value: float, _: Any = None) -> str:
+def _longitude(value: float, _: object = None) -> str:
     value = round((value + 180) % 360 - 180, 6)
     return f"{abs(value):g}°" + ("" if value in (0, -180) else "E" if value > 0 else "W")
 
 
-def _latitude(value: float, _: Any = None) -> str:
+def _latitude(value: float, _: object = None) -> str:
     value = round(value, 6)
     return f"{abs(value):g}°" + ("" if value == 0 else "N" if value > 0 else "S")

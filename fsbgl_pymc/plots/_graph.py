@@ -1,7 +1,6 @@
 """The graph of the basis coefficients: as a matrix, and around one function."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,8 +21,22 @@ def sparsity(fit: Fit, ax: Axes | None = None, *, functions: Sequence[int] = ())
 
     Parameters
     ----------
+    fit : Fit
+        One with a basis.
+    ax : Axes, optional
+        By default, new ones.
     functions : sequence of int
         Basis functions whose columns to mark in blue.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> options = {"basis": fs.Cosine(2), "precision": "scalar", "cov": None, "scale": None}
+    >>> fit = fs.fit(fs.example_fields(), method="map", progressbar=False, **options)
+    >>> fs.plots.sparsity(fit).get_title()
+    'Q has 0 of 6 possible edges'
+    >>> plt.close()
     """
     basis, pattern = basis_of(fit), fit.precision != 0
     for function in functions:
@@ -44,7 +57,7 @@ def sparsity(fit: Fit, ax: Axes | None = None, *, functions: Sequence[int] = ())
     return ax
 
 
-def neighbours(fit: Fit, function: int, ax: Axes | None = None, **options: Any) -> Axes:
+def neighbours(fit: Fit, function: int, ax: Axes | None = None, **options: object) -> Axes:
     """Map the neighbours of one basis function, coloured by partial correlation with it.
 
     A cross marks the function's centre, and a dot each neighbour's: the coarser its level, the
@@ -54,10 +67,24 @@ def neighbours(fit: Fit, function: int, ax: Axes | None = None, **options: Any) 
 
     Parameters
     ----------
+    fit : Fit
+        One with a basis.
     function : int
         A row of `fit.precision`.
+    ax : Axes, optional
+        By default, new ones.
     **options
         For Matplotlib's `scatter`, or its `bar`.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> options = {"basis": fs.Cosine(2), "precision": "moments", "cov": None, "scale": None}
+    >>> fit = fs.fit(fs.example_fields(), method="map", progressbar=False, **options)
+    >>> fs.plots.neighbours(fit, 0).get_title()
+    'Function 0: 3 neighbours'
+    >>> plt.close()
     """
     basis, places, precision = basis_of(fit), record_of(fit).fields.places, fit.precision
     _require_function(basis, function)
@@ -71,7 +98,7 @@ def neighbours(fit: Fit, function: int, ax: Axes | None = None, **options: Any) 
                 f"Function {function} has no centre, so it is drawn as bars. Pass ordinary axes."
             )
         ax = chart(ax)
-        ax.bar(linked, partial[linked], **options)
+        ax.bar(linked, partial[linked], **options)  # type: ignore[arg-type]
         ax.axhline(0, color="black", linewidth=0.8)
         ax.set(xlim=(-1, basis.size), xlabel="basis function", ylabel="partial correlation")
         ax.set_title(title)
@@ -104,7 +131,7 @@ def _areas(basis: Basis) -> Floats:
     return 50 * 2.0 ** np.minimum(basis.level.max() - basis.level, 3)
 
 
-def _require_function(basis: Basis, function: Any) -> None:
+def _require_function(basis: Basis, function: int) -> None:
     if not isinstance(function, int | np.integer) or not 0 <= function < basis.size:
         raise ValueError(
             f"The basis functions are numbered 0 to {basis.size - 1}; there is no {function!r}."

@@ -11,7 +11,7 @@ from matplotlib.collections import Collection
 from .._data import Places, read_places
 from .._types import Floats
 from ._cells import paint
-from ._frames import axes, frame, is_globe, panels, with_unit
+from ._frames import Panels, axes, frame, is_globe, panels, with_unit
 
 Kind = Literal["value", "sd", "error"]
 SIGNED = "RdBu_r"
@@ -26,7 +26,7 @@ def field(
     title: str | None = None,
     label: str | None = None,
     colorbar: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Axes:
     """Map one field, on a grid of any shape or at stations.
 
@@ -40,17 +40,25 @@ def field(
         Chooses the colours. They diverge from zero for errors, and for values that lie well to
         both sides of it. The most extreme half percent at each end saturate.
     title : str, optional
+        Above the map.
     label : str, optional
         The colour bar's label. By default, the array's name and units.
     colorbar : bool
+        Whether to draw one.
     **options
         For Matplotlib, such as `cmap`, `vmin` and `vmax`; or `s`, the area of a station's dot.
 
     Examples
     --------
-    >>> left, right = axes(prediction, 1, 2)  # doctest: +SKIP
-    >>> field(prediction["mean"][0], left)  # doctest: +SKIP
-    >>> field(prediction["sd"][0], right, kind="sd")  # doctest: +SKIP
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fields = fs.example_fields()
+    >>> left, right = fs.plots.axes(fields, 1, 2)
+    >>> fs.plots.field(fields[0], left, title="First").get_title()
+    'First'
+    >>> fs.plots.field(fields.std("time"), right, kind="sd") is right
+    True
+    >>> plt.close()
     """
     if not isinstance(array, xr.DataArray):
         raise TypeError(
@@ -75,7 +83,11 @@ def field(
 
 
 def prediction(
-    result: xr.Dataset, ax: Any = None, *, truth: xr.DataArray | None = None, **options: Any
+    result: xr.Dataset,
+    ax: Panels | None = None,
+    *,
+    truth: xr.DataArray | None = None,
+    **options: Any,
 ) -> np.ndarray:
     """Map the mean and the sd of one predicted field, and its error if the truth is known.
 
@@ -89,6 +101,17 @@ def prediction(
         The same field's true values, at the same places. The error is the mean less these.
     **options
         For `field`, in every map.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fields = fs.example_fields()
+    >>> fit = fs.fit(fields[1:], basis=None, scale=None, method="map", progressbar=False)
+    >>> result = fit.predict(fields, given=fields[0, ::2, ::2])
+    >>> [ax.get_title() for ax in fs.plots.prediction(result, truth=fields[0])]
+    ['Mean', 'Standard deviation', 'Mean less truth']
+    >>> plt.close()
     """
     if not isinstance(result, xr.Dataset) or not {"mean", "sd"} <= set(result):
         raise TypeError("Pass the Dataset that `predict` returns, or map one array with `field`.")
@@ -100,11 +123,11 @@ def prediction(
     ]
     if truth is not None:
         maps.append(("Mean less truth", "error", mean - _one_field(places, truth)))
-    ax, attrs = panels(ax, places, len(maps)), {"units": result["mean"].attrs.get("units")}
-    for panel, (title, kind, values) in zip(ax, maps, strict=True):
+    drawn, attrs = panels(ax, places, len(maps)), {"units": result["mean"].attrs.get("units")}
+    for panel, (title, kind, values) in zip(drawn, maps, strict=True):
         array = places.wrap(values, name="prediction" if kind == "value" else kind, attrs=attrs)
         field(array, panel, kind=kind, title=title, **options)
-    return ax
+    return drawn
 
 
 def _one_field(places: Places, array: xr.DataArray) -> Floats:
@@ -116,7 +139,7 @@ def _one_field(places: Places, array: xr.DataArray) -> Floats:
     return places.align(array)
 
 
-def colours(values: Floats, kind: Kind) -> dict[str, Any]:
+def colours(values: Floats, kind: Kind) -> dict[str, object]:
     """The colour map and its limits for a kind of quantity."""
     if kind not in ("value", "sd", "error"):
         raise ValueError(f"`kind` is 'value', 'sd' or 'error', not {kind!r}.")
