@@ -76,3 +76,15 @@ def test_a_normalised_basis_is_saved_as_one():
 def test_other_bases_have_no_lattice(spec):
     with pytest.raises(ValueError, match="needs a lattice"):
         lattice(spec, 1.0, fields())
+
+
+@pytest.mark.slow
+def test_a_fitted_lattice_has_an_even_variance_and_is_saved_whole(tmp_path):
+    options = {"cov": None, "scale": None, "method": "map", "progressbar": False}
+    fit = fs.fit(fields(), basis=fs.WendlandBasis(2, 3), precision="lattice", **options)
+    variance = covariance(fit.basis, fit.precision, np.vstack([SQUARE, BETWEEN])).diagonal()
+    assert_allclose(variance, variance[0], rtol=1e-8)
+    assert 0.4 < variance[0] + fit.parameters["nugget"] < 2.5  # the truth is 1
+    fit.save(tmp_path / "fit.nc")
+    at = {"x": BETWEEN[:5, 0], "y": BETWEEN[:5, 1]}
+    xr.testing.assert_allclose(fs.load(tmp_path / "fit.nc").predict(at), fit.predict(at))
