@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .fields import Fields
+from .outliers import OddValue
 from .places import Places, Replicates
 
 _MOST_NAMED = 5
@@ -33,6 +35,12 @@ def name_field(replicates: Replicates, row: int) -> str:
         labels = [f"{key}={in_words(replicates.coords[key].values[position])}" for key in keys]
         parts += labels or [f"{dim} {position}"]
     return ", ".join(parts) or "the field"
+
+
+def name_value(fields: Fields, odd: OddValue) -> str:
+    where, when = name_place(fields.places, odd.point), name_field(fields.replicates, odd.row)
+    value = fields.values[odd.row, odd.point]
+    return f"{value:.6g} at {where} in {when} is {odd.size:.0f} sd from what its neighbours imply"
 
 
 def in_words(label: object) -> str:

@@ -16,7 +16,12 @@ _NEIGHBOURS = 8
 _FEWEST = 8
 """Fewer values than this give no yardstick."""
 _VALUE_LIMIT, _LEVEL_LIMIT, _SPREAD_LIMIT, _FIELD_LIMIT = 10.0, 10.0, 5.0, 10.0
+"""In robust sds; for a spread, as a ratio. Real temperatures and their residuals stay below."""
+_ANOMALY_LIMIT = 25.0
+"""Higher, as a cell at the edge of sea ice may be still for months and then freeze."""
+_LONE = 4.0
 _MOST_CANDIDATES = 2000
+_PILE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -50,39 +55,97 @@ def robust_sd(deviations: Floats, axis: int) -> Floats:
     return quantile(np.abs(deviations), 0.8, axis) / 1.2816
 
 
-def _neighbours(places: Places, among: Ints, of: Ints) -> Ints:
-    """For each point `of`, the nearest others `among` some points that include it."""
-    points = places.points
-    return among[places.geometry.neighbours(points[among], points[of], _NEIGHBOURS + 1)[1][:, 1:]]
+def leeway(values: Floats) -> float:
+    """A factor on the limits for single values, since the more there are, the wilder the wildest.
 
-
-def odd_values(
-    places: Places, anomalies: Floats, errors: Floats, standardised: Floats
-) -> list[OddValue]:
-    """Values whose leave-one-out residuals are gross for their place and their field, worst first.
-
-    The arrays are (N, n). Rough places and stormy days are real, so each has its own yardstick.
+    Weather's tails fall off about as a fifth power, so the largest of n grows as n^(1/5).
     """
-    enough = (~np.isnan(standardised)).sum(axis=0) >= _FEWEST
-    centred = standardised - np.where(enough, quantile(standardised, 0.5, 0), 0)
-    overall = float(robust_sd(centred.ravel(), 0))
-    if not overall > 0:
-        return []
-    sizes = np.abs(centred) / np.where(enough, np.fmax(robust_sd(centred, 0), overall), overall)
-    sizes /= np.fmax(robust_sd(sizes, 1), 1)[:, None]
-    rows, points = np.nonzero(sizes > _VALUE_LIMIT)
+    return max(1.0, float(np.count_nonzero(~np.isnan(values))) / 20_000) ** 0.2
+
+
+def _neighbours(places: Places, among: Ints, of: Ints, count: int = _NEIGHBOURS) -> Ints:
+    """For each point `of`, the nearest others `among` some points that include it."""
+    near = among[places.geometry.neighbours(places.points[among], places.points[of], count + 1)[1]]
+    itself_last = np.argsort(near == of[:, None], axis=1, kind="stable")
+    return np.take_along_axis(near, itself_last[:, :-1], axis=1)
+
+
+def largest(sizes: Floats, above: float) -> tuple[Ints, Ints]:
+    """The rows and columns of the largest (N, n) sizes above a limit, from the largest down."""
+    rows, points = np.nonzero(sizes > above)
     worst = np.argsort(-sizes[rows, points])[:_MOST_CANDIDATES]
-    rows, points, found = rows[worst], points[worst], []
-    for row in np.unique(rows):
-        own, seen = points[rows == row], np.flatnonzero(~np.isnan(anomalies[row]))
-        around = anomalies[row, _neighbours(places, seen, own)]
-        stands_out = (anomalies[row, own] - np.median(around, axis=1)) / errors[row, own] > 0.5
-        found += [OddValue(row, point, sizes[row, point]) for point in own[stands_out]]
-    return sorted(found, key=lambda odd: -odd.size)
+    return rows[worst], points[worst]
+
+
+def lone_departures(places: Places, anomalies: Floats, rows: Ints, points: Ints) -> Floats:
+    """How far some values lie from their neighbours' median in the same field.
+
+    It is 0 unless the neighbours agree among themselves, all but one: a storm has several odd
+    values side by side, and a slip of the pen has one.
+    """
+    seen = np.flatnonzero(~np.isnan(anomalies).all(axis=0))
+    if not len(rows) or len(seen) < _FEWEST:
+        return np.zeros(len(rows))
+    around = anomalies[rows[:, None], _neighbours(places, seen, points, 4 * _NEIGHBOURS)]
+    with_data = np.argsort(np.isnan(around), axis=1, kind="stable")[:, :_NEIGHBOURS]
+    around = np.take_along_axis(around, with_data, axis=1)
+    middle = quantile(around, 0.5, 1)
+    scatter = quantile(np.abs(around - middle[:, None]), 1 - 1 / (_NEIGHBOURS - 1), 1)
+    departures = anomalies[rows, points] - middle
+    return np.where(np.abs(departures) > _LONE * scatter, departures, 0.0)
+
+
+def piles(values: Floats) -> dict[str, tuple[float, float]]:
+    """Where values pile up at their "lowest" or "highest": the bound, and the share that is at it.
+
+    Rounding makes ties too, but leaves an extreme value rarer than the one next to it.
+    """
+    seen, found = np.count_nonzero(~np.isnan(values)), {}
+    for side, extreme in (("lowest", np.fmin), ("highest", np.fmax)):
+        bound = extreme.reduce(values, axis=None)
+        count = np.count_nonzero(at_bound := values == bound)
+        if count >= max(_PILE_SHARE * seen, _FEWEST):
+            beside = extreme.reduce(values[~at_bound], initial=np.nan)
+            if count >= np.count_nonzero(values == beside):
+                found[side] = float(bound), float(count / seen)
+    return found
+
+
+def _robust_sizes(values: Floats) -> Floats:
+    """(N, n) values in robust sds. Rough places and stormy days are real, so each has its own."""
+    enough = (~np.isnan(values)).sum(axis=0) >= _FEWEST
+    centred = values - np.where(enough, quantile(values, 0.5, 0), 0)
+    if not (overall := robust_sd(centred.ravel(), 0)) > 0:
+        return np.zeros_like(values)
+    sizes = np.abs(centred) / np.where(enough, np.fmax(robust_sd(centred, 0), overall), overall)
+    return sizes / np.fmax(robust_sd(sizes, 1), 1)[:, None]
+
+
+def odd_values(places: Places, anomalies: Floats, errors: Floats, sds: Floats) -> list[OddValue]:
+    """Values with gross leave-one-out errors, worst first. The arrays are (N, n).
+
+    A scale that has been learned from a fault hides it from the errors, but not from the anomalies.
+    """
+    sizes, plain = _robust_sizes(errors / sds), _robust_sizes(anomalies)
+    factor = leeway(errors)
+    sizes = np.where(plain > factor * _ANOMALY_LIMIT, np.fmax(sizes, plain), sizes)
+    rows, points = largest(sizes, factor * _VALUE_LIMIT)
+    to_blame = lone_departures(places, anomalies, rows, points) / errors[rows, points] > 0.5
+    blamed = zip(rows[to_blame], points[to_blame], strict=True)
+    return [OddValue(row, point, sizes[row, point]) for row, point in blamed]
 
 
 def odd_places(places: Places, values: Floats, anomalies: Floats) -> list[OddPlace]:
-    """Places whose level or spread is far from their neighbours', and beyond the whole map's."""
+    """Places whose level or spread is far from their neighbours', and beyond the whole map's.
+
+    An empirical mean hides a level, so then the values are judged, and otherwise the anomalies.
+    """
+    kind = "median"
+    if (
+        np.abs(np.nansum(anomalies, axis=0)).max()
+        > 1e-6 * np.nansum(np.abs(anomalies), axis=0).max()
+    ):
+        values, kind = anomalies, "median anomaly"
     seen = np.flatnonzero((~np.isnan(values)).sum(axis=0) >= 3)
     if len(seen) < _FEWEST:
         return []
@@ -94,7 +157,7 @@ def odd_places(places: Places, values: Floats, anomalies: Floats) -> list[OddPla
     shifted = np.abs(level - usual_level) > _LEVEL_LIMIT * np.fmax(yardstick, usual_spread)
     wild = spread > _SPREAD_LIMIT * np.fmax(np.quantile(spread, 0.9), usual_spread)
     return [
-        OddPlace(seen[i], "median", level[i], usual_level[i])
+        OddPlace(seen[i], kind, level[i], usual_level[i])
         if shifted[i]
         else OddPlace(seen[i], "spread", spread[i], usual_spread[i])
         for i in np.flatnonzero(shifted | wild)

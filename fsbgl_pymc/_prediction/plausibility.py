@@ -1,20 +1,157 @@
-"""Whether given fields could have come from the fitted model."""
+"""Whether given fields could have come from the fitted model.
+
+The model's covariance is written out for a few small clusters of the given places, and each value
+there is compared with its mean and with its prediction from the others. That costs the same
+however large the fields are. Only the search for single wrong values reads all of them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._data import Fields
-from .._types import warn
+from .._algebra.model import coefficient_root
+from .._data import Fields, Places
+from .._data.naming import name_field, name_value, some_of
+from .._data.outliers import OddValue, largest, leeway, lone_departures, piles, quantile, robust_sd
+from .._types import Floats, Ints, warn
 from .system import KrigingSystem
 
-_LIMIT = 30.0
+_CLUSTERS, _CLUSTER_SIZE, _MOST_FIELDS, _MOST_SUSPECTS = 12, 12, 24, 5
+_FAR, _ROUGH, _BIASED = 5.0, 2.0, 1.6
+"""Limits in sds: on a field's distance from the mean, and on residuals and their average."""
+_DRIFT, _PERSISTENCE = 0.05, 10
+"""An honest average of N fields may keep 0.05 + 10 / N of their variance: seasons and climates
+drift, and successive fields are alike."""
+_GROSS, _GROSS_DEPARTURE = 10.0, 4.0
+"""A single value is suspect at this many sds of its prediction, and of the field itself."""
+_BOUNDED = 4.0
+"""Fields that pile up at a bound, as rain does, have long tails. Limits are this much wider."""
 
 
 def check(system: KrigingSystem, given: Fields) -> None:
-    """Warn if the typical given value lies very many small-scale sds from the mean."""
-    component = system.middle
-    residuals = system.residuals(component, given.values) / component.given.filled().sd
-    if np.isnan(residuals).all() or system.basis is not None:
-        return
-    sd = np.sqrt(component.kernel.variance + np.nanmax(component.given.nugget))
-    if (size := np.nanmedian(np.abs(residuals)) / sd) > _LIMIT:
-        warn(f"`given` lies {size:.0f} sds from the fit's mean. Check its variable and its units.")
+    """Warn of the first thing that is implausible: level, single values, bias or roughness."""
+    residuals = system.residuals(system.middle, given.values)
+    if not np.isnan(residuals).all() and (message := next(_faults(system, given, residuals), None)):
+        warn(message)
+
+
+def _faults(system: KrigingSystem, given: Fields, residuals: Floats) -> Iterator[str]:
+    seen = np.flatnonzero(~np.isnan(residuals).all(axis=0))
+    centres = seen[np.linspace(0, len(seen) - 1, _CLUSTERS).astype(int)]
+    sample = _Sample.around(system, given.places, seen, centres)
+    values, count = residuals[:, sample.points], len(residuals)
+    slack = _BOUNDED if piles(given.values[:, sample.points]) else 1.0
+
+    sizes = np.nan_to_num(quantile(np.abs(values) / sample.sd, 0.5, 1))
+    if len(far := np.flatnonzero(sizes > slack * _FAR)):
+        names = some_of([name_field(given.replicates, row) for row in far[:10]], len(far))
+        yield (
+            f"`given` is implausible under the fit: {'' if len(far) == count else f'in {names}, '}"
+            f"its values lie about {np.median(sizes[far]):.0f} sds from the fitted mean. Check the "
+            "variable and its units, and that it holds anomalies only if the training fields did."
+        )
+    if names := _suspects(system, given, residuals, seen, slack, np.median(sample.sd)):
+        yield (
+            f"Suspect values in `given`: {names}. They will spoil the predictions around them. "
+            "Correct them, or set them to NaN."
+        )
+    averaged = replace(sample, varying=sample.varying * (_DRIFT + _PERSISTENCE / count))
+    average = np.nansum(values, axis=0) / (~np.isnan(values)).sum(axis=0)
+    if (bias := robust_sd(averaged.standardise(average[None])[0], 0)) > _BIASED:
+        yield (
+            f"`given` is implausible under the fit: the average of its {count:,} fields departs "
+            f"from the fitted mean by about {np.sqrt(np.mean(average**2)):.2g}, in a pattern "
+            f"{bias:.1f} times as strong as the fit allows. Predictions will be biased and too "
+            "sure. If it has another source than the training fields, such as a model for "
+            "observations, remove its bias at each place first."
+        )
+    each = robust_sd(sample.standardise(values[:: count // _MOST_FIELDS + 1]), 1)
+    if (roughness := quantile(each, 0.5, 0)) > slack * _ROUGH * (1 + count**-0.5):
+        yield (
+            f"`given` is implausible under the fit: it is {roughness:.1f} times as rough as the "
+            "training fields, so predictions will be too sure. Check its variable, its units and "
+            "its coordinates, or fit to fields of the same source."
+        )
+
+
+def _suspects(
+    system: KrigingSystem,
+    given: Fields,
+    residuals: Floats,
+    seen: Ints,
+    slack: float,
+    usual_sd: float,
+) -> str:
+    """The few values that stand out most from their neighbours, if the model bears that out."""
+    places, least = given.places, slack * _GROSS_DEPARTURE * usual_sd
+    rows, points = largest(np.abs(residuals), least / 2)
+    departures = np.abs(lone_departures(places, residuals, rows, points))
+    names = []
+    for k in np.argsort(-departures)[: min(_MOST_SUSPECTS, np.count_nonzero(departures > least))]:
+        row, point = rows[k], points[k]
+        local = _Sample.around(system, places, seen, points[[k]])
+        own = local.points == point
+        size = np.abs(local.standardise(residuals[row, local.points][None])[0, own]).sum()
+        if (
+            size > slack * leeway(residuals) * _GROSS
+            and departures[k] > slack * _GROSS_DEPARTURE * local.sd[own].sum()
+        ):
+            names.append(name_value(given, OddValue(row, point, size)))
+    return some_of(names)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """The model at k of the given places."""
+
+    points: Ints
+    varying: Floats
+    """(k, k): the covariance of a field about the true mean."""
+    lasting: Floats
+    """(k,): the variance of a mean that had to be kriged there, whose error all fields share."""
+
+    @classmethod
+    def around(cls, system: KrigingSystem, places: Places, seen: Ints, centres: Ints) -> "_Sample":
+        """At the places with data that are nearest to some centres."""
+        geometry, component, averaging = places.geometry, system.middle, system.sites.averaging
+        near = geometry.neighbours(places.points[seen], places.points[centres], _CLUSTER_SIZE)[1]
+        points = seen[np.unique(near)]
+        sd = np.broadcast_to(component.given.filled().sd, len(places))[points]
+        lasting = np.zeros(len(places))
+        if (error := component.given.mean_error) is not None:
+            lasting[error.index] = error.variance
+        noise = replace(component, given=replace(component.given, mean_error=None)).given_nugget(
+            None
+        )
+        nugget = np.broadcast_to(noise, len(places))[points]
+        if averaging is not None:  # A cell counts as a point, which can only overstate its sd.
+            sd = averaging[points] @ np.broadcast_to(
+                component.target.filled().sd, averaging.shape[1]
+            )
+        xyz = geometry.embed(places.points[points])
+        small = component.kernel.between(geometry, xyz, xyz) + np.diag(nugget)
+        covariance = sd[:, None] * small * sd
+        if (basis := system.basis) is not None:
+            if averaging is None:
+                functions = basis.reduced(places.points[points])
+            else:
+                functions = system.summed_basis(averaging[points])
+            large = functions @ coefficient_root(basis, component.precision)
+            covariance += large @ large.T
+        covariance[np.diag_indices(len(points))] *= 1 + 1e-9  # a place may be given twice
+        return cls(points, component.inflation * covariance, lasting[points])
+
+    @property
+    def sd(self) -> Floats:
+        return np.sqrt(self.varying.diagonal() + self.lasting)
+
+    def standardise(self, values: Floats) -> Floats:
+        """Each of (N, k) values less its prediction from the rest, in sds: (P y)_i / sqrt(P_ii)."""
+        covariance, found = self.varying + np.diag(self.lasting), values.copy()
+        patterns, pattern_of = np.unique(~np.isnan(values), axis=0, return_inverse=True)
+        for k, seen in enumerate(patterns):
+            precision = np.linalg.inv(covariance[np.ix_(seen, seen)])
+            block = np.ix_(pattern_of.ravel() == k, seen)
+            found[block] = values[block] @ precision / np.sqrt(np.abs(precision.diagonal()))
+        return found

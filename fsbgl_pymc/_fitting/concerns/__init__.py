@@ -15,10 +15,8 @@ def about_data(fields: Fields, anomalies: Floats, errors: Floats, sds: Floats) -
     The arrays are (N, n), with NaN at gaps: the fields less their mean, each value less its
     prediction from the rest of its field, and the sd of that prediction.
     """
-    return [
-        *suspects.warnings(fields, anomalies, errors, sds),
-        *marginal.warnings(fields, anomalies, errors),
-    ]
+    shape = list(marginal.warnings(fields, anomalies, errors))
+    return [*suspects.warnings(fields, anomalies, errors, sds, gaussian=not shape), *shape]
 
 
 def urgent(record: FitResult) -> list[str]:

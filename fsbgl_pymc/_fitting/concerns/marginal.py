@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._data import Fields
+from ..._data.outliers import piles
 from ..._types import Floats
 
 _MOST_VALUES = 500_000
-_PILE_SHARE, _FEWEST_IN_A_PILE = 0.05, 10
 _SKEW_LIMIT = 0.3
 """Of `_skew`. A Rayleigh wind has 0.19, a log-normal with a log sd of 0.5 has 0.39."""
 _SPREAD_RATIO = 1.5
@@ -16,9 +16,13 @@ _FEWEST_VALUES, _FEWEST_FOR_AN_SD = 100, 10
 
 
 def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]:
-    if piles := list(_piles(fields.values)):
+    if found := piles(fields.values):
+        shares = [
+            f"{share:.0%} of the values are the {side}, {bound:.6g}"
+            for side, (bound, share) in found.items()
+        ]
         yield (
-            f"The fields pile up at a bound: {' and '.join(piles)}. The model is Gaussian, so its "
+            f"The fields pile up at a bound: {' and '.join(shares)}. The model is Gaussian, so its "
             "means, intervals and draws will cross the bound, and probabilities near it will be "
             "wrong. Set cells that never leave the bound to NaN. For rain and the like, fit longer "
             "totals, or a root of the values, and cut draws off at the bound."
@@ -31,18 +35,6 @@ def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]
             "narrow in the long tail and too wide in the short. Fit a transform, such as a log or "
             "a root of the distance from the bound, and transform quantiles or draws back."
         )
-
-
-def _piles(values: Floats) -> Iterator[str]:
-    """Rounding makes ties too, but leaves an extreme value rarer than the one next to it."""
-    seen = np.count_nonzero(~np.isnan(values))
-    for side, extreme in (("lowest", np.fmin), ("highest", np.fmax)):
-        bound = extreme.reduce(values, axis=None)
-        count = np.count_nonzero(at_bound := values == bound)
-        if count >= max(_PILE_SHARE * seen, _FEWEST_IN_A_PILE):
-            beside = extreme.reduce(values[~at_bound], initial=np.nan)
-            if count >= np.count_nonzero(values == beside):
-                yield f"{count / seen:.0%} of the values are the {side}, {bound:.6g}"
 
 
 def _skew(values: Floats) -> float:

@@ -5,18 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._data import Fields
-from ..._data.naming import name_field, name_place, some_of
-from ..._data.outliers import odd_fields, odd_places, odd_values
+from ..._data.naming import name_field, name_place, name_value, some_of
+from ..._data.outliers import leeway, odd_fields, odd_places, odd_values, quantile
 from ..._types import Floats
 
 OPENING = "Suspect"
 """The first word of each of these warnings, by which they are found among a fit's notes."""
+_TAIL, _BEYOND_TAIL = 0.998, 4.0
 
 
-def warnings(fields: Fields, anomalies: Floats, errors: Floats, sds: Floats) -> Iterator[str]:
-    places, replicates, values = fields.places, fields.replicates, fields.values
-    standardised = errors / sds
-    if stations := odd_places(places, values, anomalies):
+def warnings(
+    fields: Fields, anomalies: Floats, errors: Floats, sds: Floats, gaussian: bool
+) -> Iterator[str]:
+    """Unless the fields are `gaussian`, a suspect must also lie far beyond their long tail."""
+    places, replicates, errors = fields.places, fields.replicates, errors.copy()
+    if stations := odd_places(places, fields.values, anomalies):
         names = [
             f"{name_place(places, odd.point)} has a {odd.statistic} of {odd.own:.4g} where its "
             f"neighbours have {odd.usual:.4g}"
@@ -28,20 +31,21 @@ def warnings(fields: Fields, anomalies: Floats, errors: Floats, sds: Floats) -> 
             "spoils predictions around it. If a level is real, as on a peak, give `mean` a "
             "covariate that explains it."
         )
-        standardised[:, [odd.point for odd in stations]] = np.nan
-    if len(rows := odd_fields(anomalies)):
+        errors[:, [odd.point for odd in stations]] = np.nan
+    rows, least = odd_fields(anomalies), 0.0
+    if not gaussian:
+        sizes = np.abs(np.delete(anomalies, rows, axis=0))
+        least = _BEYOND_TAIL * leeway(sizes) * float(np.nanquantile(sizes, _TAIL, method="lower"))
+    if len(rows := rows[quantile(np.abs(anomalies[rows]), 0.5, 1) >= least]):
         yield (
             f"{OPENING} field{'s' * (len(rows) > 1)}, far from all the others at most places: "
             f"{some_of([name_field(replicates, row) for row in rows])}. Look for other units or a "
             "code for missing values, and correct or drop the field."
         )
-        standardised[rows] = np.nan
-    if found := odd_values(places, anomalies, errors, standardised):
-        names = [
-            f"{values[odd.row, odd.point]:.6g} at {name_place(places, odd.point)} in "
-            f"{name_field(replicates, odd.row)} is {odd.size:.0f} sd from what its neighbours imply"
-            for odd in found[:10]
-        ]
+        errors[rows] = np.nan
+    found = odd_values(places, anomalies, errors, sds)
+    if found := [odd for odd in found if abs(anomalies[odd.row, odd.point]) >= least]:
+        names = [name_value(fields, odd) for odd in found[:10]]
         yield (
             f"{OPENING} value{'s' * (len(found) > 1)}: {some_of(names, len(found))}. One wrong "
             "value can spoil the whole fit. Correct it or set it to NaN, and fit again. "

@@ -121,8 +121,9 @@ def approximate(
 
 def _check(target: LogPosterior, mode: Mode) -> dict[str, float | str]:
     owners, variances = target.owners, np.linalg.inv(mode.curvature).diagonal()
+    _, owner_of, counts = np.unique(owners, return_inverse=True, return_counts=True)
     # Scalars come before the entries of vectors, and then the least determined.
-    axes = np.lexsort((-variances, [owners.count(name) for name in owners]))[:_MOST_CHECKED]
+    axes = np.lexsort((-variances, counts[owner_of]))[:_MOST_CHECKED]
     check = check_intervals(target, target.log_densities, mode, axes)
     log_weights = np.fmax(check.log_weights, -1e3)
     weights = np.exp(log_weights - log_weights.max())
