@@ -346,7 +346,12 @@ def test_degrees_and_minutes_in_columns_of_their_own(write):
 
 @pytest.mark.parametrize(
     ("cell", "message"),
-    [("8°75'E", "decimal degrees"), ("-8°30'W", "decimal degrees"), ("8°30'N", "swapped")],
+    [
+        ("8°75'E", "decimal degrees"),
+        ("#DIV/0!", "missing="),
+        ("-8°30'W", "decimal degrees"),
+        ("8°30'N", "swapped"),
+    ],
 )
 def test_an_unclear_angle_is_refused(write, cell, message):
     with pytest.raises(ValueError, match=rf"line 2.*{message}"):

@@ -70,7 +70,7 @@ def _in_decimal_degrees(column: pd.Series, role: str | None, spelling: Spelling)
     cells = np.array([*distinct, None], dtype=object)  # The last takes the code of a null, -1.
     for i in odd:
         found = _match(distinct[i])
-        if found is None and not (role in _LIMITS and re.search(r"\d", texts[i])):
+        if found is None and not (role in _LIMITS and re.match(r"[^#]*\d", texts[i])):
             continue  # No angle was meant.
         try:
             cells[i] = f"{_degrees(found, role):.10f}".replace(".", mark)
