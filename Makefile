@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test oldest lint notebooks benchmarks studies
+.PHONY: demo test test-all oldest lint notebooks benchmarks studies
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m models.demo
 
 test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 # The tests with each dependency at its lower bound, which takes Python 3.11.

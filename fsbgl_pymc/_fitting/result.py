@@ -12,16 +12,15 @@ import xarray as xr
 from .._algebra import Model
 from .._bases.basis import BasisFunction
 from .._maps.maps import Constant
-from .._maps.means import EmpiricalMean, GivenMean, RegressionMean, anomalies
+from .._maps.means import EmpiricalMean, GivenMean, RegressionMean
 from .._prediction import Assessor, KrigingSystem, Predictor
-from .._prediction.calibration import calibrate
 from .._pymc import Covariance, compat
 from .._types import Floats
 from . import concerns, report, storage
 from .kriged_mean import KrigedMean
 from .models import models_at, parameter_draws, spaced_models
 from .record import FitResult
-from .scale import LearnedScale
+from .refinement import refined
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -169,12 +168,4 @@ class Fit(Predictor, Assessor):
         return models_at(self._record, zero.at, [self.parameters], [self.precision])[0]
 
     def _refined(self, system: KrigingSystem, middle: Model) -> KrigingSystem:
-        """With a learned scale, guard the kriging, and correct it by its errors in training."""
-        record = self._record
-        if not isinstance(record.scale, LearnedScale):
-            return system
-        system = replace(system, guarded=True)
-        if system.sites.averaging is not None:
-            return system
-        residuals = anomalies(record.mean, record.fields)[0]
-        return calibrate(system, middle, record.fields.places, residuals)
+        return refined(self._record, system, middle)

@@ -24,6 +24,11 @@ FEWEST_FOR_A_MAP = 4
 _PENALTIES = 10.0 ** np.arange(4.5, -0.1, -0.75)
 _NEIGHBOURS = 8
 _STEPS = 25
+_STEEPEST, _DEEPEST = np.log(10.0), np.log(300.0)
+"""How far log sd may lie below that of a neighbour, and below the map's upper decile.
+
+Where the training fields are constant, as at a floor or a ceiling, the likelihood has no limit.
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,8 +139,15 @@ class MapLearner:
         weights = np.maximum(1 - (distances / np.maximum(distances[:, -1:], 1e-300)) ** 4, 0)
         starts = np.arange(len(near) + 1) * near.shape[1]
         graph = sparse.csr_array((weights.ravel(), near.ravel(), starts), (len(near),) * 2)
+        self._nearest = near[:, :5]
         self._smoother = sparse.diags_array(1 / graph.sum(axis=1)) @ graph
         self._laplacian = sparse.csgraph.laplacian((graph + graph.T) / 2).tocsr()
+
+    def _bounded(self, log_sd: Floats) -> Floats:
+        log_sd = np.maximum(log_sd, np.quantile(log_sd, 0.9) - _DEEPEST)
+        for _ in range(3):  # which is as many steps as the whole depth takes
+            log_sd = np.maximum(log_sd, log_sd[self._nearest].max(axis=1) - _STEEPEST)
+        return log_sd
 
     def _small_scale(self, terms: CovarianceParameters) -> tuple[_Replicates, Floats]:
         """All replicates less their large-scale part, under D without its scale."""
@@ -161,7 +173,9 @@ class MapLearner:
         log_sd = np.zeros(len(precision_diagonal))
         flat, best, chosen = test.log_density(log_sd)[0], 0.0, None
         for step, penalty in enumerate(_PENALTIES):
-            log_sd = train.maximise(self._laplacian, penalty, log_sd, precision_diagonal)
+            log_sd = self._bounded(
+                train.maximise(self._laplacian, penalty, log_sd, precision_diagonal)
+            )
             gains = test.log_density(log_sd)[0] - flat
             report(step + 1, len(_PENALTIES))
             if gains.mean() < best and step:
@@ -178,6 +192,7 @@ class MapLearner:
         log_sd = np.log(terms.scale)
         for _ in range(2):
             log_sd = whole.maximise(self._laplacian, penalty, log_sd, precision_diagonal)
+        log_sd = self._bounded(log_sd)
         return log_sd - log_sd.mean()
 
     def interpolation_variance(self, terms: CovarianceParameters) -> Floats:

@@ -133,7 +133,7 @@ def test_targets_are_regressed_on_the_graph_and_its_unobserved_places_integrated
     apart, exact = reference.distances(targets, case.points, False), case.small_scale()
     cross = reference.tapered_matern(apart, *case.theta)
     b = np.array(
-        [regress(exact, k, np.argsort(d)[:count]) for k, d in zip(cross, apart, strict=True)]
+        [regress(exact, k, np.argsort(d)[: 2 * count]) for k, d in zip(cross, apart, strict=True)]
     )
     field = markov_covariance(case, engine.graph)
     with_given = b @ field[:, given]

@@ -11,13 +11,13 @@ from ..._bases.basis import BasisFunction
 from ..._data import Fields, Places, Replicates
 from ..._files import PathLike
 from ..._pymc import Covariance
-from ..._small_scale import Compact, ExactWhereBearable, Markov, SmallScale
 from ..._types import Floats
 from ..record import FitResult
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
 from .covariances import needs_format_2, optional_float, read_covariance, write_covariance
 from .labels import decode, encode, read_variables, write_variables
+from .small_scale import is_markov, read_small_scale, write_small_scale
 
 
 def write(record: FitResult, path: PathLike) -> None:
@@ -28,7 +28,7 @@ def write(record: FitResult, path: PathLike) -> None:
 
 
 def _format(node: Node) -> int:
-    if node["engine"] == "vecchia" or any(map(needs_format_2, node["covariance"])):
+    if is_markov(node) or any(map(needs_format_2, node["covariance"])):
         return 2
     return 1 if node["mean_model"] is None else _format(node["mean_model"])
 
@@ -71,7 +71,7 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "scale": None if scale is None else maps.write_scale(group / "scale", scale, places),
         "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
         "inference": {name: _write_dataset(group / name, x) for name, x in record.groups.items()},
-        **_write_small_scale(record.small_scale),
+        **write_small_scale(group / "small_scale", record.small_scale),
         "choices": record.choices,
         "figures": {name: encode(float(value)) for name, value in record.figures.items()},
         "notes": list(record.notes),
@@ -102,27 +102,12 @@ def _read_record(
         scale=None if node["scale"] is None else reader.scale(node["scale"]),
         errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
         groups={name: _read_dataset(group, x) for name, x in node["inference"].items()},
-        small_scale=_read_small_scale(node, fields.places),
+        small_scale=read_small_scale(group, node, fields.places),
         choices=node["choices"],
         figures={name: decode(value) for name, value in node["figures"].items()},
         notes=tuple(node["notes"]),
         mean_model=None if model is None else _read_record(group, model, None, None, functions),
     )
-
-
-def _write_small_scale(small_scale: SmallScale) -> Node:
-    match small_scale:
-        case Markov():
-            return {"engine": "vecchia", "neighbours": small_scale.neighbours}
-        case Compact():
-            return {"engine": small_scale.name}
-    return {"engine": "auto", "may_approximate": True}
-
-
-def _read_small_scale(node: Node, places: Places) -> SmallScale:
-    if node["engine"] == "vecchia":
-        return Markov(node["neighbours"], places.points)
-    return ExactWhereBearable() if node.get("may_approximate") else Compact(node["engine"])
 
 
 def _write_fields(group: Group, fields: Fields) -> Node:

@@ -20,6 +20,8 @@ from .engine import VecchiaFactor
 from .graph import Graph, Regressions, require_room
 from .ordering import earlier_neighbours, maximin
 
+_SMALL_GRAPH = 20_000
+"""Up to so many places, a target can afford twice the neighbours, which helps with noisy data."""
 _JITTERS = (1e-9, 1e-7, 1e-5)
 """Shares of the variance. Without a nugget, a smooth covariance is singular to rounding."""
 
@@ -39,7 +41,8 @@ class Targets:
     def near(self) -> Ints:
         """Each target's neighbours in the graph."""
         assert self._graph is not None
-        return self._graph.nearest(self._xyz[self._first :], self._count)
+        count = self._count * (2 if len(self._graph) <= _SMALL_GRAPH else 1)
+        return self._graph.nearest(self._xyz[self._first :], count)
 
     def regress(self, kernel: Kernel, nugget: Floats) -> tuple[Floats, Floats]:
         """B and the variance of e, given the graph's nugget by row."""
