@@ -1,7 +1,7 @@
 """Real data for the studies, each split into training fields, given values and values to score.
 
-GloSea4 and North America come with the package `iris-sample-data`. The thermosphere and the
-stations are read from files that you download; the stations also need the package `rdata`.
+GloSea4 and North America come with the package `iris-sample-data`. The others are read from files
+that you download. The stations and the Pacific need the package `rdata`, and ERA5 needs `cfgrib`.
 """
 
 from dataclasses import dataclass
@@ -26,6 +26,15 @@ class Split:
     train: xr.DataArray
     given: xr.DataArray
     truth: xr.DataArray
+    train_given: xr.DataArray | None = None
+    """What `given` would hold of the training fields, for a regression to learn from."""
+    averaged: bool = False
+    """Whether the given values are averages over cells."""
+
+    @classmethod
+    def showing(cls, train: xr.DataArray, test: xr.DataArray, shown: xr.DataArray) -> "Split":
+        """The test fields are given where the mask `shown` is true, and scored elsewhere."""
+        return cls(train, test.where(shown), test.where(~shown), train.where(shown))
 
 
 def glosea(trained_on: Literal["coarse", "fine"] = "coarse") -> Split:
@@ -62,7 +71,7 @@ def thermosphere(path: str | Path) -> Split:
     """
     train, test = _thermosphere_fields(path)
     even = xr.DataArray(np.indices(test.shape[1:]).sum(axis=0) % 2 == 0, dims=("lat", "lon"))
-    return Split(train, test.where(even), test.where(~even))
+    return Split.showing(train, test, even)
 
 
 def thermosphere_test(path: str | Path) -> xr.DataArray:
@@ -157,7 +166,7 @@ def _without_coarse_cells(fields: xr.DataArray) -> xr.DataArray:
     return hidden
 
 
-def _gridded(
+def gridded(
     values: np.ndarray, lat: np.ndarray, lon: np.ndarray, name: str, long_name: str
 ) -> xr.DataArray:
     return xr.DataArray(
@@ -192,7 +201,7 @@ def _thermosphere_fields(path: str | Path) -> tuple[xr.DataArray, xr.DataArray]:
     if not {"data", "lat", "lon"} <= file.keys():
         raise ValueError(f"{path} lacks data, lat or lon. The sample is {THERMOSPHERE_SOURCE}.")
     values, lat, lon = file["data"].transpose(0, 2, 1), file["lat"].ravel(), file["lon"].ravel()
-    fields = _gridded(values, lat, lon, "temperature", "thermospheric temperature")
+    fields = gridded(values, lat, lon, "temperature", "thermospheric temperature")
     fields = fields[:, np.abs(lat) < 90]
     return fields[:32], fields[32:]
 
@@ -209,7 +218,7 @@ def _glosea_anomalies() -> tuple[xr.DataArray, xr.DataArray]:
     anomalies[:m] *= np.sqrt(m / (m - 1))
     anomalies[m:] /= np.sqrt((m + 1) / m)
     values = anomalies.reshape(-1, len(lat), len(lon))
-    fields = _gridded(values, lat, lon, "surface_temperature", "surface temperature anomaly")
+    fields = gridded(values, lat, lon, "surface_temperature", "surface temperature anomaly")
     months = members.shape[1]
     return fields[: m * months], fields[m * months :]
 

@@ -4,10 +4,11 @@ from . import datasets, downscaling
 
 
 def main() -> None:
-    parser = downscaling.parser(__doc__)
+    parser = downscaling.parser(__doc__, downscaling.INGREDIENTS)
     parser.add_argument("path", help="tmin.RData, from github.com/mlkrock/BasisGraphicalLasso")
     chosen = parser.parse_args()
-    downscaling.study(datasets.stations(chosen.path), mean=0, on_grid=False, only=chosen.rows)
+    tasks = {"stations": datasets.stations(chosen.path)}
+    downscaling.study(tasks, {}, downscaling.ingredients(mean=0), chosen.rows)
 
 
 if __name__ == "__main__":
