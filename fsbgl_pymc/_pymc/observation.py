@@ -19,6 +19,7 @@ from .._prediction import Component, KrigingSystem
 from .._prediction.simulation import Simulator
 from .._small_scale import Kernel, Lags
 from .._types import Floats
+from . import compat
 from .covariances import Covariance, as_float
 from .kernels import kernel_inputs
 from .ops import Draw, LogDensity, as_terms
@@ -205,7 +206,7 @@ def _variable(
     signature = ",".join(axes(f"x{i}_", x.ndim) for i, x in enumerate(inputs))
     coords = {**replicates.coords, **places.coords}
     dims = zip((*replicates.dims, *places.dims), shape, strict=True)
-    return pm.CustomDist(
+    variable = pm.CustomDist(
         name,
         *inputs,
         dist=dist,
@@ -215,6 +216,7 @@ def _variable(
         dims=[_dimension(name, str(dim), size, coords.get(dim)) for dim, size in dims] or None,
         **options,
     )
+    return compat.picklable(variable)
 
 
 def _dimension(owner: str, dim: str, size: int, coord: xr.Variable | None) -> str:

@@ -90,3 +90,10 @@ def test_a_custom_density_survives_pickling():
         compat.picklable(variable)
     expression = "x.compile_logp(x['z'], mode='FAST_COMPILE')({'centre': 1.0})"
     assert in_a_new_process(cloudpickle.dumps(model), expression) == -2
+
+
+def test_a_model_keeps_its_density_in_a_new_process():
+    model = own_model()[0]
+    expected = model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
+    expression = "x.compile_logp(mode='FAST_COMPILE')(x.initial_point())"
+    assert in_a_new_process(cloudpickle.dumps(model), expression) == pytest.approx(expected)
