@@ -1,7 +1,7 @@
 """Dense algebra and textbook formulas, which share no code with the package."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 
 def distances(a, b, sphere):
@@ -18,6 +18,30 @@ def distances(a, b, sphere):
     along = np.sin(p) * np.sin(q) + np.cos(p) * np.cos(q) * np.cos(apart)
     degrees = np.degrees(np.arctan2(np.hypot(east, north), along))
     return np.where(degrees < 1e-10, 0.0, degrees)
+
+
+def in_space(points, sphere):
+    """Three coordinates. The sphere's radius is such that a short chord is in degrees."""
+    if not sphere:
+        return np.column_stack([points, np.zeros(len(points))])
+    lon, lat = np.radians(np.transpose(points))
+    return np.degrees([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
+
+
+def stretched_distances(a, b, east, northeast, around=None):
+    """Chords in the coordinates in which an anisotropic field is isotropic.
+
+    On the sphere, the directions are those at the centre of the places `around`, and a step up
+    is stretched as much as a step east is along itself.
+    """
+    sphere, axes = around is not None, np.eye(3)
+    if sphere:
+        x, y, z = in_space(around, True).mean(axis=0)
+        lon, lat = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        axes = np.radians(in_space([(lon + 90, 0), (lon, lat + 90), (lon, lat)], True))
+    flat = linalg.expm(-np.array([[east, northeast], [northeast, -east]]) / 2)
+    steps = in_space(a, sphere)[:, None] - in_space(b, sphere)
+    return np.linalg.norm(steps @ (linalg.block_diag(flat, flat[0, 0]) @ axes).T, axis=-1)
 
 
 def wendland(d, support):

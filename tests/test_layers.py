@@ -1,6 +1,7 @@
 """Imports run one way, and only the upper layers know PyMC."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -55,6 +56,22 @@ def test_imports_run_one_way():
             if other != own and HEIGHT[other] >= HEIGHT[own]:
                 wrong.append(f"{path.relative_to(PACKAGE)} imports {'.'.join([top, *rest])}")
     assert not wrong
+
+
+def test_no_files_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too."""
+    files = {}
+    for path in PACKAGE.rglob("*.py"):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        files[parts[:-1] if parts[-1] == "__init__" else parts] = path
+
+    def file_of(parts):
+        """That of the module itself, or of the module that holds the name."""
+        return files.get(tuple(parts)) or files.get(tuple(parts[:-1]))
+
+    needs = {path: set(filter(None, map(file_of, imports(path)))) for path in files.values()}
+    assert PACKAGE / "_fitting" / "result.py" in needs[PACKAGE / "_fitting" / "api.py"]
+    graphlib.TopologicalSorter(needs).prepare()  # its error lists the circle
 
 
 def test_reading_data_does_not_wait_for_pymc():

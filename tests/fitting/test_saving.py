@@ -24,6 +24,7 @@ from fsbgl_pymc._data import read_fields
 from fsbgl_pymc._files import atomic
 from fsbgl_pymc._fitting import storage
 from fsbgl_pymc._fitting.storage import labels
+from fsbgl_pymc._fitting.storage.archive import FORMAT
 
 OTHER_STACK = os.environ.get("FSBGL_OTHER_PYTHON")
 AT = {"lon": [1.1, 3.3, 8.0], "lat": [33.0, 34.0, 39.5]}
@@ -326,8 +327,8 @@ def test_foreign_newer_and_absent_files_are_refused(grid, saved, tmp_path):
         with pytest.raises(ValueError, match="not a saved fit"):
             fs.load(tmp_path / name)
     with netCDF4.Dataset(path := shutil.copy(saved, tmp_path), "a") as file:
-        file.fsbgl_format = 2
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+        file.fsbgl_format = FORMAT + 1
+    with pytest.raises(ValueError, match=rf"format {FORMAT + 1}.*Upgrade"):
         fs.load(path)
     with pytest.raises(FileNotFoundError, match="no file"):
         fs.load(tmp_path / "absent.nc")

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import pytest
 import reference
 import xarray as xr
+from gradients import check, flat
 from test_covariances import Askey
 
 import fsbgl_pymc as fs
@@ -43,21 +44,6 @@ def dense(fields, kernel, nugget=0.2, precision=2.0, scale=1.0, mu=0.0, errors=0
 
 def tapered(**changes):
     return lambda d: reference.tapered_matern(d, **(MATERN | changes))
-
-
-def flat(**values):
-    return {name: pm.Flat(name, shape=np.shape(x), initval=x) for name, x in values.items()}
-
-
-def check(function, point, expected):
-    """The value, and the slope in a random direction of each variable."""
-    rng, sizes = np.random.default_rng(0), [np.size(x) for x in point.values()]
-    value, gradient = function(np.concatenate([np.ravel(x) for x in point.values()]))
-    np.testing.assert_allclose(value, expected(**point), rtol=1e-10)
-    for (name, x), part in zip(point.items(), np.split(gradient, np.cumsum(sizes)), strict=False):
-        way = rng.standard_normal(np.shape(x))
-        slope = reference.slope(lambda h, k=name, x=x, w=way: expected(**point | {k: x + h * w}))
-        np.testing.assert_allclose(part @ way.ravel(), slope, rtol=1e-6, err_msg=name)
 
 
 @pytest.fixture(scope="module")
