@@ -11,6 +11,8 @@ from . import datasets
 from .markdown import table
 
 DEFAULT, STATIONARY = "The package's defaults", "Stationary kriging"
+MAX_SUPPORT = 70.392249
+"""In degrees: two fifths of the distance across the sample's grid."""
 COLUMNS = {
     "caic": ("cAIC", ",.0f"),
     "hat_trace": ("Trace of H", ".1f"),
@@ -25,15 +27,18 @@ COLUMNS = {
 def models(levels: int = 3) -> dict[str, dict[str, Any]]:
     """The arguments of `fs.fit` for each model.
 
-    All but the first follow the paper in having a stationary small scale, estimated at its mode.
+    All but the first follow the paper in having a stationary small scale, estimated at its mode,
+    with a bounded support.
     """
     wendlands = fs.WendlandBasis(levels)
+    matern = fs.TaperedMatern(max_support=MAX_SUPPORT)
+    short, long = (fs.Wendland(max_support=share * MAX_SUPPORT) for share in (0.5, 1))
     changes: dict[str, dict[str, Any]] = {
-        "Needlets, tapered Matérn": {"cov": fs.TaperedMatern()},
-        "The same, with λ by cAIC": {"cov": fs.TaperedMatern(), "penalty": "caic"},
-        "Needlets, Gaspari-Cohn": {"cov": fs.GaspariCohn()},
-        "Needlets, one Wendland": {"cov": fs.Wendland()},
-        "Needlets, two Wendlands": {"cov": fs.Wendland() + fs.Wendland()},
+        "Needlets, tapered Matérn": {},
+        "The same, with λ by cAIC": {"penalty": "caic"},
+        "Needlets, Gaspari-Cohn": {"cov": fs.GaspariCohn(max_support=MAX_SUPPORT)},
+        "Needlets, one Wendland": {"cov": long},
+        "Needlets, two Wendlands": {"cov": short + long},
         "Wendland basis, tapered Matérn": {"basis": wendlands},
         STATIONARY: {"basis": None},
         "EOF full-scale approximation": {"basis": fs.EOFs(), "precision": "diagonal"},
@@ -41,7 +46,7 @@ def models(levels: int = 3) -> dict[str, dict[str, Any]]:
         "LatticeKrig": {"basis": wendlands, "cov": None, "precision": "lattice"},
         "Fixed rank kriging": {"basis": wendlands, "cov": None, "precision": "moments"},
     }
-    shared = {"basis": fs.Needlets(levels), "scale": None, "method": "map"}
+    shared = {"basis": fs.Needlets(levels), "cov": matern, "scale": None, "method": "map"}
     return {DEFAULT: {}} | {name: shared | change for name, change in changes.items()}
 
 

@@ -20,6 +20,8 @@ from . import design
 
 REPLICATES = (10, 30, 50, 100)
 LAMBDAS = {f"{value:.3g}": float(value) for value in np.logspace(-1, 1, 5)}
+MAX_SUPPORT = 0.4 * 2**0.5
+"""Two fifths of the square's diagonal. The support's prior ends there."""
 
 Result = dict[str, Any]
 _OPENING = '{"case": '
@@ -80,6 +82,7 @@ def run_trial(trial: Trial) -> Result:
         data,
         basis=fs.Cosine(trial.frequencies),
         cov=fs.Wendland() if case.wendland else fs.TaperedMatern(),
+        max_support=MAX_SUPPORT,
         mean=0,
         scale=None,
         method="map",

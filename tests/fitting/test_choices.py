@@ -74,6 +74,7 @@ def test_a_small_problem_never_meets_the_bound():
     np.testing.assert_allclose(found, truth, atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_long_scale_is_added_to_fields_that_have_one():
     fields = simulated(lambda d: reference.matern(d / 0.012, 2.5) + np.exp(-d / 0.6), 300, 16)
     fit = fs.fit(fields, **QUICK)
@@ -84,11 +85,13 @@ def test_a_long_scale_is_added_to_fields_that_have_one():
     assert (found["variance"], found["long_variance"]) == pytest.approx((1, 1), rel=0.4)
 
 
+@pytest.mark.slow
 def test_and_not_to_fields_of_one_scale():
     fit = fs.fit(simulated(lambda d: reference.matern(d / 0.08, 1.0), 200, 16), **QUICK)
     assert set(fit.parameters) == {"variance", "range", "smoothness", "support", "nugget"}
 
 
+@pytest.mark.slow
 def test_a_first_search_on_a_sample_leads_to_the_same_mode(monkeypatch):
     fields, sizes = simulated(lambda d: np.exp(-d / 0.2), 400, 6), []
     fields[0, :40] = fields[:, 7] = np.nan

@@ -58,7 +58,7 @@ def plain(fields):
 
 
 @pytest.mark.filterwarnings("ignore:The Laplace approximation")  # the log nugget has a long tail
-@pytest.mark.parametrize("method", ["laplace", "nuts"])
+@pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_posterior_is_that_of_dense_quadrature(fields, method):
     prior = pm.LogNormal.dist(0, 1)
     cov = fs.TaperedMatern(**TRUTH | {"variance": prior})
@@ -136,6 +136,7 @@ def test_a_regression_mean_is_generalised_least_squares(fields):
     assert "mean: slope height" in str(fit)
 
 
+@pytest.mark.slow
 @settings(max_examples=3, phases=[Phase.generate])
 @given(
     factor=st.sampled_from([1e-9, 1e7]),
@@ -162,7 +163,9 @@ def test_units_origin_and_order_do_not_matter(factor, stretch, shift, seed):
     np.testing.assert_allclose(found["sd"] / factor, expected["sd"], rtol=2e-3)
 
 
-@pytest.mark.parametrize("scale", ["auto", fs.Regression("x")])
+@pytest.mark.parametrize(
+    "scale", ["auto", pytest.param(fs.Regression("x"), marks=pytest.mark.slow)]
+)
 def test_a_scale_that_varies_is_found_and_pays(scale):
     log_sd = 1.5 * (POINTS[:, 0] - 0.5)
     train, test = (draw(count, seed, np.exp(log_sd)) for count, seed in ((40, 1), (20, 2)))
@@ -182,11 +185,13 @@ def test_a_map_is_interpolated_if_smooth_and_pooled_if_peculiar_to_each_place():
         assert np.std(surface(new) - np.sin(3 * new[:, 0])) < tolerance
 
 
+@pytest.mark.slow
 def test_no_map_is_used_where_the_variance_is_even(fields):
     fit = fs.fit(fields, **PLAIN | {"scale": "auto"})
     assert (fit.scale == 1).all() and "no map did better" in str(fit)
 
 
+@pytest.mark.slow
 def test_fine_training_fields_teach_what_kriging_cannot_know():
     def odd(fields):  # one cell follows a neighbour, the wrong way round
         fields[:, 5, 5] = -fields[:, 4, 4]
@@ -202,7 +207,7 @@ def test_fine_training_fields_teach_what_kriging_cannot_know():
     assert errors[0].mean() < errors[1].mean()
 
 
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("count", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_few_replicates_fall_back_and_say_so(fields, count):
     fit = fs.fit(fields[:count] + 280, **QUICK)
     assert np.count_nonzero(fit.precision) == len(fit.precision) and fit.penalty is None
@@ -211,15 +216,18 @@ def test_few_replicates_fall_back_and_say_so(fields, count):
     assert abs(predicted["mean"] - 280 - fields[:count, 5:7, 5:7].mean(["x", "y"])).max() < 1
 
 
+@pytest.mark.slow
 def test_the_rivals_share_one_table(fields, plain):
     wendland = fs.WendlandBasis(levels=1)
+    # With free supports, two Wendlands mimic the true covariance too well to be told from it.
+    two = fs.Wendland(max_support=0.2 * 2**0.5) + fs.Wendland(max_support=0.4 * 2**0.5)
     rivals = {
         "BGL": {"cov": None, "basis": wendland},
         "LatticeKrig": {"cov": None, "basis": wendland, "precision": "lattice"},
         "FRK": {"cov": None, "basis": wendland, "precision": "moments"},
         "EOF": {"basis": fs.EOFs(0.5), "precision": "diagonal"},
         "stationary": {"basis": None},
-        "two Wendlands": {"cov": fs.Wendland() + fs.Wendland(), "rounds": 1, "penalty": "caic"},
+        "two Wendlands": {"cov": two, "rounds": 1, "penalty": "caic"},
         "by distance": {"basis": wendland, "weight_by_distance": True, "penalty": 1.0},
     }
     fits = {name: fs.fit(fields, **PLAIN | options) for name, options in rivals.items()}
@@ -235,6 +243,7 @@ def test_the_rivals_share_one_table(fields, plain):
         fits["EOF"].predict(between)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_gives_edge_stability_and_moves_predictions(fields, plain):
     fit = fs.fit(fields, penalty=0.01, bootstrap=6, random_seed=0, **PLAIN)
     assert (fit.edge_stability.diagonal() == 1).all()

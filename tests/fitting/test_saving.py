@@ -131,6 +131,7 @@ def test_every_part_of_a_fit_comes_back(fit, saved):
     xr.testing.assert_identical(*draws)
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_identically_and_its_killed_write_harms_nothing(
     fit, saved, tmp_path
 ):
@@ -239,6 +240,7 @@ simple = st.one_of(
 )
 
 
+@pytest.mark.slow
 @given(st.recursive(simple, lambda x: st.lists(x) | st.tuples(x) | st.dictionaries(st.text(), x)))
 def test_attributes_survive_json(value):
     text = json.dumps(labels.encode(value), allow_nan=False)

@@ -28,7 +28,14 @@ def draw(model, n, count):
     return noise.copy(data=rows(noise) @ np.linalg.cholesky(model.observed(points(noise))).T)
 
 
-@pytest.mark.parametrize("method", ["map", "laplace", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param("map", marks=pytest.mark.slow),
+        "laplace",
+        pytest.param("nuts", marks=pytest.mark.slow),
+    ],
+)
 def test_each_method_finds_the_posterior_of_dense_quadrature(method):
     fields = with_gaps(draw(MODEL, 25, 12), 0.05)
     cov = fs.TaperedMatern(**MODEL.cov | {"variance": pm.LogNormal.dist(0, 1)})

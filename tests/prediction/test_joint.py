@@ -137,6 +137,7 @@ def test_draws_are_seeded_and_independent_between_replicates_and_batches(monkeyp
     assert np.abs(white @ white.T / 4000 - np.eye(10)).max() < 4 * np.sqrt(2 / 4000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sphere", [False, True])
 def test_draws_and_regions_need_no_dense_covariance(sphere):
     """It would take 0.8 GB here."""
@@ -237,6 +238,7 @@ def test_cell_averages(layout):
     assert_close(rmse**2, np.average(((mean - rows(at)) ** 2).mean(axis=0), weights=areas(at)))
 
 
+@pytest.mark.slow
 def test_draws_average_back_when_the_mean_has_to_be_kriged():
     given = square(5, count=6) + 8 * wave(points(square(5))).reshape(5, 5)
     fit, at = Model.on(False).fit(given, mean="empirical"), square(10)

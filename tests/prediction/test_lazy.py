@@ -69,6 +69,7 @@ def test_gaps_empty_chunks_and_single_fields(fit, local):
     assert_same(lazy.compute(), results(local, square(), STATIONS))
 
 
+@pytest.mark.slow
 def test_a_mean_that_has_to_be_kriged():
     training = square(5, count=6) + 8 * wave(points(square(5))).reshape(5, 5)
     fit, at = Model.on(False).fit(training, mean="empirical"), square(7)
@@ -113,6 +114,7 @@ def test_more_chunks_take_no_more_factorisations(fit, local, method, scheduler, 
     assert count(local, square(), long.chunk(time=2)) <= 3 * count(local, square(), long)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_result(fit, tmp_path):
     """Its workers are processes, so everything that they need must pickle."""
     options = {"n_workers": 2, "threads_per_worker": 1, "local_directory": tmp_path}

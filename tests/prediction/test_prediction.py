@@ -80,6 +80,7 @@ OPTIONS = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @for_all(
     layout=st.tuples(st.integers(2, 6), st.integers(3, 9), st.booleans(), st.booleans()),
@@ -92,6 +93,7 @@ def test_any_global_grid(layout, origin, seed, **options):
     assert_kriges(model, model.fit(given, engine="zonal"), at, given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", SCATTERED_ENGINES)
 @settings(max_examples=6)
 @for_all(sphere=st.booleans(), n=st.integers(12, 70), share=st.floats(0, 0.5), **OPTIONS)

@@ -177,6 +177,7 @@ def test_fields_that_share_a_dimension_name_keep_their_own_labels():
     assert [len(model.coords[dim]) for dim in dims["c"]] == [3, len(POINTS)]
 
 
+@pytest.mark.slow
 def test_threads_and_a_spawned_worker_give_the_serial_density():
     with pm.Model() as model:
         gp = fs.FullScale(basis, 2.0, fs.TaperedMatern(**MATERN | {"range": None}))
@@ -203,6 +204,7 @@ def test_threads_and_a_spawned_worker_give_the_serial_density():
     np.testing.assert_allclose([here, there], [dense(stations(), tapered())] * 2, rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Laplace approximation failed")
 def test_default_priors_do_not_depend_on_units():
     def mode(fields):

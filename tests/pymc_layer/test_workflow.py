@@ -110,6 +110,7 @@ def test_nuts_finds_the_posterior(idata, exact):
     assert list(az.summary(idata).index) == ["variance", "nugget"]
 
 
+@pytest.mark.slow
 def test_nutpie_finds_the_posterior_with_chains_on_threads(own, exact):
     pytest.importorskip("nutpie")
     with own.model:
@@ -117,6 +118,7 @@ def test_nutpie_finds_the_posterior_with_chains_on_threads(own, exact):
     assert_posterior(idata, exact)
 
 
+@pytest.mark.slow
 def test_nuts_start_finds_the_posterior_in_few_gradients(own, exact):
     with own.model:
         idata = pm.sample(200, tune=50, cores=1, **fs.nuts_start(random_seed=0), **BRIEF)
@@ -127,6 +129,7 @@ def test_nuts_start_finds_the_posterior_in_few_gradients(own, exact):
     np.testing.assert_allclose(idata.sample_stats["lp"][0, 0], exact.density(first) + constant)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_workers_give_the_serial_log_density(own, exact, method):

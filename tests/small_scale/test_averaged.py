@@ -18,10 +18,14 @@ def test_a_gradient_is_refused(small_scale):
     sites = Sites(Geometry(sphere=False), AVERAGING @ FINE, sparse.csr_array(AVERAGING))
     lags = Lags.covering(2.5)
     kernel = Kernel(lags, reference.wendland(lags.distances, 2.5), 2.5)
-    engine = small_scale.domain(sites, FINE, Reach(2.5)).engine(np.zeros((1, 4), bool), False).engine
+    engine = (
+        small_scale.domain(sites, FINE, Reach(2.5)).engine(np.zeros((1, 4), bool), False).engine
+    )
     factor = engine.factor(kernel, np.array(0.0))
 
-    dense = AVERAGING @ reference.wendland(reference.distances(FINE, FINE, False), 2.5) @ AVERAGING.T
+    dense = (
+        AVERAGING @ reference.wendland(reference.distances(FINE, FINE, False), 2.5) @ AVERAGING.T
+    )
     solved = factor.solve(engine.transform(np.eye(4)))
     np.testing.assert_allclose(engine.restore(solved), np.linalg.inv(dense), atol=1e-5)
     with pytest.raises(NotImplementedError, match="cell averages has no gradient"):

@@ -126,6 +126,7 @@ def test_global_grid_with_poles(engine, options):
     check_density_and_gradient(Case.make(SPHERE, points, 70.0, **options), engine)
 
 
+@pytest.mark.slow
 @given(
     rings=st.integers(2, 7),
     length=st.integers(5, 12),
@@ -142,6 +143,7 @@ def test_any_global_grid(rings, length, poles, origin, support, seed):
     check_density_and_gradient(case, "zonal")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", SCATTERED_ENGINES)
 @given(n=st.integers(10, 110), support=st.floats(0.03, 1.5), seed=st.integers(0, 99))
 def test_any_scattered_points(engine, n, support, seed):

@@ -89,6 +89,7 @@ def test_the_whole_plan_is_the_papers():
     assert {trial.index for trial in plan[:20]} == {0}
 
 
+@pytest.mark.slow
 def test_trials_recover_the_model(quick):
     results = {trial.case: result for trial, result in quick[1].items()}
     assert set(results) == set(trials.CASES)
@@ -103,6 +104,7 @@ def test_trials_recover_the_model(quick):
     assert "smoothness" not in results["Wendland"]["parameters"]
 
 
+@pytest.mark.slow
 def test_a_finished_study_prints_its_tables_and_runs_nothing(quick, monkeypatch, capsys):
     monkeypatch.setattr(trials, "run_trial", lambda trial: pytest.fail("ran again"))
     simulation.main(quick[0])
@@ -113,6 +115,7 @@ def test_a_finished_study_prints_its_tables_and_runs_nothing(quick, monkeypatch,
     assert "In the 10 cells" in text
 
 
+@pytest.mark.slow
 def test_tables_hold_medians_over_trials(quick):
     result = quick[1][small(trials.Trial("block-diagonal", 30, 0))]
     results = [
@@ -125,6 +128,7 @@ def test_tables_hold_medians_over_trials(quick):
     assert f"| 30 | 3 | {0.2 / (bound / np.sqrt(30)):.2f} [" in text
 
 
+@pytest.mark.slow
 def test_a_run_resumes_after_a_line_that_was_cut_short(quick, tmp_path):
     path, (first, second, *_) = tmp_path / "trials.jsonl", quick[1].values()
     trials.append_result(path, first)
@@ -143,6 +147,7 @@ def test_a_file_of_something_else_is_left_alone(tmp_path):
         simulation.main(["--report", "--results", str(tmp_path / "none.jsonl")])
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_results(quick):
     distributed = pytest.importorskip("dask.distributed")
     chosen = [trial for trial in quick[1] if trial.case in trials.MAIN_CASES]
@@ -158,6 +163,7 @@ def test_a_cluster_gives_the_serial_results(quick):
             assert errors == pytest.approx(serial["errors"][name], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 def test_the_thermosphere_study_scores_every_model(tmp_path, capsys):
     lon, lat = np.arange(0.0, 360, 20), np.arange(-90.0, 80, 20)
