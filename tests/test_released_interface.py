@@ -1,4 +1,4 @@
-"""What version 0.1 offered, which every later version keeps. Add to these lists; never edit them."""
+"""What version 0.1 offered, which every later version keeps. Never take from these lists."""
 
 import inspect
 from argparse import _SubParsersAction

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import reference
+from gradients import check, flat
 from prediction_cases import (
     Model,
     assert_close,
@@ -20,7 +21,6 @@ from prediction_cases import (
     varying_scale,
     with_gaps,
 )
-from gradients import check, flat
 from test_joint import moments_of_draws
 
 import fsbgl_pymc as fs
