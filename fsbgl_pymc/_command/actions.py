@@ -10,15 +10,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from .._data import Places, read_fields, read_places
+from .._data import Fields, Places, read_fields, read_places
 from .._data.limits import require_values
 from . import inputs, outputs
 from .interruption import Interruption
 from .messages import as_flags
+from .predictors import predictors
 from .targets import targets
 
 if TYPE_CHECKING:
     from .._fitting import Fit
+    from .._fitting.record import PredictorFit
 
 Outcome = tuple[str, Mapping[str, object]]
 """The result as text, and as facts for JSON."""
@@ -38,7 +40,8 @@ def perform(args: Namespace, interruption: Interruption) -> Outcome:
 def _fit(args: Namespace, interruption: Interruption) -> Outcome:
     output = outputs.checked_output(args)
     fields = read_fields(inputs.fields(args.data, args), args.unit)
-    model, partial = inputs.model(args), _partial_name(output)
+    model = {"predictors": predictors(args)} | inputs.model(args)
+    partial = _partial_name(output)
     from .._fitting import fit, storage
 
     def keep(stage: "Fit") -> None:
@@ -98,6 +101,7 @@ def _describe(fit: "Fit", args: Namespace) -> Outcome:
         "places": len(fields.places),
         "geometry": geometry.name,
         "distance_unit": geometry.unit,
+        "predictors": None if record.predictors is None else _regression(record.predictors),
         "basis": None if record.basis is None else record.basis.description,
         "choices": record.choices,
         "parameters": fit.parameters,
@@ -116,24 +120,38 @@ def _describe(fit: "Fit", args: Namespace) -> Outcome:
     return table + heading + as_flags(warnings, args), facts
 
 
-def _given(args: Namespace) -> tuple["Fit", xr.DataArray | None]:
-    """The fit, and the fields to condition on: None for all of the training fields."""
-    given = inputs.fields(args.given, args) if args.given else None
+def _regression(fit: "PredictorFit") -> dict[str, object]:
+    found = fit.regression
+    names = [None if name is None else str(name) for name in found.names]
+    return {"names": names, "penalty": found.penalty, "explained": found.explained}
+
+
+def _given(args: Namespace) -> tuple["Fit", xr.DataArray | None, list[xr.DataArray] | None]:
+    """The fit, the fields to condition on, and predictors. With neither, the training fields."""
+    given, new = inputs.fields(args.given, args) if args.given else None, predictors(args)
     fit = _load(args)
-    return fit, inputs.select(fit.fields, args) if given is None and args.select else given
+    if given is None and new is None and args.select:
+        given = inputs.select(fit.fields, args)
+    return fit, given, new
+
+
+def _count(training: Fields, given: xr.DataArray | None, new: list[xr.DataArray] | None) -> int:
+    """About how many fields a result will have."""
+    arrays = (new or []) if given is None else [given]
+    return min((x.size // read_places(x).index.size for x in arrays), default=len(training.values))
 
 
 def _predict_or_simulate(args: Namespace) -> Outcome:
     output = outputs.checked_output(args)
     if not args.given:
         inputs.refuse_reading_options(args)
-    fit, given = _given(args)
+    fit, given, new = _given(args)
     training = fit._record.fields
     source = training.places if given is None else read_places(given)
     at = targets(args, training, source)
     outputs.check_places(at, output)
-    count = len(training.values) if given is None else given.size // source.index.size
-    options = inputs.chosen(args, "averaged", "posterior_draws")
+    count = _count(training, given, new)
+    options = {"predictors": new} | inputs.chosen(args, "averaged", "posterior_draws")
     if args.command == "predict":
         options |= inputs.chosen(args, "quantiles", "exceed")
         _require_room(at, count * (3 + len(args.quantiles or ()) + len(args.exceed or ())))
@@ -141,7 +159,7 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
             result = fit.predict(at, given, **options)
     else:
         options |= inputs.chosen(args, "draws", "latent", "conditional")
-        _require_room(at, args.draws * (1 if args.conditional is False else count))
+        _require_room(at, args.draws * (1 if args.conditional is False and not new else count))
         with _progress("Simulating", args):
             result = fit.simulate(at, given, random_seed=args.seed, **options).to_dataset()
     outputs.write(result, output)
@@ -157,10 +175,10 @@ def _require_room(at: Places, layers: int) -> None:
 
 def _score(args: Namespace) -> Outcome:
     truth = inputs.fields(args.truth, args)
-    fit, given = _given(args)
+    fit, given, new = _given(args)
     with _progress("Scoring", args):
         scores = fit.score(
-            truth, given, **inputs.chosen(args, "weights", "averaged", "posterior_draws")
+            truth, given, predictors=new, **inputs.chosen(args, "weights", "averaged", "posterior_draws")
         )
     facts = {str(name): float(value) for name, value in scores.items()}
     return "\n".join(f"{name:<12}{value:>10.4g}" for name, value in facts.items()), facts

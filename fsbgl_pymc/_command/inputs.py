@@ -31,18 +31,28 @@ def chosen(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def fields(paths: list[str], args: Namespace) -> xr.DataArray:
-    options = chosen(args, *_READING)
+    return select(open_fields(paths, **_reading(args, _READING)), args)
+
+
+def table_options(args: Namespace) -> dict[str, Any]:
+    """How to read a table whose variable is not that of the fields."""
+    return _reading(args, tuple(name for name in _READING if name != "variable"))
+
+
+def _reading(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    options = chosen(args, *names)
     for name in ("variable", "replicate"):
         if len(options.get(name, ())) == 1:
             options[name] = options[name][0]
     if options.get("delimiter") == r"\t":
         options["delimiter"] = "\t"
-    return select(open_fields(paths, **options), args)
+    return options
 
 
 def refuse_reading_options(args: Namespace) -> None:
-    """With no file of fields to read, only the spelling of a list of points can be meant."""
-    spelling = POINTS_OPTIONS if args.points else ()
+    """With no file of fields to read, only that of points or of predictors can be meant."""
+    spelling: tuple[str, ...] = POINTS_OPTIONS if args.points else ()
+    spelling += tuple(table_options(args)) if args.predictors else ()
     if unused := [name for name in chosen(args, *_READING) if name not in spelling]:
         raise ValueError(f"`{unused[0]}` says how to read `given`. Add that, or leave it out.")
 

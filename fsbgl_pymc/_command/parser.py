@@ -7,6 +7,7 @@ from argparse import (
     BooleanOptionalAction,
     RawDescriptionHelpFormatter,
 )
+from collections.abc import Callable
 from functools import partial
 
 from .._types import ENGINES
@@ -17,11 +18,13 @@ _EXAMPLES = {
         "fsbgl fit runs.nc -o fit.nc",
         "fsbgl fit 'ocean_*.nc' --variable tos --method map --max-support 3 -o fit.nc",
         "fsbgl fit stations.csv --dayfirst --missing -9999 --unit km --seed 1 -o fit.nc",
+        "fsbgl fit observed.nc --predictors surface.nc:tas upper_air.nc -o fit.nc",
     ],
     "summary": ["fsbgl summary fit.nc --json"],
     "predict": [
         "fsbgl predict fit.nc --resolution 0.5 -o fine.nc",
         "fsbgl predict fit.nc --given coarse.nc --grid fine_grid.nc -o downscaled.nc",
+        "fsbgl predict fit.nc --predictors new_surface.nc new_upper_air.nc -o downscaled.nc",
         "fsbgl predict fit.nc --grid elevation.tif --select time=-1 -o map.tif",
         "fsbgl predict fit.nc --points towns.csv --quantiles 0.05 0.95 -o towns_predicted.csv",
     ],
@@ -65,6 +68,7 @@ def build_parser() -> ArgumentParser:
     fit.add_argument("data", nargs="+", metavar="DATA", help=_FORMATS)
     _add_output(fit, "the NetCDF file to save the fit in")
     _add_seed(fit)
+    _add_predictors(fit.add_argument, "regress each place on these fields")
     _add_model(fit)
     _add_reading(fit)
 
@@ -106,6 +110,11 @@ def _add_output(parser: ArgumentParser, meaning: str) -> None:
 
 def _add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=_seed, metavar="N", help="make the run repeatable")
+
+
+def _add_predictors(add: Callable[..., object], purpose: str) -> None:
+    which = "every variable of each file, or those named as in model.nc:tas,psl"
+    add("--predictors", nargs="+", metavar="FILE", help=f"{purpose}: {which}")
 
 
 def _add_model(parser: ArgumentParser) -> None:
@@ -181,7 +190,8 @@ def _add_reading(parser: ArgumentParser) -> None:
 
 def _add_given(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("what to condition on").add_argument
-    add("--given", nargs="+", metavar="FILE", help="(default: the training fields)")
+    add("--given", nargs="+", metavar="FILE", help="(default: the training fields, or none with --predictors)")
+    _add_predictors(add, "new fields of the predictors that the fit has")
     add("--averaged", action="store_true", help="the given values are averages over their cells")
     add("--posterior-draws", type=int, metavar="N", help="how many to mix over")
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 import pandas as pd
@@ -12,20 +13,25 @@ from .._bases import EOFs
 from .._bases.basis import BasisFunction
 from .._data import read_fields
 from .._maps.means import MeanLike
+from .._prediction import conditions
 from .._prediction.inputs import places_for
+from .._prediction.predictor_inputs import PredictorsLike
 from .._pymc import Covariance
 from .._pymc.covariances import Parameter
 from .._pymc.matern_family import CovarianceLike
 from .._small_scale import EngineLike
 from .._types import Floats, warn
-from . import concerns, stages, storage
+from . import concerns, progress, stages, storage
 from .options import Method, Options, PrecisionLike, ScaleLike
+from .predictors import take_off
+from .record import FitResult
 from .result import Fit
 
 
 def fit(
     fields: FieldsLike,
     *,
+    predictors: PredictorsLike | None = None,
     basis: BasisLike = "auto",
     cov: CovarianceLike = "auto",
     nugget: Parameter = None,
@@ -57,6 +63,10 @@ def fit(
     ----------
     fields : xarray.DataArray
         Every dimension that is not spatial counts replicates. NaN is a missing value.
+    predictors : DataArray, Dataset or a list of them, optional
+        Other fields for the same replicates, such as a coarse model's, each on its own grid or
+        stations. Each place is regressed on those near it, and the spatial model is fitted to
+        what that leaves. A further dimension, such as pressure, counts as further variables.
     basis : "auto", callable or None
         A function from (n, 2) points to an (n, J) matrix. None gives stationary kriging.
     cov : "auto", Covariance or None
@@ -132,8 +142,19 @@ def fit(
         random_seed=random_seed,
         progressbar=progressbar,
     )
-    finished = None if checkpoint is None else lambda record: checkpoint(Fit(record))
-    record = stages.run(read_fields(fields, unit), options, finished)
+    if predictors is None:
+        data, regression, notes = read_fields(fields, unit), None, list[str]()
+    else:
+        with progress.stage("Regression on the predictors", progressbar):
+            data, regression, notes = take_off(fields, predictors, unit)
+    for note in notes:
+        warn(note)
+
+    def whole(record: FitResult) -> FitResult:
+        return replace(record, predictors=regression, notes=(*notes, *record.notes))
+
+    finished = None if checkpoint is None else lambda record: checkpoint(Fit(whole(record)))
+    record = whole(stages.run(data, options, finished))
     for message in concerns.urgent(record):
         warn(message)
     return Fit(record)
@@ -175,6 +196,7 @@ def compare(
     given: FieldsLike | None = None,
     *,
     held_out: FieldsLike | None = None,
+    predictors: PredictorsLike | None = None,
 ) -> pd.DataFrame:
     """A table with a row for each fit.
 
@@ -187,6 +209,9 @@ def compare(
         fit on EOFs if it is asked for places that it was not trained on.
     held_out : optional
         Whole fields that no fit has seen, for their mean "log_density".
+    predictors : optional
+        Those of `truth` and `held_out`, for the fits that have predictors. Without `given`, the
+        other fits have nothing to predict `truth` from, and their scores are NaN.
 
     Examples
     --------
@@ -198,13 +223,17 @@ def compare(
     """
     if given is not None and truth is None:
         raise ValueError("`given` is for predicting `truth`. Pass that too, or use held_out=.")
+    if not any(result._regressed for result in fits.values()):
+        conditions.refuse(predictors)
     rows = {}
     for name, result in fits.items():
         row = rows[name] = {"caic": result.caic, "hat_trace": result.hat_trace}
+        own = predictors if result._regressed else None
+        informed = predictors is None or own is not None or given is not None
         if held_out is not None:
-            row["log_density"] = float(result.log_likelihood(held_out).mean())
-        if truth is not None and _reaches(result, truth):
-            row |= cast(dict[str, float], result.score(truth, given))
+            row["log_density"] = float(result.log_likelihood(held_out, predictors=own).mean())
+        if truth is not None and informed and _reaches(result, truth):
+            row |= cast(dict[str, float], result.score(truth, given, predictors=own))
     return pd.DataFrame.from_dict(rows, orient="index")
 
 

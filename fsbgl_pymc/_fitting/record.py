@@ -9,6 +9,7 @@ from .._bases import Basis
 from .._data import Fields
 from .._maps.maps import Map
 from .._maps.means import Mean
+from .._maps.predictors import PredictorRegression
 from .._pymc import Covariance
 from .._small_scale import SmallScale
 from .._types import Floats
@@ -16,8 +17,20 @@ from .scale import Scale
 
 
 @dataclass(frozen=True, eq=False)
+class PredictorFit:
+    regression: PredictorRegression
+    fields: Fields
+    """The user's fields."""
+    held_out: Floats
+    """(N, n): the regression in each of them, as fitted without its block of replicates."""
+    model: "FitResult | None" = None
+    """A fit to some of `held_out`, made when the regression is first needed at new places."""
+
+
+@dataclass(frozen=True, eq=False)
 class FitResult:
     fields: Fields
+    """What the spatial model was fitted to: with predictors, the fields less their regression."""
     basis: Basis | None
     cov: Covariance | None
     """A fixed parameter is a number, and one that was estimated is None."""
@@ -42,3 +55,4 @@ class FitResult:
     """Bootstrap estimates of Q, (draws, J, J)."""
     mean_model: "FitResult | None" = None
     """A fit to the empirical mean as one field, made when that is first needed at new places."""
+    predictors: PredictorFit | None = None

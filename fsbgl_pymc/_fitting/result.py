@@ -11,14 +11,16 @@ import xarray as xr
 
 from .._algebra import Model
 from .._bases.basis import BasisFunction
+from .._data import Places
 from .._maps.maps import Constant
-from .._maps.means import EmpiricalMean, GivenMean, RegressionMean
+from .._maps.means import EmpiricalMean, GivenMean, MeanValues, RegressionMean
 from .._prediction import Assessor, KrigingSystem, Predictor
 from .._pymc import Covariance, compat
 from .._types import Floats
 from . import concerns, report, storage
 from .kriged_mean import KrigedMean
 from .models import models_at, parameter_draws, spaced_models
+from .predictors import KrigedRegression
 from .record import FitResult
 from .refinement import refined
 
@@ -42,9 +44,12 @@ class Fit(Predictor, Assessor):
     ['variance', 'support', 'range', 'smoothness', 'nugget']
     """
 
+    _regressed: KrigedRegression | None
+
     def __init__(self, record: FitResult) -> None:
         self._record, self._training, mean = record, record.fields, record.mean
         self._mean = KrigedMean(mean, record) if isinstance(mean, EmpiricalMean) else mean
+        self._regressed = record.predictors and KrigedRegression(record.predictors)
 
     def __repr__(self) -> str:
         return report.describe(self._record)
@@ -56,8 +61,8 @@ class Fit(Predictor, Assessor):
 
     @property
     def fields(self) -> xr.DataArray:
-        """The training fields."""
-        return self._record.fields.to_xarray()
+        """The training fields; with predictors, those that could be paired with them."""
+        return (self._record.predictors or self._record).fields.to_xarray()
 
     @property
     def basis(self) -> BasisFunction | None:
@@ -150,17 +155,24 @@ class Fit(Predictor, Assessor):
         storage.write(self._whole_record(), path)
 
     def _whole_record(self) -> FitResult:
-        """With the fit to an empirical mean, so that a loaded fit need not make it."""
+        """With the fits that krige a mean and a regression, so a loaded fit need not make them."""
+        record = replace(
+            self._record, predictors=self._regressed and self._regressed.whole_record()
+        )
         if isinstance(self._mean, KrigedMean):
-            return replace(self._record, mean_model=self._mean.fit)
-        return self._record
+            return replace(record, mean_model=self._mean.fit)
+        return record
 
     @cached_property
     def _draws(self) -> dict[str, Floats]:
         return parameter_draws(self._record)
 
     def _models(self, count: int) -> list[Model]:
-        return spaced_models(self._record, self._mean.at, count)
+        return spaced_models(self._record, self._mean_at, count)
+
+    def _mean_at(self, places: Places) -> MeanValues:
+        mean = self._mean.at(places)
+        return mean if self._regressed is None else self._regressed.add_error(mean, places)
 
     def _median_model(self) -> Model:
         """The model at `parameters`, about a mean of 0."""

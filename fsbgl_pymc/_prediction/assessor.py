@@ -10,9 +10,10 @@ from .._aliases import FieldsLike
 from .._data import Fields
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, inputs, parts, plausibility
+from . import arguments, conditions, inputs, parts, plausibility
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictive import Predictive
+from .predictor_inputs import PredictorsLike
 from .system import KrigingSystem
 
 
@@ -25,6 +26,7 @@ class Assessor(FittedModel):
         truth: FieldsLike,
         given: FieldsLike | None = None,
         *,
+        predictors: PredictorsLike | None = None,
         by: Literal["location", "replicate"] | None = None,
         weights: Literal["area"] | xr.DataArray | None = None,
         averaged: bool = False,
@@ -35,8 +37,8 @@ class Assessor(FittedModel):
         Parameters
         ----------
         truth
-            The same replicates as `given`, at the places to score.
-        given, averaged, posterior_draws
+            The same replicates as `given` or `predictors`, at the places to score.
+        given, predictors, averaged, posterior_draws
             As in `predict`.
         by
             "location" or "replicate" gives a Dataset of scores for each, in place of one mapping.
@@ -58,7 +60,7 @@ class Assessor(FittedModel):
         """
         if by not in (None, "location", "replicate"):
             raise ValueError(f"`by` must be 'location', 'replicate' or None, not {by!r}.")
-        true, values = self._against(truth, given, posterior_draws, averaged)
+        true, values = self._against(truth, given, predictors, posterior_draws, averaged)
         return arguments.summarise(true, values, weights, by)
 
     @single_blas_thread()
@@ -67,6 +69,7 @@ class Assessor(FittedModel):
         truth: FieldsLike,
         given: FieldsLike | None = None,
         *,
+        predictors: PredictorsLike | None = None,
         averaged: bool = False,
         posterior_draws: int = POSTERIOR_DRAWS,
     ) -> xr.DataArray:
@@ -74,7 +77,7 @@ class Assessor(FittedModel):
 
         Parameters
         ----------
-        truth, given, averaged, posterior_draws
+        truth, given, predictors, averaged, posterior_draws
             As in `score`.
 
         Examples
@@ -85,17 +88,21 @@ class Assessor(FittedModel):
         >>> fit.pit(fine[-2:, 1::2, 1::2], given=fine[-2:, ::2, ::2]).shape
         (2, 4, 4)
         """
-        true, values = self._against(truth, given, posterior_draws, averaged)
+        true, values = self._against(truth, given, predictors, posterior_draws, averaged)
         return true.places.wrap(values["pit"], true.replicates, "pit")
 
     @single_blas_thread()
-    def residuals(self, given: FieldsLike | None = None) -> xr.Dataset:
+    def residuals(
+        self, given: FieldsLike | None = None, *, predictors: PredictorsLike | None = None
+    ) -> xr.Dataset:
         """Each value against its prediction from the rest of its own field.
 
         Parameters
         ----------
         given
             By default the training fields.
+        predictors
+            Those that go with `given`, for a fit with predictors.
 
         Returns
         -------
@@ -112,7 +119,7 @@ class Assessor(FittedModel):
         >>> int(abs(fit.residuals(fields)["standardised"]).max(["lat", "lon"]).argmax("time"))
         3
         """
-        fields, system = self._in_place(given, 1)
+        fields, system, _ = self._in_place(given, predictors, 1)
         errors, sds = parts.leave_one_out(system, fields.values, training=given is None)
         units = {key: value for key, value in self._training.attrs.items() if key == "units"}
         wrap = partial(fields.places.wrap, replicates=fields.replicates)
@@ -129,6 +136,7 @@ class Assessor(FittedModel):
         self,
         given: FieldsLike | None = None,
         *,
+        predictors: PredictorsLike | None = None,
         folds: int = 5,
         blocks: int = 32,
         weights: Literal["area"] | xr.DataArray | None = None,
@@ -138,7 +146,7 @@ class Assessor(FittedModel):
 
         Parameters
         ----------
-        given, weights, posterior_draws
+        given, predictors, weights, posterior_draws
             As in `score`.
         folds, blocks
             The places are cut into `blocks` compact blocks of equal count, which are dealt into
@@ -153,13 +161,17 @@ class Assessor(FittedModel):
         """
         arguments.require_count(folds, "folds", 2)
         arguments.require_count(blocks, "blocks", 2)
-        fields, system = self._in_place(given, posterior_draws)
+        fields, system, _ = self._in_place(given, predictors, posterior_draws)
         values = parts.held_out_blocks(system, fields.values, folds, blocks)
         return cast(dict[str, float], arguments.summarise(fields, values, weights, None))
 
     @single_blas_thread()
     def log_likelihood(
-        self, fields: FieldsLike | None = None, *, posterior_draws: int = POSTERIOR_DRAWS
+        self,
+        fields: FieldsLike | None = None,
+        *,
+        predictors: PredictorsLike | None = None,
+        posterior_draws: int = POSTERIOR_DRAWS,
     ) -> xr.DataArray:
         """The log density of each replicate, averaged as a density over the posterior.
 
@@ -167,7 +179,7 @@ class Assessor(FittedModel):
         ----------
         fields
             At any places; by default the training fields.
-        posterior_draws
+        predictors, posterior_draws
             As in `predict`.
 
         Examples
@@ -177,19 +189,25 @@ class Assessor(FittedModel):
         >>> fs.fit(fields[:-2], method="map", progressbar=False).log_likelihood(fields[-2:]).shape
         (2,)
         """
-        data, system = self._in_place(fields, posterior_draws, "`fields`")
+        data, system, offset = self._in_place(fields, predictors, posterior_draws, "`fields`")
         density = parts.log_density(system, data.values)
+        if offset.ndim:
+            density[np.isnan(offset).all(axis=1)] = np.nan
         return arguments.by_replicate(data.replicates, density).rename("log_likelihood")
 
     @single_blas_thread()
     def coefficients(
-        self, given: FieldsLike | None = None, *, posterior_draws: int = POSTERIOR_DRAWS
+        self,
+        given: FieldsLike | None = None,
+        *,
+        predictors: PredictorsLike | None = None,
+        posterior_draws: int = POSTERIOR_DRAWS,
     ) -> xr.Dataset:
         """The posterior "mean" and "sd" of each field's basis coefficients, along "function".
 
         Parameters
         ----------
-        given, posterior_draws
+        given, predictors, posterior_draws
             As in `predict`.
 
         Examples
@@ -199,7 +217,7 @@ class Assessor(FittedModel):
         >>> dict(fit.coefficients().sizes)
         {'time': 12, 'function': 4}
         """
-        fields, system = self._in_place(given, posterior_draws)
+        fields, system, _ = self._in_place(given, predictors, posterior_draws)
         if (basis := system.basis) is None:
             raise ValueError("This model has no basis, and so no coefficients.")
         drawn = parts.coefficients(system, fields.values)
@@ -212,13 +230,19 @@ class Assessor(FittedModel):
 
     @single_blas_thread()
     def decompose(
-        self, given: FieldsLike | None = None, *, posterior_draws: int = POSTERIOR_DRAWS
+        self,
+        given: FieldsLike | None = None,
+        *,
+        predictors: PredictorsLike | None = None,
+        posterior_draws: int = POSTERIOR_DRAWS,
     ) -> xr.Dataset:
         """Split each field into "mean", "large_scale", "small_scale" and "noise", which add up.
 
+        A regression on predictors is part of the "mean".
+
         Parameters
         ----------
-        given, posterior_draws
+        given, predictors, posterior_draws
             As in `predict`.
 
         Examples
@@ -229,26 +253,43 @@ class Assessor(FittedModel):
         >>> bool(abs(sum(pieces.values()) - fields).max() < 1e-9)
         True
         """
-        fields, system = self._in_place(given, posterior_draws)
+        fields, system, offset = self._in_place(given, predictors, posterior_draws)
         pieces = parts.decompose(system, fields.values)
+        pieces["mean"] += offset
         wrap = partial(fields.places.wrap, replicates=fields.replicates)
         return arguments.dataset({name: wrap(x) for name, x in pieces.items()}, self._training)
 
     def _in_place(
-        self, source: FieldsLike | None, count: int, what: str = "`given`"
-    ) -> tuple[Fields, KrigingSystem]:
-        """Some fields, and the system whose targets are their own measurements."""
-        fields = inputs.fields_for(self._training, source, what)
-        return fields, self._system(fields.places, fields.places, count)
+        self,
+        source: FieldsLike | None,
+        predictors: PredictorsLike | None,
+        count: int,
+        what: str = "`given`",
+    ) -> tuple[Fields, KrigingSystem, Floats]:
+        """Fields less any regression, the system whose targets they are, and that regression."""
+        on = conditions.read(self._training, self._regressed, source, predictors, what=what)
+        if on.empty:
+            raise ValueError(
+                f"Pass {what} with `predictors`: the fields that go with them. Or leave both out, "
+                "for the training fields."
+            )
+        system, offsets = self._set_up(on, on.given.places, count)
+        fields, offset = self._split(on, offsets)
+        return fields, system, offset
 
     def _against(
-        self, truth: FieldsLike, given: FieldsLike | None, count: int, averaged: bool
+        self,
+        truth: FieldsLike,
+        given: FieldsLike | None,
+        predictors: PredictorsLike | None,
+        count: int,
+        averaged: bool,
     ) -> tuple[Fields, dict[str, Floats]]:
-        fields = inputs.fields_for(self._training, given)
-        paired = arguments.match_replicates(truth, fields)
-        true = inputs.fields_for(self._training, paired, "`truth`")
-        system = self._system(fields.places, true.places, count, averaged)
+        on = conditions.read(self._training, self._regressed, given, predictors, truth=truth)
+        true = inputs.fields_for(self._training, on.truth, "`truth`")
+        system, offsets = self._set_up(on, true.places, count, averaged)
         arguments.require_predictions(system.known, true)
+        fields, offset = self._split(on, offsets)
         if given is not None:
             plausibility.check(system, fields)
-        return true, system.predictive(fields.values).against(true.values)
+        return true, system.predictive(fields.values).against(true.values - offset)

@@ -1,10 +1,14 @@
 """What a fit and the posterior of a user's own model share: training fields, and models."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 from .._algebra import Model
 from .._data import Fields, Places
+from .._types import Floats
 from . import arguments
+from .conditions import Conditions
+from .offsets import Offsets, Regressed
 from .system import KrigingSystem
 
 POSTERIOR_DRAWS = 8
@@ -12,6 +16,8 @@ POSTERIOR_DRAWS = 8
 
 class FittedModel(ABC):
     _training: Fields
+    """What the spatial model was fitted to: with predictors, the fields less their regression."""
+    _regressed: Regressed | None = None
 
     @abstractmethod
     def _models(self, count: int) -> list[Model]:
@@ -24,6 +30,31 @@ class FittedModel(ABC):
         models = self._models(count)
         system = KrigingSystem.of(models, given, at, averaged)
         return system if given is None else self._refined(system, models[len(models) // 2])
+
+    def _set_up(
+        self, on: Conditions, at: Places, count: int, averaged: bool = False
+    ) -> tuple[KrigingSystem, Offsets]:
+        """The system that kriges to `at`, and where a regression on predictors enters it."""
+        given = on.given.places
+        if not on.empty:
+            system = self._system(given, at, count, averaged)
+        elif averaged:
+            raise ValueError("`averaged` describes `given`. Pass that too, or leave it out.")
+        else:  # The place that stands in for `given` has nothing to be refined by.
+            arguments.require_count(count, "posterior_draws")
+            system = KrigingSystem.of(self._models(count), given, at)
+        if (regressed := self._regressed) is None:
+            return system, Offsets()
+        if on.empty:
+            return system, Offsets(regressed.to(at))
+        return system, Offsets(regressed.to(at), system.sites if averaged else regressed.to(given))
+
+    @staticmethod
+    def _split(on: Conditions, offsets: Offsets) -> tuple[Fields, Floats]:
+        """The given fields less the regression, and the regression at the targets."""
+        assert isinstance(on.given, Fields)
+        values, offset = offsets.split(on.given.values, on.fitted())
+        return replace(on.given, values=values), offset
 
     def _refined(self, system: KrigingSystem, middle: Model) -> KrigingSystem:
         """The system with whatever the training fields can add to it."""

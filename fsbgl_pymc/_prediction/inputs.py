@@ -72,9 +72,10 @@ class ChunkReader:
     encoding: dict[Hashable, object]
     factor: float
     """From the stored units to the model's."""
+    what: str = "`given`"
 
     def __call__(self, block: np.ndarray) -> Floats:
-        cells, attrs = decode(block, self.attrs, "`given`", self.encoding, whole=False)
+        cells, attrs = decode(block, self.attrs, self.what, self.encoding, whole=False)
         cells = cells.reshape(-1, *self.places.index.shape)
         if not np.isnan(cells).all():
             check_values(cells, attrs, self.encoding)
@@ -85,7 +86,8 @@ class ChunkReader:
 class ChunkedFields:
     """Fields that Dask has chunked, of which no value has been read."""
 
-    variable: xr.Variable
+    variable: xr.Variable | None
+    """None if every value is missing."""
     replicates: Replicates
     read: ChunkReader
 
@@ -99,6 +101,10 @@ def chunked_fields_for(training: Fields, source: FieldsLike | None) -> ChunkedFi
     given = pick_variable(source) if isinstance(source, xr.Dataset) else source
     if not isinstance(given, xr.DataArray) or given.chunks is None:
         return None
+    return unread_fields_for(training, given)
+
+
+def unread_fields_for(training: Fields, given: xr.DataArray) -> ChunkedFields:
     factor = units.conversion(given.attrs.get("units"), training.attrs.get("units"), "`given`")
     places = places_for(training, given, "`given`")
     read = ChunkReader(places, dict(given.attrs), dict(given.encoding), factor)

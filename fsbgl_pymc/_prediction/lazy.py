@@ -1,4 +1,4 @@
-"""Prediction and simulation that stay lazy over a `given` that Dask has chunked.
+"""Prediction and simulation that stay lazy over a `given` or predictors that Dask has chunked.
 
 Each chunk is a task. A worker keeps the factors and variances that its first chunk needed, and
 later chunks reuse them, so the cost of a chunk is its solves.
@@ -16,7 +16,10 @@ from .._data import Places
 from .._recent import Recent
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
+from .conditions import Conditions
 from .inputs import ChunkedFields, ChunkReader
+from .offsets import Offsets
+from .predictor_inputs import RegressionReader
 from .system import KrigingSystem
 from .workspace import LastingWorkspace, Workspace
 
@@ -25,8 +28,8 @@ LAYER = "fsbgl_layer"
 
 _workspaces = Recent[Workspace](4)
 
-Task = Callable[[Workspace, Floats, Ints], Floats]
-"""From a workspace, (N, n) values and their N row numbers to (layers, N, m) results."""
+Task = Callable[[Workspace, Floats, Floats, Ints], Floats]
+"""From a workspace, (N, n) values, an offset at the targets and N row numbers to (layers, N, m)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,22 +37,34 @@ class _Job:
     token: str
     system: KrigingSystem
     task: Task
-    read: ChunkReader
+    read: ChunkReader | None
+    regress: RegressionReader | None
+    offsets: Offsets
     targets: Places
 
 
-def _run(block: np.ndarray, rows: np.ndarray, job: _Job) -> Floats:
-    values = job.read(block)
+def _run(rows: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
+    """The blocks are that of `given`, if there is one, and then those of any predictors."""
+    if job.read is None:
+        values = np.full((rows.size, len(job.system.sites)), np.nan)
+    else:
+        values, blocks = job.read(blocks[0]), blocks[1:]
     workspace = _workspaces.get(job.token, lambda: LastingWorkspace(job.system))
     with single_blas_thread():
-        layers = job.targets.scatter(job.task(workspace, values, rows.ravel()))
+        values, offset = job.offsets.split(values, job.regress(blocks) if job.regress else None)
+        layers = job.targets.scatter(job.task(workspace, values, offset, rows.ravel()))
     return layers.reshape(len(layers), *rows.shape, *job.targets.index.shape)
 
 
 def map_chunks(
-    given: ChunkedFields, targets: Places, system: KrigingSystem, task: Task, layers: int
+    on: Conditions,
+    targets: Places,
+    system: KrigingSystem,
+    offsets: Offsets,
+    task: Task,
+    layers: int,
 ) -> xr.DataArray:
-    """The task's results on all of `given`, lazily, along a leading dimension `LAYER`."""
+    """The task's results on all the replicates, lazily, along a leading dimension `LAYER`."""
     try:
         import dask
         import dask.array as da
@@ -59,18 +74,29 @@ def map_chunks(
         ) from None
 
     system.require_shared_mean("a chunked `given`")
-    dims, places = given.replicates.dims, given.places
-    ordered = given.variable.transpose(*dims, *places.dims).chunk(dict.fromkeys(places.dims, -1))
-    shape, chunks = ordered.shape[: len(dims)], ordered.data.chunks[: len(dims)]
-    job = _Job(uuid.uuid4().hex, system, task, given.read, targets)
+    given, predictors = on.given, on.predictors
+    assert isinstance(given, ChunkedFields)
+    dims, shape = given.replicates.dims, given.replicates.shape
+    variables = (
+        [] if given.variable is None else [given.variable.transpose(*dims, *given.places.dims)]
+    )
+    variables += predictors.variables if predictors else ()
+    chunks = _replicate_chunks(variables, len(dims))
+    read, regress = None if given.variable is None else given.read, predictors and predictors.read
+    job = _Job(uuid.uuid4().hex, system, task, read, regress, offsets, targets)
 
     outer = [f"r{i}" for i in range(len(dims))]
     new = {"layer": layers} | {f"t{i}": size for i, size in enumerate(targets.index.shape)}
+    arrays: list[object] = []
+    for k, variable in enumerate(variables):
+        spatial = [f"g{k}_{i}" for i in range(variable.ndim - len(dims))]
+        whole = dict(zip(variable.dims, (*chunks, *[-1] * len(spatial)), strict=True))
+        arrays += [variable.chunk(whole).data, (*outer, *spatial)]
     data = da.blockwise(
         _run,
         ("layer", *outer, *list(new)[1:]),
-        *(ordered.data, (*outer, *(f"g{i}" for i in range(len(places.dims))))),
         *(da.from_array(np.arange(math.prod(shape)).reshape(shape), chunks), tuple(outer)),
+        *arrays,
         job=dask.delayed(job, name=f"system-{job.token}", traverse=False),
         new_axes=new,
         concatenate=True,
@@ -78,3 +104,9 @@ def map_chunks(
         name=f"fsbgl-{job.token}",
     )
     return targets.label(data, given.replicates, leading=LAYER)
+
+
+def _replicate_chunks(variables: list[xr.Variable], count: int) -> tuple[tuple[int, ...], ...]:
+    """Along each of the first `count` dimensions, the finest chunks that any variable has."""
+    chunked = [variable.chunks for variable in variables if variable.chunks is not None]
+    return tuple(max((chunks[axis] for chunks in chunked), key=len) for axis in range(count))

@@ -64,7 +64,7 @@ class Predictive:
     def quantile(self, level: float) -> Floats:
         return mixture.quantile(level, *self._stacked)
 
-    def exceedance(self, threshold: float) -> Floats:
+    def exceedance(self, threshold: float | Floats) -> Floats:
         means, sds = self._stacked
         return mixture.cdf(-threshold, -means, sds)
 

@@ -11,9 +11,10 @@ from .._aliases import FieldsLike, PlacesLike, Seed
 from .._data import Places
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
-from . import arguments, inputs, lazy, plausibility
+from . import arguments, conditions, inputs, lazy, plausibility
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictive import Predictive
+from .predictor_inputs import PredictorsLike
 from .regions import weighted_means
 from .simulation import Simulator
 from .workspace import Workspace
@@ -28,6 +29,7 @@ class Predictor(FittedModel):
         at: PlacesLike,
         given: FieldsLike | None = None,
         *,
+        predictors: PredictorsLike | None = None,
         quantiles: float | Sequence[float] = (),
         exceed: float | Sequence[float] = (),
         averaged: bool = False,
@@ -45,6 +47,10 @@ class Predictor(FittedModel):
         given
             The fields to condition on, at any places; by default the training fields. If they
             are chunked with Dask, the result is lazy.
+        predictors
+            For a fit with predictors: new ones, with the names and grids of the training. They
+            are paired with `given` by label. Without `given`, nothing else is conditioned on.
+            If they are chunked, the result is lazy.
         quantiles
             Levels in (0, 1), returned as "quantiles" along the dimension "quantile".
         exceed
@@ -59,7 +65,7 @@ class Predictor(FittedModel):
         -------
         xarray.Dataset
             "mean", "sd" (nugget included) and "latent_sd", with the spatial dimensions of `at`
-            and the replicate dimensions of `given`.
+            and the replicate dimensions of `given` or `predictors`.
 
         Examples
         --------
@@ -72,7 +78,9 @@ class Predictor(FittedModel):
         targets = inputs.targets_for(self._training, at)
         levels, thresholds = arguments.tail_levels(quantiles, exceed)
         task, size = partial(_predict, levels, thresholds), 3 + len(levels) + len(thresholds)
-        layers = self._apply(task, size, targets, given, posterior_draws, averaged, joint=False)
+        layers = self._apply(
+            task, size, targets, given, predictors, posterior_draws, averaged, joint=False
+        )
         result = {name: layers[i] for i, name in enumerate(("mean", "sd", "latent_sd"))}
         if levels:
             result["quantiles"] = arguments.along(layers[3 : 3 + len(levels)], "quantile", levels)
@@ -87,6 +95,7 @@ class Predictor(FittedModel):
         at: PlacesLike,
         given: FieldsLike | None = None,
         *,
+        predictors: PredictorsLike | None = None,
         draws: int = 100,
         conditional: bool = True,
         latent: bool = False,
@@ -98,12 +107,12 @@ class Predictor(FittedModel):
 
         Parameters
         ----------
-        at, given, posterior_draws
+        at, given, predictors, posterior_draws
             As in `predict`.
         draws
             How many for each field.
         conditional
-            False draws new fields from the model, given nothing.
+            False draws new fields from the model, given nothing but any predictors.
         latent
             Leave out the nugget, so that the draws spread as "latent_sd" rather than as "sd".
         averaged
@@ -123,11 +132,15 @@ class Predictor(FittedModel):
         arguments.require_count(posterior_draws, "posterior_draws")
         targets, count = inputs.targets_for(self._training, at), min(draws, posterior_draws)
         seed = int(np.random.default_rng(random_seed).integers(2**63))
-        if conditional:
-            task = partial(_simulate, draws, latent, seed)
-            layers = self._apply(task, draws, targets, given, count, averaged, joint=True)
-        elif given is not None or averaged:
+        if not conditional and (given is not None or averaged):
             raise ValueError("Unconditional draws take no `given`. Drop it, or conditional=False.")
+        if conditional or predictors is not None:
+            task = partial(_simulate, draws, latent, seed)
+            layers = self._apply(
+                task, draws, targets, given, predictors, count, averaged, joint=True
+            )
+        elif self._regressed is not None:
+            raise conditions.missing_predictors(self._regressed, "unconditional draws")
         else:
             system = self._system(None, targets, count).for_joint_results()
             system.require_shared_mean("an unconditional draw")
@@ -142,6 +155,7 @@ class Predictor(FittedModel):
         at: PlacesLike,
         given: FieldsLike | None = None,
         *,
+        predictors: PredictorsLike | None = None,
         region: xr.DataArray | None = None,
         weights: Literal["area"] | xr.DataArray | None = "area",
         averaged: bool = False,
@@ -153,7 +167,7 @@ class Predictor(FittedModel):
 
         Parameters
         ----------
-        at, given, averaged, posterior_draws
+        at, given, predictors, averaged, posterior_draws
             As in `predict`.
         region
             A boolean mask on the places of `at`. One more dimension lists several regions.
@@ -169,15 +183,20 @@ class Predictor(FittedModel):
         ('time',)
         """
         targets = inputs.targets_for(self._training, at)
-        fields = inputs.fields_for(self._training, given)
+        on = conditions.read(self._training, self._regressed, given, predictors)
         matrix, labels = arguments.region_weights(targets, region, weights)
-        system = self._system(fields.places, targets, posterior_draws, averaged)
-        system = system.for_joint_results()
+        system, offsets = self._set_up(on, targets, posterior_draws, averaged)
+        system, (fields, offset) = system.for_joint_results(), self._split(on, offsets)
         if given is not None:
             plausibility.check(system, fields)
         means = Predictive(weighted_means(system, fields.values, matrix), len(system.components))
+        if offset.ndim:
+            shares = matrix * system.known
+            totals = shares.sum(axis=1)
+            offset = offset @ shares.T / np.where(totals > 0, totals, np.nan)
         wrap = partial(arguments.by_replicate, fields.replicates, last=labels)
-        return arguments.dataset({k: wrap(x) for k, x in means.moments().items()}, self._training)
+        moments = _shifted(means.moments(), offset)
+        return arguments.dataset({k: wrap(x) for k, x in moments.items()}, self._training)
 
     def _apply(
         self,
@@ -185,36 +204,58 @@ class Predictor(FittedModel):
         size: int,
         targets: Places,
         given: FieldsLike | None,
+        predictors: PredictorsLike | None,
         count: int,
         averaged: bool,
         joint: bool,
     ) -> xr.DataArray:
-        """Run a task that makes `size` layers on all of `given`, now or lazily."""
-        chunked = inputs.chunked_fields_for(self._training, given)
-        fields = chunked or inputs.fields_for(self._training, given)
-        system = self._system(fields.places, targets, count, averaged)
+        """Run a task that makes `size` layers on all the replicates, now or lazily."""
+        on = conditions.read(self._training, self._regressed, given, predictors, lazy=True)
+        system, offsets = self._set_up(on, targets, count, averaged)
         system = system.for_joint_results() if joint else system
-        if isinstance(fields, inputs.ChunkedFields):
-            return lazy.map_chunks(fields, targets, system, task, size)
+        if isinstance(on.given, inputs.ChunkedFields):
+            return lazy.map_chunks(on, targets, system, offsets, task, size)
+        fields, offset = self._split(on, offsets)
         if given is not None:
             plausibility.check(system, fields)
-        layers = task(Workspace(system), fields.values, np.arange(len(fields.values)))
+        layers = task(Workspace(system), fields.values, offset, np.arange(len(fields.values)))
         shape = (size, *fields.replicates.shape, *targets.index.shape)
         cells = targets.scatter(layers).reshape(shape)
         return targets.label(cells, fields.replicates, leading=lazy.LAYER)
 
 
+def _shifted(moments: dict[str, Floats], offset: Floats) -> dict[str, Floats]:
+    """With the offset added to the mean. Where that is NaN, so are the sds."""
+    for name, values in moments.items():
+        values += offset if name == "mean" else 0 * offset
+    return moments
+
+
 def _predict(
-    levels: list[float], thresholds: list[float], workspace: Workspace, values: Floats, _: Ints
+    levels: list[float],
+    thresholds: list[float],
+    workspace: Workspace,
+    values: Floats,
+    offset: Floats,
+    _: Ints,
 ) -> Floats:
     predictive = workspace.predictive(values)
-    tails = [*map(predictive.quantile, levels), *map(predictive.exceedance, thresholds)]
-    return np.array([*predictive.moments().values(), *tails])
+    tails = [predictive.quantile(level) + offset for level in levels]
+    tails += [predictive.exceedance(threshold - offset) for threshold in thresholds]
+    return np.array([*_shifted(predictive.moments(), offset).values(), *tails])
 
 
 def _simulate(
-    draws: int, latent: bool, seed: int, workspace: Workspace, values: Floats, rows: Ints
+    draws: int,
+    latent: bool,
+    seed: int,
+    workspace: Workspace,
+    values: Floats,
+    offset: Floats,
+    rows: Ints,
 ) -> Floats:
     """Each replicate has a stream of its own, so that chunking does not change the draws."""
     rngs = [np.random.default_rng([seed, row]) for row in rows]
-    return workspace.draw(values, draws, latent, rngs)
+    fields = workspace.draw(values, draws, latent, rngs)
+    fields += offset
+    return fields

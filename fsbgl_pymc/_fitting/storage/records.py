@@ -1,6 +1,7 @@
 """The whole of a fit, to and from its manifest."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -12,11 +13,12 @@ from ..._data import Fields, Places, Replicates
 from ..._files import PathLike
 from ..._pymc import Covariance
 from ..._types import Floats
-from ..record import FitResult
+from ..record import FitResult, PredictorFit
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
 from .covariances import needs_format_2, optional_float, read_covariance, write_covariance
 from .labels import decode, encode, read_variables, write_variables
+from .predictors import read_regression, write_regression
 from .small_scale import is_markov, read_small_scale, write_small_scale
 
 
@@ -28,6 +30,8 @@ def write(record: FitResult, path: PathLike) -> None:
 
 
 def _format(node: Node) -> int:
+    if "predictors" in node:
+        return 2
     if is_markov(node) or any(map(needs_format_2, node["covariance"])):
         return 2
     return 1 if node["mean_model"] is None else _format(node["mean_model"])
@@ -76,6 +80,7 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "figures": {name: encode(float(value)) for name, value in record.figures.items()},
         "notes": list(record.notes),
         "mean_model": None if model is None else _write_record(group / "mean_model", model),
+        **_write_predictors(group / "predictors", record.predictors),
     }
 
 
@@ -107,6 +112,33 @@ def _read_record(
         figures={name: decode(value) for name, value in node["figures"].items()},
         notes=tuple(node["notes"]),
         mean_model=None if model is None else _read_record(group, model, None, None, functions),
+        predictors=_read_predictors(group, node.get("predictors"), fields, functions),
+    )
+
+
+def _write_predictors(group: Group, fit: PredictorFit | None) -> Node:
+    if fit is None:
+        return {}
+    node = {
+        "regression": write_regression(group, fit.regression),
+        "values": group.put("values", fit.fields.values, "replicate", "place"),
+        "held_out": group.put("held_out", fit.held_out, "replicate", "place"),
+        "model": None if fit.model is None else _write_record(group / "model", fit.model),
+    }
+    return {"predictors": node}
+
+
+def _read_predictors(
+    group: Group, node: Node | None, residuals: Fields, functions: maps.Functions
+) -> PredictorFit | None:
+    if node is None:
+        return None
+    model = node["model"]
+    return PredictorFit(
+        regression=read_regression(group, node["regression"], residuals.places.geometry),
+        fields=replace(residuals, values=group.get(node["values"])),
+        held_out=group.get(node["held_out"]),
+        model=None if model is None else _read_record(group, model, None, None, functions),
     )
 
 

@@ -1,0 +1,222 @@
+"""Pair the replicates of several arrays by their labels, and say what that leaves out."""
+
+import datetime
+import math
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._types import Ints
+from .naming import in_words
+
+_DAY = 86_400 * 10**6
+_PERIODS = {"day": (_DAY, 0.9), "month": (32 * _DAY, 27), "year": (13 * 32 * _DAY, 350)}
+"""The length of each in `_stamps`, and the least step in days of a series paired by it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """An array, its dimensions that count replicates, and what a message calls it."""
+
+    what: str
+    array: xr.DataArray
+    dims: tuple[Hashable, ...]
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.array.sizes[dim] for dim in self.dims)
+
+    def labels(self, dim: Hashable) -> pd.Index | None:
+        """The index of a dimension, or else the only dates that lie along it."""
+        if dim in self.array.indexes:
+            return _as_dates(self.array.indexes[dim])
+        along = (c.variable for c in self.array.coords.values() if c.dims == (dim,))
+        dates = [x for coord in along if _dated(x := _as_dates(coord.to_index()))]
+        return dates[0] if len(dates) == 1 else None
+
+    def expanded(self, names: Iterable[Hashable]) -> "Series":
+        """With a dimension for each of these that is a scalar coordinate."""
+        coords = self.array.coords
+        new = [name for name in names if name in coords and not coords[name].ndim]
+        return replace(self, array=self.array.expand_dims(new), dims=(*new, *self.dims))
+
+    def named_as(self, other: "Series") -> "Series":
+        """With the other's name for a dimension that plainly is the same, as "valid_time" is."""
+        ours = [dim for dim in self.dims if dim not in other.dims]
+        theirs = [dim for dim in other.dims if dim not in self.array.dims]
+        pairs = [(own, dim) for own in ours for dim in theirs]
+        found = [(a, b) for a, b in pairs if _dated(self.labels(a)) and _dated(other.labels(b))]
+        if not found and len(ours) == len(self.dims):
+            alike = [(a, b) for a, b in pairs if self.array.sizes[a] == other.array.sizes[b]]
+            found = alike or pairs
+        if len(found) != 1:
+            return self
+        ((own, dim),), labels = found, self.labels(found[0][0])
+        array = self.array.drop_vars(dim, errors="ignore").rename({own: dim})
+        if labels is not None and dim not in array.indexes:
+            array = array.assign_coords({dim: labels.rename(dim)})
+        return Series(self.what, array, tuple(dim if d == own else d for d in self.dims))
+
+
+def pair(
+    series: Sequence[Series], usual: Iterable[Hashable] = ()
+) -> tuple[list[Series], list[str]]:
+    """The replicates that all of them have, in the order of the first; and what to tell the user.
+
+    An array that lacks one of the dimensions is repeated along it. A scalar coordinate is a label
+    too, if it is named as one of the dimensions, or as one of the `usual` ones.
+    """
+    first = series[0]
+    series = [one.named_as(first) for one in series]
+    names = dict.fromkeys([*usual, *(dim for one in series for dim in one.dims)])
+    series = [one.expanded(names) for one in series]
+    scalars = [dim for dim in series[0].dims if dim not in first.dims]
+    for one in series[1:]:
+        _require_shared_dimension(series[0], one)
+    notes = []
+    for dim in dict.fromkeys(dim for one in series for dim in one.dims):
+        holders = [one for one in series if dim in one.dims]
+        positions, said = _common(dim, holders)
+        notes += said
+        kept = {one: _taken(one, dim, rows) for one, rows in zip(holders, positions, strict=True)}
+        series = [kept.get(one) or _repeated(one, dim, kept[holders[0]]) for one in series]
+    arrays = [one.array.squeeze(scalars) for one in series]
+    dims = tuple(dim for dim in arrays[0].dims if dim in series[0].dims)
+    arrays[1:] = [array.transpose(*dims, ...) for array in arrays[1:]]
+    paired = [Series(one.what, array, dims) for one, array in zip(series, arrays, strict=True)]
+    return paired, list(dict.fromkeys(notes))
+
+
+def _require_shared_dimension(first: Series, other: Series) -> None:
+    if not set(first.dims) & set(other.dims) and max(first.count, other.count) > 1:
+        ours, theirs = ({d: one.array.sizes[d] for d in one.dims} for one in (first, other))
+        raise ValueError(
+            f"The replicates of {first.what}, {ours or 'one field'}, cannot be paired with those "
+            f"of {other.what}, {theirs or 'one field'}. Give both a dimension of one name. A map "
+            "that never changes, such as elevation, belongs in mean=Regression(...)."
+        )
+
+
+def _taken(one: Series, dim: Hashable, rows: Ints) -> Series:
+    whole = np.array_equal(rows, np.arange(one.array.sizes[dim]))
+    return one if whole else replace(one, array=one.array.isel({dim: rows}))
+
+
+def _repeated(one: Series, dim: Hashable, model: Series) -> Series:
+    array = one.array.drop_vars(dim, errors="ignore").expand_dims({dim: model.array.sizes[dim]})
+    if dim in model.array.indexes:
+        array = array.assign_coords(model.array[dim].reset_coords(drop=True).coords)
+    return Series(one.what, array, (dim, *one.dims))
+
+
+def _common(dim: Hashable, series: list[Series]) -> tuple[list[Ints], list[str]]:
+    """The positions in each series of the labels that all have, and notes."""
+    found, sizes = [one.labels(dim) for one in series], [one.array.sizes[dim] for one in series]
+    labels = [index for index in found if index is not None]
+    if len(labels) < len(series) or all(index.equals(labels[0]) for index in labels):
+        return [np.arange(size) for size in sizes], _by_position(dim, series)
+    keys, notes = _date_keys(dim, labels) if all(map(_dated, labels)) else (labels, [])
+    for one, index, key in zip(series, labels, keys, strict=True):
+        if not key.is_unique:
+            raise ValueError(
+                f"The label {dim}={in_words(index[key.duplicated()][0])} occurs twice in "
+                f"{one.what}, so it cannot be paired. Use drop_duplicates({dim!r}), or relabel it."
+            )
+    shared = _shared(keys)
+    if not len(shared):
+        spans = (f"{one.what} has {_span(x)}" for one, x in zip(series, labels, strict=True))
+        raise ValueError(
+            f"No label along {dim!r} is common to all: {'; '.join(dict.fromkeys(spans))}. Select "
+            "or resample them to the same replicates, or drop that coordinate to pair by position."
+        )
+    positions = [key.get_indexer(shared) for key in keys]
+    dropped = [
+        f"{len(x) - len(rows):,} of {len(x):,} from {one.what} ({_span(x.delete(rows))})"
+        for one, x, rows in zip(series, labels, positions, strict=True)
+        if len(rows) < len(x)
+    ]
+    if dropped:
+        notes.append(
+            f"{len(shared):,} labels along {dim!r} were paired. Those without a partner were "
+            f"dropped: {'; '.join(dict.fromkeys(dropped))}."
+        )
+    return positions, notes
+
+
+def _by_position(dim: Hashable, series: list[Series]) -> list[str]:
+    """Check that position can pair them. That needs saying if only some have labels."""
+    bare = [one for one in series if one.labels(dim) is None]
+    labelled = [index for one in series if (index := one.labels(dim)) is not None]
+    sizes = {one.what: one.array.sizes[dim] for one in series}
+    if len(set(sizes.values())) > 1 or not all(x.equals(labelled[0]) for x in labelled):
+        counts = ", ".join(f"{size:,} in {what}" for what, size in sizes.items())
+        raise ValueError(
+            f"There are no labels along {dim!r} in {bare[0].what}, and the replicates differ "
+            f"({counts}), so they cannot be paired. Label them, or select the same ones in each."
+        )
+    if not (bare and labelled):
+        return []
+    return [
+        f"There are no labels along {dim!r} in {bare[0].what}, so replicates were paired by "
+        "position. Label them, to have that checked."
+    ]
+
+
+def _shared(keys: Sequence[pd.Index]) -> pd.Index:
+    return keys[0][np.all([key.unique().get_indexer(keys[0]) >= 0 for key in keys], axis=0)]
+
+
+def _date_keys(dim: Hashable, labels: list[pd.Index]) -> tuple[list[pd.Index], list[str]]:
+    """Numbers to pair dates by: their stamps, or their days, months or years if that pairs more."""
+    stamps, notes = [_stamps(index) for index in labels], []
+    keys = [pd.Index(x) for x in stamps]
+    steps = [np.diff(np.sort(index.values)).min() for index in labels if len(index) > 1]
+    step = min((pd.Timedelta(x) / pd.Timedelta(days=1) for x in steps), default=1.0)
+    for period, (length, least_step) in _PERIODS.items():
+        coarser = [pd.Index(x // length) for x in stamps]
+        possible = step >= least_step and all(key.is_unique for key in coarser)
+        if possible and len(_shared(keys)) < len(_shared(coarser)):
+            keys = coarser
+            notes = [f"The stamps along {dim!r} differ within a {period}, and were paired by it."]
+    calendars = {str(getattr(index, "calendar", "standard")) for index in labels}
+    if len({name.replace("proleptic_gregorian", "standard") for name in calendars}) > 1:
+        notes.append(
+            f"The calendars along {dim!r} differ ({', '.join(sorted(calendars))}), and were paired "
+            "by year, month and day. That is right only if a date means the same weather in each."
+        )
+    return keys, notes
+
+
+def _stamps(dates: pd.Index) -> Ints:
+    """Microseconds in a calendar of 13 months of 32 days, which holds the dates of every other."""
+    radices = {"month": 13, "day": 32, "hour": 24, "minute": 60, "second": 60, "microsecond": 10**6}
+    total = np.asarray(dates.year, np.int64)
+    for name, radix in radices.items():
+        total = total * radix + np.asarray(getattr(dates, name), np.int64)
+    return total
+
+
+def _as_dates(index: pd.Index) -> pd.Index:
+    """Periods, Python's dates and zoned times as plain stamps; any other labels as they are."""
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    elif index.dtype == object and len(index) and isinstance(index[0], datetime.date):
+        index = pd.to_datetime(index)
+    if isinstance(index, pd.DatetimeIndex) and index.hasnans:
+        raise ValueError(
+            f"A date along {index.name!r} is missing. Drop that replicate, or date it."
+        )
+    return index.tz_convert(None) if getattr(index, "tz", None) else index
+
+
+def _dated(index: pd.Index | None) -> bool:
+    return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
+
+
+def _span(index: pd.Index) -> str:
+    if len(index) <= 3:
+        return ", ".join(map(in_words, index)) or "none"
+    return f"{in_words(index[0])}, {in_words(index[1])}, ..., {in_words(index[-1])}"

@@ -1,0 +1,123 @@
+"""A fit on predictors: the regression first, and then the spatial model of what that leaves."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._aliases import DistanceUnit, FieldsLike
+from .._data import Fields, Places, Replicates, check_training, read_fields, units
+from .._data.limits import require_values
+from .._data.pairing import pair
+from .._maps.means import EmpiricalMean, MeanValues
+from .._maps.predictors import Variable, regress
+from .._maps.surface import match
+from .._prediction import KrigingSystem, predictor_inputs
+from .._prediction.mean_error import KrigedMeanError
+from .._prediction.offsets import Interpolation, SummedError
+from .._prediction.predictor_inputs import PredictorsLike
+from .._recent import Recent
+from .._threads import single_blas_thread
+from .._types import Floats
+from . import stages
+from .models import spaced_models
+from .options import Options
+from .record import FitResult, PredictorFit
+
+_FIELDS_FOR_KRIGING = 20
+_LITTLE_EXPLAINED = 0.02
+
+
+@single_blas_thread()
+def take_off(
+    source: FieldsLike | Fields, predictors: PredictorsLike, unit: DistanceUnit | None
+) -> tuple[Fields, PredictorFit, list[str]]:
+    """The fields less their held-out regression, that regression, and what to tell the user."""
+    fine = predictor_inputs.as_series(source, "the fields")
+    arrays = [one.named_as(fine).expanded(fine.dims) for one in predictor_inputs.listed(predictors)]
+    layers = [
+        (k, levels)
+        for k, one in enumerate(arrays)
+        for levels in predictor_inputs.levels_of(one, fine.dims)
+    ]
+    (fine, *paired), notes = pair(
+        [fine, *(predictor_inputs.at_levels(arrays[k], levels) for k, levels in layers)]
+    )
+    fields = read_fields(fine.array, unit)
+    check_training(fields)
+    variables, values = [], []
+    for (k, levels), one in zip(layers, paired, strict=True):
+        what = f"{one.what} at {', '.join(map(str, levels))}" if levels else one.what
+        require_values(one.array.size, f"The array of {what}")
+        cells, read = predictor_inputs.stored(fields, one, None)
+        own_units = units.stated(one.array.attrs.get("units"))
+        values.append(read(cells.values))
+        variables.append(Variable.of(k, levels, what, own_units, read.places, values[-1]))
+    regression, held_out = regress(fields, [one.array.name for one in arrays], variables, values)
+    for variable, x in zip(regression.variables, values, strict=True):
+        notes += variable.gap_notes(x[:, variable.cells], "which were dropped")
+    if regression.explained < _LITTLE_EXPLAINED:
+        notes.append(
+            "The predictors explain next to nothing of the fields on held-out replicates. Check "
+            "that they cover the same region, and that a label means the same weather in both."
+        )
+    found = PredictorFit(regression, fields, held_out)
+    if not np.isnan(fields.values[:, ~regression.known]).all():  # short records
+        kriged = KrigedRegression(found)
+        found, held_out = kriged.whole_record(), kriged.to(fields.places)(held_out)
+    return replace(fields, values=fields.values - held_out), found, notes
+
+
+class KrigedRegression:
+    """The regression at any places, which takes a fit of its own to some of its fields."""
+
+    def __init__(self, record: PredictorFit) -> None:
+        self._record, self._recent = record, Recent[tuple[Interpolation, KrigedMeanError | None]](3)
+        self.regression, self.fields = record.regression, record.fields
+        self.held_out = record.held_out
+
+    @cached_property
+    def _sample(self) -> Floats:
+        whole = np.flatnonzero(~np.isnan(self.held_out).all(axis=1))
+        return self.held_out[
+            np.sort(np.random.default_rng(0).permutation(whole)[:_FIELDS_FOR_KRIGING])
+        ]
+
+    @cached_property
+    def _model(self) -> FitResult:
+        """Made when it is first needed. It is stationary, so that kriging is linear."""
+        if self._record.model is not None:
+            return self._record.model
+        replicates = Replicates(("replicate",), self._sample.shape[:1])
+        options = Options(mean=0.0, scale=None, precision="levels", method="map")
+        return stages.run(Fields(self._sample, self.fields.places, replicates), options)
+
+    def whole_record(self) -> PredictorFit:
+        """With the model, so that a loaded fit need not make it."""
+        return replace(self._record, model=self._model)
+
+    def to(self, places: Places) -> Interpolation:
+        return self._at(places)[0]
+
+    def add_error(self, mean: MeanValues, places: Places) -> MeanValues:
+        """A mean whose error includes that of kriging the regression to these places."""
+        if (error := self._at(places)[1]) is None:
+            return mean
+        total = error if mean.error is None else SummedError(mean.error, error, len(places))
+        return replace(mean, error=total)
+
+    def _at(self, places: Places) -> tuple[Interpolation, KrigedMeanError | None]:
+        return self._recent.get(places, lambda: self._krige(places))
+
+    def _krige(self, places: Places) -> tuple[Interpolation, KrigedMeanError | None]:
+        training = self.fields.places
+        index = match(places.geometry, training.points, places.points)
+        index = np.where(self.regression.known[index], index, -1)
+        if not len(unknown := np.flatnonzero(index < 0)):
+            return Interpolation(index), None
+        model, field = self._model, self._sample[0]
+        assert not isinstance(model.mean, EmpiricalMean)
+        models = spaced_models(model, model.mean.at, 1)
+        system = KrigingSystem.of(models, training, places.take(unknown))
+        variance = system.predictive(field[None]).moments()["sd"][0] ** 2
+        return Interpolation(index, system), KrigedMeanError(unknown, variance, system, field)

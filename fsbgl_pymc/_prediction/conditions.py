@@ -1,0 +1,119 @@
+"""What a result is conditional on: given fields, predictors, or both, paired by replicate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from .._aliases import FieldsLike
+from .._data import Fields, Places, Replicates, read_places
+from .._data.pairing import Series, pair
+from .._data.reading import read_replicates
+from .._types import Floats, warn
+from . import arguments, inputs
+from .inputs import ChunkedFields
+from .offsets import Regressed
+from .predictor_inputs import NewPredictors, PredictorsLike, as_series, needed, select
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    given: Fields | ChunkedFields
+    predictors: NewPredictors | None = None
+    held_out: Floats | None = None
+    """For the training fields, their regression, in place of `predictors`."""
+    empty: bool = False
+    """Nothing was given. `given` is then NaN at one place, as a kriging system needs one."""
+    truth: FieldsLike | None = None
+    """Fields to compare with, in the same order of replicates."""
+
+    def fitted(self) -> Floats | None:
+        """The regression at the training places, (N, n)."""
+        return self.held_out if self.predictors is None else self.predictors.load()
+
+
+def read(
+    training: Fields,
+    regressed: Regressed | None,
+    given: FieldsLike | None,
+    predictors: PredictorsLike | None,
+    *,
+    truth: FieldsLike | None = None,
+    lazy: bool = False,
+    what: str = "`given`",
+) -> Conditions:
+    """With neither `given` nor `predictors`, the training fields.
+
+    If `lazy`, and anything is chunked, the result's `given` is, and no value is read.
+    """
+    if regressed is None:
+        refuse(predictors)
+        chunked = inputs.chunked_fields_for(training, given) if lazy else None
+        fields = chunked or inputs.fields_for(training, given, what)
+        return Conditions(fields, truth=_matched(truth, fields))
+    if predictors is None:
+        if given is not None:
+            raise missing_predictors(regressed, what)
+        try:
+            truth = _matched(truth, regressed.fields)
+        except ValueError as error:
+            raise missing_predictors(regressed, "new fields") from error
+        return Conditions(regressed.fields, held_out=regressed.held_out, truth=truth)
+
+    named = {name: x for name, x in ((what, given), ("`truth`", truth)) if x is not None}
+    series = [as_series(x, name) for name, x in named.items()]
+    paired, notes = pair(
+        [*series, *select(regressed.regression, predictors)], training.replicates.dims
+    )
+    for note in notes:
+        warn(note)
+    new = NewPredictors.of(training, regressed.regression, paired[len(named) :])
+    lazy = lazy and any(one.array.chunks is not None for one in paired)
+    truth = None if truth is None else paired[len(named) - 1].array
+    if given is None:
+        return Conditions(_nothing(training, paired[0], lazy), new, empty=True, truth=truth)
+    chunked = inputs.unread_fields_for(training, paired[0].array) if lazy else None
+    return Conditions(
+        chunked or inputs.fields_for(training, paired[0].array, what), new, truth=truth
+    )
+
+
+def refuse(predictors: PredictorsLike | None) -> None:
+    if predictors is not None:
+        raise ValueError(
+            "This model was fitted without predictors, so it cannot use any. Leave out "
+            "`predictors`, or fit with them."
+        )
+
+
+def missing_predictors(regressed: Regressed, what: str) -> ValueError:
+    return ValueError(
+        f"This model was fitted with predictors, and needs them for {what} too. Pass "
+        f"`predictors` with {needed(regressed.regression)}, for the same replicates."
+    )
+
+
+def _matched(truth: FieldsLike | None, given: Fields | ChunkedFields) -> xr.DataArray | None:
+    if truth is None:
+        return None
+    assert isinstance(given, Fields)
+    return arguments.match_replicates(truth, given)
+
+
+def _nothing(training: Fields, like: Series, lazy: bool) -> Fields | ChunkedFields:
+    """Fields with the replicates of `like`, and no value, at the best-observed training place."""
+    places, best = training.places, np.argmin(np.isnan(training.values).sum(axis=0))
+    index = np.where(places.index == best, 0, -1)
+    place = replace(places, points=places.points[[best]], index=index)
+    replicates = _own_replicates(like, read_places(like.array), training)
+    if not lazy:
+        return Fields(np.full((replicates.count, 1), np.nan), place, replicates)
+    return ChunkedFields(None, replicates, inputs.ChunkReader(place, {}, {}, 1.0))
+
+
+def _own_replicates(one: Series, places: Places, training: Fields) -> Replicates:
+    """Without the layout of the array's places, or what else describes it, such as its height."""
+    replicates = read_replicates(one.array, places)
+    usual = training.replicates.dims
+    coords = {name: x for name, x in replicates.coords.items() if x.ndim or name in usual}
+    return replace(replicates, coords=coords, order=())

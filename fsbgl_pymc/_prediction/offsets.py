@@ -1,0 +1,91 @@
+"""A regression on predictors, as an offset for each replicate.
+
+It is taken off the given values, the rest is kriged, and it is added back at the targets. It is
+known at the training places, and is itself kriged to any others.
+"""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from .._data import Fields, Places
+from .._maps.means import MeanError
+from .._maps.predictors import PredictorRegression
+from .._maps.sites import Sites
+from .._recent import Recent
+from .._types import Floats, Ints
+from .kriging import Conditioner
+from .system import KrigingSystem
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolation:
+    """From the regression at the n training places to that at m others."""
+
+    index: Ints
+    """(m,): the training place that each is; or -1 for the targets of `system`."""
+    system: KrigingSystem | None = None
+    _conditioner: Recent[Conditioner] = field(default_factory=lambda: Recent(1))
+
+    def __call__(self, fitted: Floats) -> Floats:
+        """(N, m), from (N, n). A replicate that is all NaN stays so."""
+        values, whole = fitted[:, self.index], ~np.isnan(fitted).all(axis=1)
+        if (system := self.system) is not None and whole.any():
+            known = fitted[whole]
+            missing = np.isnan(known[:1])
+            conditioner = self._conditioner.get(None, lambda: next(system.conditioners(missing)))
+            kriged = system.predict(system.middle, conditioner, known, variance=False)
+            values[np.ix_(whole, self.index < 0)] = kriged.mean
+        return values
+
+
+class Regressed(Protocol):
+    """What a fit with predictors has besides its spatial model."""
+
+    regression: PredictorRegression
+    fields: Fields
+    """The training fields, with the regression in them."""
+    held_out: Floats
+    """(N, n): the regression in each of them, as fitted without it."""
+
+    def to(self, places: Places) -> Interpolation: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Where the regression is needed. Without predictors that is nowhere. Workers get a copy."""
+
+    targets: Interpolation | None = None
+    given: Interpolation | Sites | None = None
+    """Sites are cells that average the targets."""
+
+    def split(self, values: Floats, fitted: Floats | None) -> tuple[Floats, Floats]:
+        """The (N, n) given values less the regression, and the regression at the targets."""
+        if self.targets is None or fitted is None:
+            return values, np.array(0.0)
+        offset = self.targets(fitted)
+        if isinstance(self.given, Sites):
+            return values - self.given.observe(offset), offset
+        if self.given is None:
+            return values, offset
+        return values - (offset if self.given is self.targets else self.given(fitted)), offset
+
+
+class SummedError:
+    """A `MeanError` that is the sum of two independent ones, among `count` places."""
+
+    def __init__(self, first: MeanError, second: MeanError, count: int) -> None:
+        self._parts, self.index = (first, second), np.union1d(first.index, second.index)
+        total = sum(np.bincount(part.index, part.variance, count) for part in self._parts)
+        self.variance: Floats = np.asarray(total)[self.index]
+
+    def variance_of_sums(self, weights: Floats) -> Floats:
+        first, second = self._parts
+        return first.variance_of_sums(weights) + second.variance_of_sums(weights)
+
+    def draw(self, draws: int, rngs: list[np.random.Generator]) -> Floats:
+        total = np.zeros((draws, len(rngs), len(self.index)))
+        for part in self._parts:
+            total[..., np.searchsorted(self.index, part.index)] += part.draw(draws, rngs)
+        return total
