@@ -36,9 +36,9 @@ def read_grid(folder: str | Path, source: str, variable: str) -> xr.DataArray:
 
 
 def read(folder: str | Path) -> tuple[Split, Split]:
-    """The training days and the rest, with E-OBS at the cells that have no gap."""
-    fine = read_grid(folder, "EOBS", "tas")
-    fine = fine.where(fine.notnull().all("time"))
+    """The training days and the rest, with E-OBS at the 324 cells where it lacks no tas or pr."""
+    fine, rain = (read_grid(folder, "EOBS", name) for name in ("tas", "pr"))
+    fine = fine.where(fine.notnull().all("time") & rain.notnull().all("time"))
     coarse = [read_grid(folder, "NCEP", name) for name in PREDICTORS]
     train, test = slice(TRAINING_DAYS), slice(TRAINING_DAYS, None)
     return (fine[train], [x[train] for x in coarse]), (fine[test], [x[test] for x in coarse])
@@ -56,22 +56,9 @@ def ridge(train: Split, test: Split) -> dict[str, float]:
         (np.hstack([_matrix(one) for one in coarse]), _matrix(fine))
         for fine, coarse in (train, test)
     )
-    x, new_x = ((values - x.mean(axis=0)) / x.std(axis=0) for values in (x, new_x))
-
-    def predict(rows: np.ndarray, at: np.ndarray, penalty: float) -> np.ndarray:
-        centre = x[rows].mean(axis=0)
-        gram = (x[rows] - centre).T @ (x[rows] - centre) + penalty * np.eye(x.shape[1])
-        slopes = np.linalg.solve(gram, (x[rows] - centre).T @ y[rows])
-        return y[rows].mean(axis=0) + (at - centre) @ slopes
-
-    def held_out(penalty: float) -> np.ndarray:
-        blocks = np.array_split(days, 10)
-        return y - np.vstack([predict(np.delete(days, b), x[b], penalty) for b in blocks])
-
-    days = np.arange(len(x))
-    penalty = min(10 ** np.arange(-2, 4, 0.25), key=lambda value: np.mean(held_out(value) ** 2))
-    sd = np.sqrt(np.mean(held_out(penalty) ** 2, axis=0))
-    return rivals.gaussian_scores(new_y - predict(days, new_x, penalty), sd)
+    centre, spread = x.mean(axis=0), x.std(axis=0)
+    mean, sd = rivals.ridge((x - centre) / spread, y, (new_x - centre) / spread)
+    return rivals.gaussian_scores(new_y - mean, sd)
 
 
 def kriging(train: Split, test: Split) -> dict[str, float]:

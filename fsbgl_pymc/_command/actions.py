@@ -178,7 +178,10 @@ def _score(args: Namespace) -> Outcome:
     fit, given, new = _given(args)
     with _progress("Scoring", args):
         scores = fit.score(
-            truth, given, predictors=new, **inputs.chosen(args, "weights", "averaged", "posterior_draws")
+            truth,
+            given,
+            predictors=new,
+            **inputs.chosen(args, "weights", "averaged", "posterior_draws"),
         )
     facts = {str(name): float(value) for name, value in scores.items()}
     return "\n".join(f"{name:<12}{value:>10.4g}" for name, value in facts.items()), facts

@@ -190,7 +190,12 @@ def _add_reading(parser: ArgumentParser) -> None:
 
 def _add_given(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("what to condition on").add_argument
-    add("--given", nargs="+", metavar="FILE", help="(default: the training fields, or none with --predictors)")
+    add(
+        "--given",
+        nargs="+",
+        metavar="FILE",
+        help="(default: the training fields, or none with --predictors)",
+    )
     _add_predictors(add, "new fields of the predictors that the fit has")
     add("--averaged", action="store_true", help="the given values are averages over their cells")
     add("--posterior-draws", type=int, metavar="N", help="how many to mix over")

@@ -57,7 +57,8 @@ def read(
         try:
             truth = _matched(truth, regressed.fields)
         except ValueError as error:
-            raise missing_predictors(regressed, "new fields") from error
+            needs = missing_predictors(regressed, "new fields")
+            raise ValueError(f"{needs} Against the training fields: {error}") from None
         return Conditions(regressed.fields, held_out=regressed.held_out, truth=truth)
 
     named = {name: x for name, x in ((what, given), ("`truth`", truth)) if x is not None}

@@ -1,6 +1,7 @@
 """Read `predictors=`: for training, and later in the terms of the training."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -47,7 +48,7 @@ def listed(predictors: PredictorsLike) -> list[Series]:
     sources: list[FieldsLike] = []
     for entry in predictors if isinstance(predictors, list | tuple) else [predictors]:
         if isinstance(entry, xr.Dataset):
-            sources += [pick_variable(entry, name) for name in _variables_of(entry)]
+            sources += _variables_of(entry)
         else:
             sources.append(entry)
     if not sources:
@@ -56,17 +57,16 @@ def listed(predictors: PredictorsLike) -> list[Series]:
     return [as_series(source, _called(names, k)) for k, source in enumerate(sources)]
 
 
-def _variables_of(dataset: xr.Dataset) -> list[Hashable]:
+def _variables_of(dataset: xr.Dataset) -> list[xr.DataArray]:
     """Its fields, which may lie on several grids."""
-    located = []
+    found = []
     for name, array in dataset.data_vars.items():
-        try:
-            several = array.ndim > len(read_places(array).dims)
-        except ValueError:
-            continue
-        if several and array.dtype.kind in "fiu" and name in field_names(dataset[[name]]):
-            located.append(name)
-    return located or field_names(dataset)
+        own = dataset.drop_dims([dim for dim in dataset.dims if dim not in array.dims])
+        with suppress(ValueError):  # it has no places, as the bounds of a time have none
+            if name in field_names(own):
+                found.append(pick_variable(own, name))
+    replicated = [array for array in found if array.ndim > len(read_places(array).dims)]
+    return replicated or [pick_variable(dataset, name) for name in field_names(dataset)]
 
 
 def _called(names: Sequence[Hashable], position: int) -> str:

@@ -56,7 +56,7 @@ def test_hours_and_lone_days_are_not_paired_loosely():
 def test_position_pairs_only_what_has_no_labels_and_one_length():
     assert positions(series(3), series(3, "b", "replicate")) == ([[0, 1, 2]] * 2, "")
     assert "paired by position" in positions(series(DAYS), series(8, "b"))[1]
-    with pytest.raises(ValueError, match="no labels along 'time' in b.*8 in a, 7 in b"):
+    with pytest.raises(ValueError, match=r"no labels along 'time' in b.*8 in a, 7 in b"):
         positions(series(DAYS), series(7, "b"))
     with pytest.raises(ValueError, match="time=2004-02-25 occurs twice in b"):
         positions(series(DAYS), series(DAYS[[0, 0, 1]], "b"))

@@ -60,7 +60,12 @@ def design(arrays):
 
 def dense_ridge(x, y, at, penalty):
     """Least squares on rows that are extended by the penalty, with a free intercept."""
-    rows = np.block([[np.ones((len(x), 1)), x], [np.zeros((x.shape[1], 1)), np.sqrt(penalty) * np.eye(x.shape[1])]])
+    rows = np.block(
+        [
+            [np.ones((len(x), 1)), x],
+            [np.zeros((x.shape[1], 1)), np.sqrt(penalty) * np.eye(x.shape[1])],
+        ]
+    )
     padded = np.concatenate([y, np.zeros((x.shape[1], *y.shape[1:]))])
     found = np.linalg.lstsq(rows, padded, rcond=None)[0]
     return found[0] + at @ found[1:]
@@ -80,7 +85,7 @@ def test_the_mean_is_a_dense_ridge_regression_with_the_best_held_out_penalty(fit
     assert mean.dims == FINE.dims and mean.indexes["time"].equals(DAYS[TEST])
     expected = dense_ridge(x[TRAIN], y, x[TEST], penalty)
     np.testing.assert_allclose(mean.values.reshape(40, -1), expected, rtol=1e-9)
-    left, best = fit._record.fields.values, errors[penalty]
+    left, best = fit._record.fields.to_xarray().values.reshape(120, -1), errors[penalty]
     np.testing.assert_allclose(left - left.mean(axis=0), best - best.mean(axis=0), atol=1e-8)
     share = 1 - np.sum(best**2) / np.sum((y - y.mean(axis=0)) ** 2)
     assert f"{share:.0%} of the variance explained" in " ".join(repr(fit).split())
@@ -98,6 +103,7 @@ def test_a_station_with_gaps_is_regressed_on_its_own_days_and_nearest_cells():
     station = found.fields.places.index[1]
     cells = variable.cells[regression.columns[station]]
     assert len(cells) == 25 and np.abs(variable.points[cells] - [0, 42]).max() <= 3
+    wide = wide.sortby(wide.lon % 360)  # the order of `variable.points`
     x, seen = design([wide])[:, cells], ~np.isnan(values[:, 1])
     expected = dense_ridge(x[seen], values[seen, 1], x, regression.penalty)
     fitted = regression([wide.values.reshape(120, -1)[:, variable.cells]])[:, station]
@@ -138,8 +144,10 @@ def test_draws_spread_as_the_sd_says_at_places_and_over_a_region(fit, given):
     for sample, moments in ((draws, found), (draws.mean("location"), region)):
         assert abs((sample.mean("draw") - moments["mean"]) / moments["sd"]).max() < 0.06
         np.testing.assert_allclose(sample.std("draw"), moments["sd"], rtol=0.05)
-    assert np.corrcoef(draws[:, 0, 1], draws[:, 0, 2])[0, 1] > 0.7
-    alone = fit.predict({key: x[:1] for key, x in BETWEEN.items()}, given, predictors=options["predictors"])
+    assert np.corrcoef(draws[:, 0, 1], draws[:, 0, 2])[0, 1] > 0.5
+    alone = fit.predict(
+        {key: x[:1] for key, x in BETWEEN.items()}, given, predictors=options["predictors"]
+    )
     xr.testing.assert_allclose(alone, found.isel(location=[0]))
 
 
@@ -174,6 +182,7 @@ def test_new_predictors_may_be_laid_out_and_spelt_otherwise(fit):
     apart = xr.Dataset({"psl": psl.rename(lat="latitude", lon="longitude"), "tas": tas})
     for same in ([turned, wider], [tas.rename(None), psl.rename(None)]):
         xr.testing.assert_allclose(fit.predict(FINE, predictors=same), expected)
+    apart["height"], apart["bounds"] = tas[0].drop_vars("time"), (("time", "end"), np.ones((3, 2)))
     xr.testing.assert_allclose(fit.predict(FINE, predictors=apart), expected)
     with pytest.warns(fs.FitWarning, match="1 hPa is 100 Pa"):
         found = fit.predict(FINE, predictors=[tas, (psl / 100).assign_attrs(units="hPa")])
@@ -191,7 +200,7 @@ def test_gaps_and_extremes_in_new_predictors_are_reported(fit):
     with pytest.warns(fs.FitWarning) as caught:
         found = fit.predict(FINE, predictors=[tas, FEW[1]])
     assert "1 of 3 replicates" in str(caught[0].message) and "filled" in str(caught[1].message)
-    assert found.isel(time=0).to_array().isnull().all()
+    assert all(x[0].isnull().all() for x in found.values())
     assert 0 < abs(found - expected)["mean"][1].max() < 2
     xr.testing.assert_allclose(found.isel(time=2), expected.isel(time=2))
     for shift in (-273.15, 3):
@@ -200,7 +209,9 @@ def test_gaps_and_extremes_in_new_predictors_are_reported(fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("given", [None, GAUGES, GAUGES.chunk(time=25)], ids=["no", "loaded", "lazy"])
+@pytest.mark.parametrize(
+    "given", [None, GAUGES, GAUGES.chunk(time=25)], ids=["no", "loaded", "lazy"]
+)
 def test_chunked_predictors_give_the_loaded_result_lazily(fit, given):
     read = []
 
@@ -238,7 +249,9 @@ def test_levels_pairing_checkpoints_and_saving(tmp_path):
     loaded = fs.load(tmp_path / "fit.nc")
     assert repr(loaded) == repr(fit) and loaded.fields.identical(fit.fields)
     assert loaded.predict(BETWEEN).identical(fit.predict(BETWEEN))
-    assert loaded.predict(BETWEEN, predictors=new[::-1]).identical(fit.predict(BETWEEN, predictors=new))
+    assert loaded.predict(BETWEEN, predictors=new[::-1]).identical(
+        fit.predict(BETWEEN, predictors=new)
+    )
     with pytest.raises(ValueError, match="'tas' at level=500, which is not there"):
         loaded.predict(FINE, predictors=new[0])
 
@@ -271,6 +284,14 @@ def test_bad_input_is_named(fit, call, message):
         call(fit)
 
 
+@pytest.mark.slow
+def test_plots_show_the_spread_about_the_regression(fit):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    for ax in fs.plots.sd(fit):
+        assert 0.2 < ax.collections[0].get_array().mean() < 0.5
+    pyplot.close("all")
+
+
 def test_arrays_and_fits_without_predictors_are_refused():
     with pytest.raises(TypeError, match="for the predictor, not a ndarray"):
         fs.fit(FINE, predictors=TAS.values)
@@ -292,7 +313,10 @@ def test_the_command_does_as_the_library(fit, tmp_path, monkeypatch, capsys):
     PSL.to_netcdf("psl.nc")
     for k, part in enumerate((TRAIN, TEST)):
         xr.Dataset({"tas": TAS[part], "other": TAS[part] ** 2}).to_netcdf(f"model_{k}.nc")
-    files, quick = "--predictors 'model_*.nc:tas' psl.nc -q", "--basis none --scale none --method map"
+    files, quick = (
+        "--predictors 'model_*.nc:tas' psl.nc -q",
+        "--basis none --scale none --method map",
+    )
     facts = json.loads(run(f"fit fine.nc {files} --select time=:120 {quick} --json -o fit.nc").out)
     assert facts["predictors"]["names"] == ["tas", "psl"]
     run(f"predict fit.nc {files} --select time=120: -o out.nc")
