@@ -40,8 +40,7 @@ def perform(args: Namespace, interruption: Interruption) -> Outcome:
 def _fit(args: Namespace, interruption: Interruption) -> Outcome:
     output = outputs.checked_output(args)
     fields = read_fields(inputs.fields(args.data, args), args.unit)
-    model = {"predictors": predictors(args)} | inputs.model(args)
-    partial = _partial_name(output)
+    coarse, model, partial = predictors(args), inputs.model(args), _partial_name(output)
     from .._fitting import fit, storage
 
     def keep(stage: "Fit") -> None:
@@ -51,7 +50,12 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
 
     try:
         result = fit(
-            fields, **model, random_seed=args.seed, progressbar=not args.quiet, checkpoint=keep
+            fields,
+            predictors=coarse,
+            **model,
+            random_seed=args.seed,
+            progressbar=not args.quiet,
+            checkpoint=keep,
         )
         interruption.check()
         keep(result)
@@ -151,17 +155,19 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
     at = targets(args, training, source)
     outputs.check_places(at, output)
     count = _count(training, given, new)
-    options = {"predictors": new} | inputs.chosen(args, "averaged", "posterior_draws")
+    options = inputs.chosen(args, "averaged", "posterior_draws")
     if args.command == "predict":
         options |= inputs.chosen(args, "quantiles", "exceed")
         _require_room(at, count * (3 + len(args.quantiles or ()) + len(args.exceed or ())))
         with _progress("Predicting", args):
-            result = fit.predict(at, given, **options)
+            result = fit.predict(at, given, predictors=new, **options)
     else:
         options |= inputs.chosen(args, "draws", "latent", "conditional")
         _require_room(at, args.draws * (1 if args.conditional is False and not new else count))
         with _progress("Simulating", args):
-            result = fit.simulate(at, given, random_seed=args.seed, **options).to_dataset()
+            result = fit.simulate(
+                at, given, predictors=new, random_seed=args.seed, **options
+            ).to_dataset()
     outputs.write(result, output)
     names, sizes = list(map(str, result.data_vars)), {str(d): n for d, n in result.sizes.items()}
     shape = ", ".join(f"{dim}: {size:,}" for dim, size in sizes.items())

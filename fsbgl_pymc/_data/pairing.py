@@ -55,7 +55,7 @@ class Series:
         if len(found) != 1:
             return self
         ((own, dim),), labels = found, self.labels(found[0][0])
-        array = self.array.drop_vars(dim, errors="ignore").rename({own: dim})
+        array = self.array.drop_vars([dim], errors="ignore").rename({own: dim})
         if labels is not None and dim not in array.indexes:
             array = array.assign_coords({dim: labels.rename(dim)})
         return Series(self.what, array, tuple(dim if d == own else d for d in self.dims))
@@ -106,7 +106,7 @@ def _taken(one: Series, dim: Hashable, rows: Ints) -> Series:
 
 
 def _repeated(one: Series, dim: Hashable, model: Series) -> Series:
-    array = one.array.drop_vars(dim, errors="ignore").expand_dims({dim: model.array.sizes[dim]})
+    array = one.array.drop_vars([dim], errors="ignore").expand_dims({dim: model.array.sizes[dim]})
     if dim in model.array.indexes:
         array = array.assign_coords(model.array[dim].reset_coords(drop=True).coords)
     return Series(one.what, array, (dim, *one.dims))

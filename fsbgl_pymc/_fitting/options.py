@@ -116,7 +116,7 @@ def _check_parameter(name: str, value: Parameter) -> None:
     if value is None or isinstance(value, Real):
         return
     alone = is_distribution(value) and sum(map(is_distribution, ancestors([value]))) == 1
-    if not alone or getattr(value, "ndim", 0):
+    if not alone or getattr(value, "ndim", None):
         raise TypeError(
             f"In fit, `{name}` must be a number or one distribution with fixed parameters, such as "
             "pm.Gamma.dist(4, 0.5). For anything else, put FullScale in a model of your own."

@@ -49,7 +49,7 @@ class Fit(Predictor, Assessor):
     def __init__(self, record: FitResult) -> None:
         self._record, self._training, mean = record, record.fields, record.mean
         self._mean = KrigedMean(mean, record) if isinstance(mean, EmpiricalMean) else mean
-        self._regressed = record.predictors and KrigedRegression(record.predictors)
+        self._regressed = KrigedRegression(record.predictors) if record.predictors else None
 
     def __repr__(self) -> str:
         return report.describe(self._record)
@@ -156,9 +156,9 @@ class Fit(Predictor, Assessor):
 
     def _whole_record(self) -> FitResult:
         """With the fits that krige a mean and a regression, so a loaded fit need not make them."""
-        record = replace(
-            self._record, predictors=self._regressed and self._regressed.whole_record()
-        )
+        record = self._record
+        if self._regressed is not None:
+            record = replace(record, predictors=self._regressed.whole_record())
         if isinstance(self._mean, KrigedMean):
             return replace(record, mean_model=self._mean.fit)
         return record

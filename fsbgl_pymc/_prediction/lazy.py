@@ -82,7 +82,8 @@ def map_chunks(
     )
     variables += predictors.variables if predictors else ()
     chunks = _replicate_chunks(variables, len(dims))
-    read, regress = None if given.variable is None else given.read, predictors and predictors.read
+    read = None if given.variable is None else given.read
+    regress = None if predictors is None else predictors.read
     job = _Job(uuid.uuid4().hex, system, task, read, regress, offsets, targets)
 
     outer = [f"r{i}" for i in range(len(dims))]
@@ -90,7 +91,7 @@ def map_chunks(
     arrays: list[object] = []
     for k, variable in enumerate(variables):
         spatial = [f"g{k}_{i}" for i in range(variable.ndim - len(dims))]
-        whole = dict(zip(variable.dims, (*chunks, *[-1] * len(spatial)), strict=True))
+        whole = dict.fromkeys(variable.dims, -1) | dict(zip(dims, chunks, strict=True))
         arrays += [variable.chunk(whole).data, (*outer, *spatial)]
     data = da.blockwise(
         _run,

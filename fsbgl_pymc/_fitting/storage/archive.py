@@ -7,7 +7,7 @@ import posixpath
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import netCDF4
 import numpy as np
@@ -74,7 +74,7 @@ def _write_variable(
     for dim, size in zip(dims, array.shape, strict=True):
         if dim not in group.dimensions:
             group.createDimension(dim, size)
-    compression = "zlib" if array.nbytes >= _COMPRESS_FROM else None
+    compression: Literal["zlib"] | None = "zlib" if array.nbytes >= _COMPRESS_FROM else None
     native = array.astype(array.dtype.newbyteorder("="), copy=False)
     variable = group.createVariable(
         name, native.dtype, dims, compression=compression, complevel=1, fill_value=False

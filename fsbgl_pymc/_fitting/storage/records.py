@@ -64,7 +64,7 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "precision": graph.put("precision", record.precision, *square),
         "penalty": (
             graph.put("penalty", np.asarray(penalty), *square)
-            if np.ndim(penalty)
+            if penalty is not None and np.ndim(penalty)
             else optional_float(penalty)
         ),
         "path": write_variables(

@@ -27,7 +27,8 @@ class Ridge:
 
     def held_out_errors(self, penalty: float) -> Floats:
         """(N, g): each value less its prediction from the other blocks of rows."""
-        return np.vstack([y - x @ _solve(*sums, penalty) for x, y, *sums in self._blocks()])
+        blocks = self._blocks()
+        return np.vstack([y - x @ _solve(gram, moment, penalty) for x, y, gram, moment in blocks])
 
     def held_out_squares(self) -> Floats:
         """(penalties, g): the sums of squares of those errors, for each of `PENALTIES`."""

@@ -116,7 +116,7 @@ class Variable:
         gaps = np.isnan(scores)
         alike: dict[bytes, list[int]] = {}
         for row in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
-            alike.setdefault(gaps[row].tobytes(), []).append(row)
+            alike.setdefault(gaps[row].tobytes(), []).append(int(row))
         for rows in alike.values():
             lost, seen = np.flatnonzero(gaps[rows[0]]), np.flatnonzero(~gaps[rows[0]])
             near = seen[self.geometry.neighbours(points[seen], points[lost], _FILLED_FROM)[1]]
