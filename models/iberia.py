@@ -18,7 +18,7 @@ import fsbgl_pymc as fs
 
 from . import datasets, markdown, rivals
 
-SOURCE = "the folder `data` of https://github.com/SantanderMetGroup/climate4R.datasets"
+SOURCE = "the Iberian .rda files of https://github.com/SantanderMetGroup/climate4R.datasets"
 PREDICTORS = ("tas", "psl", "ta850", "hus850")
 TRAINING_DAYS = 1354
 Split = tuple[xr.DataArray, list[xr.DataArray]]
