@@ -11,10 +11,16 @@ from .._maps.surface import match
 from .._prediction import KrigingSystem
 from .._prediction.mean_error import KrigedMeanError
 from .._small_scale import Markov, Vecchia
+from .._threads import single_blas_thread
+from .._types import Floats
 from . import stages
+from .mean_roughness import Residuals, Smoothing, choose_smoothing
 from .models import spaced_models
 from .options import Options
 from .record import FitResult
+
+_NEIGHBOURS, _SHRINKAGE = "error_neighbours", "error_shrinkage"
+"""The `Smoothing` among the figures of the mean's fit. Without them its error is stationary."""
 
 
 class KrigedMean:
@@ -33,7 +39,13 @@ class KrigedMean:
         options = Options(mean="constant", precision="levels", method="map")
         if isinstance(markov := owner.small_scale, Markov):
             options = replace(options, engine=Vecchia(markov.neighbours))
-        return stages.run(field, options)
+        fit = stages.run(field, options)
+        with single_blas_thread():
+            smoothing = choose_smoothing(_system(fit, field.places), values)
+        if smoothing is None:
+            return fit
+        chosen = {_NEIGHBOURS: smoothing.neighbours, _SHRINKAGE: smoothing.shrinkage}
+        return replace(fit, figures=fit.figures | chosen)
 
     def at(self, places: Places) -> MeanValues:
         training, known = self._owner.fields.places, self._values
@@ -42,10 +54,26 @@ class KrigedMean:
         unknown = np.flatnonzero(np.isnan(values))
         if not len(unknown) or (fit := self.fit) is None:
             return MeanValues(np.where(np.isnan(values), np.nanmean(known), values))
-        assert not isinstance(fit.mean, EmpiricalMean)
-        models = spaced_models(fit, fit.mean.at, 1)
-        system = KrigingSystem.of(models, training, places.take(unknown))
+        system = _system(fit, places.take(unknown))
         kriged = system.predictive(known[None]).moments()
-        values[unknown] = kriged["mean"][0]
-        error = KrigedMeanError(unknown, kriged["sd"][0] ** 2, system.centred(), known)
+        values[unknown], sd = kriged["mean"][0], kriged["sd"][0]
+        factor = self._sd_factor(fit, system.targets, sd**2)
+        error = KrigedMeanError(unknown, sd, factor, system.centred(), known)
         return MeanValues(values, error=error)
+
+    def _sd_factor(self, fit: FitResult, points: Floats, variance: Floats) -> Floats:
+        if _NEIGHBOURS not in fit.figures:
+            return np.ones(len(points))
+        smoothing = Smoothing(int(fit.figures[_NEIGHBOURS]), fit.figures[_SHRINKAGE])
+        return self._residuals.sd_factor(smoothing, points, variance)
+
+    @cached_property
+    def _residuals(self) -> Residuals:
+        assert self.fit is not None
+        return Residuals.of(_system(self.fit, self.fit.fields.places), self._values[None])[0]
+
+
+def _system(fit: FitResult, at: Places) -> KrigingSystem:
+    """From the training places to `at`, under the fit to the mean."""
+    assert not isinstance(fit.mean, EmpiricalMean)
+    return KrigingSystem.of(spaced_models(fit, fit.mean.at, 1), fit.fields.places, at)

@@ -12,17 +12,23 @@ from .system import KrigingSystem
 
 
 class KrigedMeanError:
-    """A `MeanError`. The targets of `system`, whose mean is 0, are the places `index`."""
+    """A `MeanError`: that of `system`, which has this `sd`, times a `factor` at each place.
 
-    def __init__(self, index: Ints, variance: Floats, system: KrigingSystem, known: Floats) -> None:
-        self.index, self.variance, self._system = index, variance, system.for_joint_results()
+    The targets of `system`, whose mean is 0, are the places `index`.
+    """
+
+    def __init__(
+        self, index: Ints, sd: Floats, factor: Floats, system: KrigingSystem, known: Floats
+    ) -> None:
+        self.index, self.variance = index, (factor * sd) ** 2
+        self._factor, self._system = factor, system.for_joint_results()
         self._exact = 0 * known[None]  # no error where the mean is known, and NaN elsewhere
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_simulator"}
 
     def variance_of_sums(self, weights: Floats) -> Floats:
-        (sums,) = weighted_sums(self._system, self._exact, weights[:, self.index])
+        (sums,) = weighted_sums(self._system, self._exact, weights[:, self.index] * self._factor)
         return sums.sd[0] ** 2
 
     @cached_property
@@ -32,4 +38,4 @@ class KrigedMeanError:
     def draw(self, draws: int, rngs: list[np.random.Generator]) -> Floats:
         simulator, conditioners = self._simulator
         exact = np.repeat(self._exact, len(rngs), axis=0)
-        return simulator.draw(exact, draws, False, rngs, conditioners)
+        return self._factor * simulator.draw(exact, draws, False, rngs, conditioners)
