@@ -15,7 +15,7 @@ from .._threads import single_blas_thread
 from .._types import Floats
 from . import stages
 from .mean_roughness import Residuals, Smoothing, choose_smoothing
-from .models import spaced_models
+from .models import parameter_draws, spaced_models
 from .options import Options
 from .record import FitResult
 
@@ -39,13 +39,11 @@ class KrigedMean:
         options = Options(mean="constant", precision="levels", method="map")
         if isinstance(markov := owner.small_scale, Markov):
             options = replace(options, engine=Vecchia(markov.neighbours))
-        fit = stages.run(field, options)
         with single_blas_thread():
-            smoothing = choose_smoothing(_system(fit, field.places), values)
-        if smoothing is None:
-            return fit
-        chosen = {_NEIGHBOURS: smoothing.neighbours, _SHRINKAGE: smoothing.shrinkage}
-        return replace(fit, figures=fit.figures | chosen)
+            fit = stages.run(field, options)
+            if field.places.index.ndim > 1:
+                fit = _without_idle_nugget(fit, options)
+            return _with_local_error(fit)
 
     def at(self, places: Places) -> MeanValues:
         training, known = self._owner.fields.places, self._values
@@ -65,12 +63,39 @@ class KrigedMean:
         if _NEIGHBOURS not in fit.figures:
             return np.ones(len(points))
         smoothing = Smoothing(int(fit.figures[_NEIGHBOURS]), fit.figures[_SHRINKAGE])
-        return self._residuals.sd_factor(smoothing, points, variance)
+        return self._left_out.sd_factor(smoothing, points, variance)
 
     @cached_property
-    def _residuals(self) -> Residuals:
+    def _left_out(self) -> Residuals:
         assert self.fit is not None
-        return Residuals.of(_system(self.fit, self.fit.fields.places), self._values[None])[0]
+        return _residuals(self.fit)
+
+
+def _without_idle_nugget(fit: FitResult, options: Options) -> FitResult:
+    """The fit with next to no nugget, unless the nugget earns its place by the BIC.
+
+    A grid has no close pairs to tell a nugget from a rough field. Its prior then keeps it large,
+    and it would be added to the error everywhere between the cells.
+    """
+    values, residuals = fit.fields.values, _residuals(fit)
+    least = float(max(1e-3 * np.median(residuals.variances), 1e-8 * np.nanvar(values)))
+    if parameter_draws(fit)["nugget"].item() < 10 * least:
+        return fit
+    plain = stages.run(fit.fields, replace(options, nugget=least))
+    gain = fit.figures["log_likelihood"] - plain.figures["log_likelihood"]
+    return fit if gain > np.log(len(residuals.points)) / 2 else plain
+
+
+def _with_local_error(fit: FitResult) -> FitResult:
+    smoothing = choose_smoothing(_system(fit, fit.fields.places), fit.fields.values[0])
+    if smoothing is None:
+        return fit
+    chosen = {_NEIGHBOURS: smoothing.neighbours, _SHRINKAGE: smoothing.shrinkage}
+    return replace(fit, figures=fit.figures | chosen)
+
+
+def _residuals(fit: FitResult) -> Residuals:
+    return Residuals.of(_system(fit, fit.fields.places), fit.fields.values)[0]
 
 
 def _system(fit: FitResult, at: Places) -> KrigingSystem:
