@@ -93,7 +93,9 @@ def test_a_stationary_mean_keeps_one_error_and_needs_no_nugget():
     assert fs.Fit(fit._mean.fit).parameters["nugget"] < 1e-3
 
 
-def test_a_nugget_that_the_mean_plainly_has_is_kept():
-    fine = grid(False, AXIS, AXIS, count=1)
-    fit = fit_to(0.5 * fine + 3 * np.sin(13 * fine.x) * np.cos(11 * fine.y))
+def test_a_nugget_that_the_likelihood_needs_is_kept():
+    noise = grid(False, AXIS, AXIS, count=1)
+    truth = 0.5 * noise + 3 * np.sin(13 * noise.x) * np.cos(13 * noise.y)
+    fit = fit_to(truth)
     assert fs.Fit(fit._mean.fit).parameters["nugget"] == pytest.approx(0.25, rel=0.4)
+    assert 0.9 < fit.score(truth[:, 1::2, 1::2], truth[:, ::2, ::2])["coverage"] < 0.99

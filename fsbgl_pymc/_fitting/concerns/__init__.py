@@ -4,7 +4,7 @@ from ..._data import Fields
 from ..._pymc.inference.laplace import laplace_warning
 from ..._types import Floats
 from ..record import FitResult
-from . import marginal, parameters, replicates, suspects
+from . import marginal, mean, parameters, replicates, suspects
 
 __all__ = ["about_data", "concerns", "urgent"]
 
@@ -35,6 +35,7 @@ def concerns(record: FitResult) -> list[str]:
         *urgent(record),
         *record.notes,
         *parameters.warnings(record),
+        *mean.warnings(record),
         *replicates.correlation_warnings(record),
     ]
     return list(dict.fromkeys(found))
