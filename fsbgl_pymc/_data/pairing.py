@@ -140,7 +140,7 @@ def _common(dim: Hashable, series: list[Series]) -> tuple[list[Ints], list[str]]
     ]
     if dropped:
         notes.append(
-            f"{len(shared):,} labels along {dim!r} were paired. Those without a partner were "
+            f"Pairing along {dim!r} kept {len(shared):,}. Replicates without a partner were "
             f"dropped: {'; '.join(dict.fromkeys(dropped))}."
         )
     return positions, notes
