@@ -119,5 +119,6 @@ class KrigedRegression:
         assert not isinstance(model.mean, EmpiricalMean)
         models = spaced_models(model, model.mean.at, 1)
         system = KrigingSystem.of(models, training, places.take(unknown))
-        variance = system.predictive(field[None]).moments()["sd"][0] ** 2
-        return Interpolation(index, system), KrigedMeanError(unknown, variance, system, field)
+        sd = system.predictive(field[None]).moments()["sd"][0]
+        error = KrigedMeanError(unknown, sd, np.ones(len(sd)), system, field)
+        return Interpolation(index, system), error
