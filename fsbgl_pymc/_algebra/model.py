@@ -94,15 +94,15 @@ class Model:
         """That of a measurement at each place, about the true mean."""
         local = self.at(places)
         variance = local.sd**2 * (self.kernel.variance + local.nugget) + local.measurement
-        large = [(self._large(run) ** 2).sum(axis=1) for run in _runs(places)]
+        large = [(self.large_scale(run) ** 2).sum(axis=1) for run in _runs(places)]
         return variance + np.concatenate(large)
 
     def covariance(self, places: Places, centre: int) -> Floats:
         """That of each place with one of them, without the noise."""
         sd, xyz = self.at(places).sd * np.ones(len(places)), places.geometry.embed(places.points)
         small = self.kernel.between(places.geometry, xyz, xyz[[centre]])[:, 0]
-        there = self._large(places.points[[centre]])[0]
-        large = [self._large(run) @ there for run in _runs(places)]
+        there = self.large_scale(places.points[[centre]])[0]
+        large = [self.large_scale(run) @ there for run in _runs(places)]
         return sd * sd[centre] * small + np.concatenate(large)
 
     @cached_property
@@ -110,7 +110,7 @@ class Model:
         assert self.basis is not None
         return coefficient_root(self.basis, self.precision)
 
-    def _large(self, points: Floats) -> Floats:
+    def large_scale(self, points: Floats) -> Floats:
         """L, with L L' the covariance of the large scale at these points."""
         if self.basis is None:
             return np.empty((len(points), 0))

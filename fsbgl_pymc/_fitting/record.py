@@ -12,6 +12,7 @@ from .._maps.means import Mean
 from .._maps.predictors import PredictorRegression
 from .._pymc import Covariance
 from .._small_scale import SmallScale
+from .._small_scale.markov.learned import LocalCovariance
 from .._types import Floats
 from .scale import Scale
 
@@ -53,6 +54,7 @@ class FitResult:
     path: dict[str, Floats] = field(default_factory=dict)
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """Bootstrap estimates of Q, (draws, J, J)."""
+    local: LocalCovariance | None = None
     mean_model: "FitResult | None" = None
     """A fit to the empirical mean as one field, made when that is first needed at new places."""
     predictors: PredictorFit | None = None

@@ -100,11 +100,11 @@ def _rehearse(trial: KrigingSystem, given: Floats, truth: Floats) -> tuple[Corre
             weights[rows], held_out[rows] = regress(rows, ridge)
 
     # The anomalies had the variance of the model itself, before its inflation for the mean's error.
-    factors = _variance_factors(held_out**2 * component.inflation)
+    factors = shrunk_variances(held_out**2 * component.inflation)[0]
     return replace(blank, weights=weights), np.sqrt(factors)
 
 
-def _blocks(count: int) -> list[np.ndarray]:
+def replicate_blocks(count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), _FOLDS)
 
 
@@ -116,27 +116,31 @@ def _ridge(features: Floats, errors: Floats, ridge: float) -> tuple[Floats, Floa
     x, y = features / sizes, np.nan_to_num(errors)[..., None]
     gram, moment = x.mT @ x + ridge * np.eye(x.shape[2]), x.mT @ y
     left = errors.copy()
-    for block in _blocks(errors.shape[1]):
+    for block in replicate_blocks(errors.shape[1]):
         own = x[:, block]
         weights = np.linalg.solve(gram - own.mT @ own, moment - own.mT @ y[:, block])
         left[:, block] -= (own @ weights)[..., 0]
     return np.linalg.solve(gram, moment)[..., 0] / sizes[:, 0], left
 
 
-def _variance_factors(squares: Floats) -> Floats:
-    """Each target's mean of (m, N) squared errors, shrunk towards that of all the targets."""
-    overall, seen, squares = np.nanmean(squares), ~np.isnan(squares), np.nan_to_num(squares)
+def shrunk_variances(squares: Floats) -> tuple[Floats, Floats]:
+    """Each row's mean of (m, N) squared errors, shrunk towards that of all the rows.
 
-    def shrunk(rows: np.ndarray, doubt: float) -> Floats:
-        excess = (squares[:, rows] - overall * seen[:, rows]).sum(axis=1)
-        return overall + excess / (seen[:, rows].sum(axis=1) + doubt)
+    The second result, (m, N), has that mean as it would be without each value's block.
+    """
+    overall, seen, squares = np.nanmean(squares), ~np.isnan(squares), np.nan_to_num(squares)
+    excess = squares - overall * seen
+
+    def held_out(doubt: float) -> Floats:
+        factors = np.empty(squares.shape)
+        for block in replicate_blocks(squares.shape[1]):
+            total, count = (x.sum(axis=1) - x[:, block].sum(axis=1) for x in (excess, seen))
+            factors[:, block] = (overall + total / (count + doubt))[:, None]
+        return factors
 
     def loss(doubt: float) -> float:
-        total = 0.0
-        for block in _blocks(len(everything)):
-            factor = shrunk(np.delete(everything, block), doubt)[:, None]
-            total += np.sum(seen[:, block] * np.log(factor) + squares[:, block] / factor)
-        return total
+        factors = held_out(doubt)
+        return float(np.sum(seen * np.log(factors) + squares / factors))
 
-    everything = np.arange(squares.shape[1])
-    return shrunk(everything, min(_DOUBTS, key=loss))
+    doubt = min(_DOUBTS, key=loss)
+    return overall + excess.sum(axis=1) / (seen.sum(axis=1) + doubt), held_out(doubt)

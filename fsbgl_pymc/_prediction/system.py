@@ -1,6 +1,6 @@
 """From values at the given places to Gaussian predictions at the targets, draw by draw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -12,10 +12,9 @@ from .._aliases import Matrix
 from .._bases import Basis
 from .._data import Places
 from .._maps.sites import Sites
-from .._recent import Memo
 from .._small_scale import Domain, Reach, SmallScale, complete_rings
 from .._types import Bools, Floats
-from . import arguments, guard
+from . import arguments
 from .cells import averaging_weights
 from .component import Component
 from .correction import Correction
@@ -36,8 +35,8 @@ class KrigingSystem:
     small_scale: SmallScale
     components: tuple[Component, ...]
     correction: Correction | None = None
-    guarded: bool = False
-    """Whether the scale was learned, and so may fail to account for a given value."""
+    guard: Callable[[Floats], tuple[Floats, Floats]] | None = None
+    """Splits residuals into those to krige, and what the rest of them adds at the targets."""
     joint: bool = False
 
     @classmethod
@@ -126,11 +125,9 @@ class KrigingSystem:
         step = max(256, _CHUNK_VALUES // max(columns, 128))
         return (slice(start, start + step) for start in range(0, len(self.targets), step))
 
-    def conditioners(
-        self, missing: Bools, components: Sequence[Component] = ()
-    ) -> Iterator[Conditioner]:
-        """One for each of these components, or of all, for fields with this (N, n) mask."""
-        components = components or self.components
+    def conditioners(self, missing: Bools) -> Iterator[Conditioner]:
+        """One for each component, for fields whose (N, n) mask is `missing`."""
+        components = self.components
         if missing.all():  # a chunk may have no data, and an engine needs some places
             missing = np.vstack([missing, np.zeros(len(self.sites), bool)])
         if self.sites.averaging is not None:
@@ -207,7 +204,9 @@ class KrigingSystem:
         self, component: Component, conditioner: Conditioner, values: Floats, variance: bool = True
     ) -> Gaussian:
         """One component's prediction from (N, n) given values: the kriging, and all else."""
-        residuals, guarded = self._guard(self.residuals(component, values))
+        residuals, guarded = self.residuals(component, values), np.array(0.0)
+        if self.guard is not None:
+            residuals, guarded = self.guard(residuals)
         mean, latent = self.krige(component, conditioner, residuals, variance)
         if self.correction is not None:
             self.correction.apply(residuals, mean)
@@ -223,30 +222,6 @@ class KrigingSystem:
         # zip would hold each factor while it made the next.
         gaussians = (self.predict(part, next(conditioners), values) for part in self.components)
         return Predictive(gaussians, len(self.components))
-
-    @cached_property
-    def _last_guarded(self) -> Memo[tuple[Floats, Floats]]:
-        return Memo()
-
-    def _guard(self, residuals: Floats) -> tuple[Floats, Floats]:
-        """What the scale accounts for of the residuals, and the rest as kriged without it."""
-
-        def split() -> tuple[Floats, Floats]:
-            scale = middle.given.filled().sd
-            if self.sites.averaging is not None:
-                scale = self.sites.observe(middle.target.filled().sd)
-            variance = middle.kernel.variance + float(np.nanmin(middle.given.nugget))
-            excess = guard.beyond_scale(residuals, np.where(scale > 0, scale, 1.0), variance)
-            if not np.nan_to_num(excess).any():
-                return residuals, np.array(0.0)
-            plain = middle.stationary()
-            (conditioner,) = self.conditioners(np.isnan(excess), [plain])
-            return residuals - excess, self.krige(plain, conditioner, excess, False)[0]
-
-        middle = self.middle
-        if not self.guarded or middle.target.scale is None:
-            return residuals, np.array(0.0)
-        return self._last_guarded.get(split, residuals)
 
     def centred(self) -> "KrigingSystem":
         """The same problem for fields whose mean is 0."""

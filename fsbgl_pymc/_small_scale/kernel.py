@@ -127,6 +127,21 @@ class Kernel:
             total += term(cdist(a @ metric.T, b @ metric.T))
         return total
 
+    def within(self, geometry: Geometry, xyz: Floats) -> Floats:
+        """The (k, p, p) covariances within each of k sets of p embedded points."""
+
+        def chords(points: Floats) -> Floats:
+            return np.sqrt(
+                np.sum(
+                    [(x[:, None] - x[..., None]) ** 2 for x in points.transpose(2, 0, 1)], axis=0
+                )
+            )
+
+        total = self(geometry.arc(chords(xyz)))
+        for term, metric in self.anisotropic_terms:
+            total += term(chords(xyz @ metric.T))
+        return total
+
     @cached_property
     def polynomials(self) -> Floats:
         """Coefficients for distance 0, for each step of the table, and for beyond its end."""

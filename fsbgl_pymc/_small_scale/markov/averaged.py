@@ -119,5 +119,6 @@ class AveragedVecchiaFactor:
         return ((chunk, on_graph[row[chunk]], variances[row[chunk]]) for chunk in chunks)
 
     def variance_of_sums(self, weights: Floats) -> Floats:
-        columns = weights.T[np.argsort(self.field.graph.row)]
+        columns = np.zeros((len(self.field.graph), len(weights)))
+        columns[self.field.graph.row] = weights.T
         return np.einsum("ik,ik->k", columns, self.cholesky.solve(columns))

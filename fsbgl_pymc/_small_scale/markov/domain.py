@@ -65,7 +65,7 @@ class Markov:
         self, sites: Sites, targets: Floats, reach: Reach, joint: bool = False
     ) -> "MarkovDomain | AveragedDomain":
         if sites.averaging is not None:
-            return AveragedDomain(self.neighbours, sites, targets)
+            return AveragedDomain(sites, Graph.of(sites.geometry, targets, self.neighbours))
         return MarkovDomain(self, sites, targets)
 
     def graph_over(self, sites: Sites) -> tuple[Graph, Ints]:
@@ -134,10 +134,10 @@ class MarkovDomain:
 
 
 class AveragedDomain:
-    """The graph is on the fine grid of the targets, of which the sites are averages."""
+    """The sites are averages of the targets, which are the points of `graph.row`."""
 
-    def __init__(self, neighbours: int, sites: Sites, targets: Floats) -> None:
-        self._sites, self._graph = sites, Graph.of(sites.geometry, targets, neighbours)
+    def __init__(self, sites: Sites, graph: Graph) -> None:
+        self._sites, self._graph = sites, graph
         self._grams = Recent[Gram](1)
 
     def engine(self, missing: Bools, varying_nugget: bool, scale: Floats | None = None) -> Choice:
@@ -145,7 +145,9 @@ class AveragedDomain:
         graph, seen = self._graph, np.flatnonzero(~missing.all(axis=0))
         own = self._sites.averaging[seen].sorted_indices()
         data = own.data if scale is None else own.data * scale[own.indices]
-        averaging = sparse.csr_array((data, graph.row[own.indices], own.indptr), own.shape)
+        averaging = sparse.csr_array(
+            (data, graph.row[own.indices], own.indptr), (len(seen), len(graph))
+        )
         gram = self._grams.get(seen.tobytes(), lambda: constraint_structure(graph, averaging))
         engine = AveragedVecchiaEngine(graph, self._sites.points[seen], averaging, gram)
         return Choice(engine, "cell averages")

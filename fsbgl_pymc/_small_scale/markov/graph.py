@@ -34,10 +34,14 @@ class Graph:
     @classmethod
     def of(cls, geometry: Geometry, points: Floats, count: int, leading: int = 0) -> "Graph":
         """The `leading` points come first in the order, and depend on none of the others."""
-        count = max(1, min(count, len(points) - 1))
-        require_room(len(points), count)
         xyz, leading = geometry.embed(points), leading or len(points)
         rank = np.concatenate([maximin(xyz[:leading]), leading + maximin(xyz, fixed=leading)])
+        return cls.in_order(geometry, xyz, rank, count)
+
+    @classmethod
+    def in_order(cls, geometry: Geometry, xyz: Floats, rank: Ints, count: int) -> "Graph":
+        count = max(1, min(count, len(xyz) - 1))
+        require_room(len(xyz), count)
         stored = cKDTree(xyz, balanced_tree=False).indices
         row = np.argsort(stored)
         neighbours = earlier_neighbours(xyz, rank, count)[stored]
@@ -55,8 +59,8 @@ class Graph:
         count, listed = min(count, len(self)), np.argsort(self.row)
         require_room(len(targets), count)
         tree, ranks = cKDTree(self.xyz), range(1, min(count + _TIES, len(self)) + 1)
-        found = []
-        for run in np.split(targets, range(2**15, len(targets), 2**15)):
+        found = [np.empty((0, count), np.int32)]
+        for run in (targets[start : start + 2**15] for start in range(0, len(targets), 2**15)):
             chords, rows = tree.query(run, k=list(ranks), workers=cores())
             tier = np.cumsum(np.diff(chords, prepend=0) > 1e-9 * chords, axis=1)
             order = np.argsort(tier * len(self) + listed[rows], axis=1)[:, :count]

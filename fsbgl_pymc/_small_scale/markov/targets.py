@@ -46,6 +46,8 @@ class Targets:
 
     def regress(self, kernel: Kernel, nugget: Floats) -> tuple[Floats, Floats]:
         """B and the variance of e, given the graph's nugget by row."""
+        if not self.size:
+            return np.empty(self.near.shape), np.empty(0)
         weights, variances = self._regress(kernel, nugget, self.near, 0.0)
         # Each is a variance under one valid covariance, so only rounding takes it below 0.
         return weights, np.maximum(variances, 0)

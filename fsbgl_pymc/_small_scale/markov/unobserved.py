@@ -63,6 +63,10 @@ class Conditional:
     def _covariances(self) -> Floats:
         return self.cholesky.inverse()
 
+    def variances(self) -> Floats:
+        """The diagonal of S."""
+        return self.structure.gram.diagonal(self._covariances)
+
     def logdet_gradient(self) -> tuple[Floats, Floats]:
         """That of log det P_uu, in B and in d. In G_u it is 2 G_u S."""
         structure, field = self.structure, self.field
