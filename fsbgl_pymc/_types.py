@@ -16,7 +16,14 @@ ENGINES: tuple[EngineName, ...] = get_args(EngineName)
 
 
 class FitWarning(UserWarning):
-    """A result was produced, but there is a reason to look at it twice."""
+    """A result was produced, but there is a reason to look at it twice.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", FitWarning)  # makes any of them stop the program
+    """
 
 
 def warn(message: str) -> None:

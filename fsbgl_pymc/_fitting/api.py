@@ -80,9 +80,10 @@ def fit(
     mean : "empirical", "constant", float, DataArray, callable or Regression
         "constant" and a `Regression` are estimated by generalised least squares. A field, such
         as a fine climatology, is interpolated where it has no value of its own.
-    scale : "auto", None, DataArray, callable or Regression
-        A factor on the small-scale sd at each place. "auto" learns one, as far as held-out
-        replicates bear it out. None is the paper's stationary small scale.
+    scale : "auto", "sd", None, DataArray, callable or Regression
+        A factor on the small-scale sd at each place. "sd" learns one, as far as held-out
+        replicates bear it out, and "auto" also learns the local covariance among the training
+        places, unless an exact engine is named. None is the paper's stationary small scale.
     method : {"laplace", "map", "nuts"}
         How the last stage finds the posterior.
     precision : str or array

@@ -23,7 +23,7 @@ from .precisions import FORMS
 Method: TypeAlias = Literal["laplace", "map", "nuts"]
 PrecisionForm: TypeAlias = Literal["graph", "scalar", "levels", "diagonal", "lattice", "moments"]
 PrecisionLike: TypeAlias = PrecisionForm | float | np.ndarray
-ScaleLike: TypeAlias = Literal["auto"] | MapLike | Regression | None
+ScaleLike: TypeAlias = Literal["auto", "sd"] | MapLike | Regression | None
 METHODS = get_args(Method)
 
 
@@ -65,7 +65,13 @@ class Options:
 
     @property
     def learns_scale(self) -> bool:
-        return isinstance(self.scale, str) and self.scale == "auto"
+        return isinstance(self.scale, str) and self.scale in ("auto", "sd")
+
+    @property
+    def learns_local_covariance(self) -> bool:
+        """An exact engine that was asked for by name stays exact."""
+        exact = isinstance(self.engine, str) and self.engine not in ("auto", "vecchia")
+        return self.learns_scale and self.scale == "auto" and not exact and self.cov is not None
 
     @property
     def chooses_covariance(self) -> bool:

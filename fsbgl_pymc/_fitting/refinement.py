@@ -1,9 +1,11 @@
 """What the training fields add to a kriging system, beyond the fitted parameters."""
 
+from dataclasses import replace
+
 from .._algebra import Model
 from .._maps.means import anomalies
 from .._prediction import KrigingSystem
-from .._prediction.calibration import calibrate
+from .._prediction.calibration import Pooling, calibrate
 from .._prediction.guard import guarded
 from .local import localised
 from .record import FitResult
@@ -11,14 +13,17 @@ from .scale import LearnedScale
 
 
 def refined(result: FitResult, system: KrigingSystem, middle: Model) -> KrigingSystem:
-    """A fit that learned its scale is guarded, and uses its local covariance or a correction."""
+    """A fit that learned its scale is guarded, and adds what else it can learn."""
     if not isinstance(result.scale, LearnedScale):
         return system
     places, system = result.fields.places, guarded(system)
     if system.sites.points is system.targets:  # densities and residuals are the parametric model's
         return system
-    if result.local is not None and (local := localised(system, middle, places, result.local)):
-        return local
-    if system.sites.averaging is not None:
-        return system
-    return calibrate(system, middle, places, anomalies(result.mean, result.fields)[0])
+    system = replace(system, volatility=result.figures.get("volatility", 0.0))
+    calibration = None
+    if system.sites.averaging is None:
+        calibration = calibrate(system, middle, places, anomalies(result.mean, result.fields)[0])
+    corrected = system if calibration is None else calibration.apply(system)
+    if result.local is None or (local := localised(system, middle, places, result.local)) is None:
+        return corrected
+    return local if calibration is None else replace(local, correction=Pooling(corrected))

@@ -72,7 +72,11 @@ def describe(record: FitResult) -> str:
         "laplace": f"Laplace, {draws:,} draws",
         "nuts": f"NUTS, {draws:,} draws",
     }[choices["method"]]
-    if "pareto_k" in posterior.attrs:
+    if "least_coverage" in posterior.attrs:
+        method += (
+            f"; by its check, 90% intervals hold {posterior.attrs['least_coverage']:.0%} or more"
+        )
+    elif "pareto_k" in posterior.attrs:
         method += f", Pareto k = {posterior.attrs['pareto_k']:.2f}"
     facts = {
         "data": f"{data}; distances in {geometry.unit}",
@@ -82,6 +86,7 @@ def describe(record: FitResult) -> str:
         "precision": choices.get("precision"),
         "covariance": cov,
         "scale": choices["scale"],
+        "local": choices.get("local"),
         "engine": choices["engine"],
         "posterior": method,
     }

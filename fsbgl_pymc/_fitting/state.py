@@ -72,6 +72,7 @@ class FitState:
     graph: PrecisionEstimate | None = None
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     estimate: MapEstimate | None = None
+    volatility: float = 0.0
     choices: dict[str, str]
     notes: tuple[str, ...]
 

@@ -53,32 +53,53 @@ class Calibration:
         return replace(system, components=components, correction=own)
 
 
+class Pooling:
+    """Averages another system's means with a corrected system's, where that has a correction.
+
+    The correction and a learned covariance err in different ways, and on held-out replicates
+    their average beats both.
+    """
+
+    def __init__(self, corrected: KrigingSystem) -> None:
+        assert isinstance(corrected.correction, Correction)
+        self._system = replace(corrected, components=(corrected.middle,))
+        self._correction = corrected.correction
+
+    def apply(self, given: Floats, kriged: Floats) -> None:
+        system, index = self._system, self._correction.index
+        if len(index):
+            (conditioner,) = system.conditioners(np.isnan(given))
+            other = system.krige(system.middle, conditioner, given, False).mean
+            self._correction.apply(given, other)
+            kriged[:, index] = (kriged[:, index] + other[:, index]) / 2
+
+
 def calibrate(
     system: KrigingSystem, model: Model, training: Places, residuals: Floats
-) -> KrigingSystem:
-    """With its corrections, from (N, n) training fields less their mean, and the middle model."""
+) -> Calibration | None:
+    """From the middle model and (N, n) training fields less their mean, if they can rehearse it."""
     geometry, points = training.geometry, training.points
-    if len(residuals) < FEWEST_TO_CALIBRATE or len(system.sites) >= len(points):
-        return system
-    sources, at = (match(geometry, points, own) for own in (system.sites.points, system.targets))
+    if len(residuals) < FEWEST_TO_CALIBRATE or not 0 < len(system.sites) < len(points):
+        return None
+    sources = match(geometry, points, system.sites.points)
     enough = (~np.isnan(residuals)).sum(axis=0) >= FEWEST_TO_CALIBRATE
-    if sources.min() < 0 or not enough[sources].any():
-        return system
     hidden = np.setdiff1d(np.flatnonzero(enough), sources)
-    if not np.isin(at, hidden).any():
-        return system
+    if sources.min() < 0 or not enough[sources].any() or not len(hidden):
+        return None
     local = replace(model.at(training, observed=False).take(hidden), sd_inflation=None)
     component = replace(system.middle, target=local)
     trial = replace(system, targets=points[hidden], components=(component,))
-    correction, sd_inflation = _rehearse(trial, residuals[:, sources], residuals[:, hidden])
-    return Calibration(points, replace(correction, index=hidden), sd_inflation).apply(system)
+    given, truth = residuals[:, sources], residuals[:, hidden]
+    correction, sd_inflation = _rehearse(trial, given, truth)
+    return Calibration(points, replace(correction, index=hidden), sd_inflation)
 
 
 def _rehearse(trial: KrigingSystem, given: Floats, truth: Floats) -> tuple[Correction, Floats]:
     """The correction and the factor on the sd at each target, from (N, n) and (N, m) fields."""
     component, count, sites = trial.middle, len(trial.targets), trial.sites
-    mean, latent = trial.krige(component, next(trial.conditioners(np.isnan(given))), given, True)
-    sd = np.broadcast_to(np.sqrt(latent + component.target_noise()), mean.shape)
+    kriged = trial.krige(component, next(trial.conditioners(np.isnan(given))), given, True)
+    mean, variance = kriged.mean, kriged.volatility * (kriged.latent + component.target_noise())
+    sd = np.broadcast_to(np.sqrt(variance), mean.shape)
     errors = (truth - mean) / sd
     usable = np.flatnonzero((~np.isnan(given)).sum(axis=0) >= FEWEST_TO_CALIBRATE)
     near = usable[sites.geometry.neighbours(sites.points[usable], trial.targets, _NEIGHBOURS)[1]]

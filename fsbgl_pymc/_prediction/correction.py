@@ -1,10 +1,16 @@
 """A correction to kriged means, which `calibration` learns from fine training fields."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from .._types import Floats, Ints
+
+
+class Adjustment(Protocol):
+    def apply(self, given: Floats, kriged: Floats) -> None:
+        """Change the (N, m) kriged residuals in place, given the (N, n) ones at the sites."""
 
 
 @dataclass(frozen=True, eq=False)

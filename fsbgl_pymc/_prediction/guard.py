@@ -45,7 +45,7 @@ class ScaleGuard:
         if not np.nan_to_num(excess).any():
             return residuals, np.array(0.0)
         (conditioner,) = system.conditioners(np.isnan(excess))
-        return residuals - excess, system.krige(system.middle, conditioner, excess, False)[0]
+        return residuals - excess, system.krige(system.middle, conditioner, excess, False).mean
 
     def _excess(self, residuals: Floats) -> Floats:
         """A field that is far from its mean everywhere, as under a trend, sets its own limit."""

@@ -68,7 +68,7 @@ def decompose(system: KrigingSystem, values: Floats) -> dict[str, Floats]:
     basis = system.target_basis(slice(0, len(system.targets)))
     for component, conditioner, residuals in _drawn(system, values):
         mean += component.target.mean
-        latent += system.krige(component, conditioner, residuals, variance=False)[0]
+        latent += system.krige(component, conditioner, residuals, variance=False).mean
         for batch in conditioner.batches(residuals):
             large[batch.rows] += (basis @ batch.woodbury.coefficients(batch.solved)).T
     mean, large, latent = (total / len(system.components) for total in (mean, large, latent))

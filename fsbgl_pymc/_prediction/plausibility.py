@@ -31,6 +31,7 @@ _BOUNDED = 4.0
 
 def check(system: KrigingSystem, given: Fields) -> None:
     """Warn of the first thing that is implausible: level, single values, bias or roughness."""
+    system = system.parametric or system
     residuals = system.residuals(system.middle, given.values)
     if not np.isnan(residuals).all() and (message := next(_faults(system, given, residuals), None)):
         warn(message)

@@ -18,10 +18,17 @@ class Gaussian:
     mean: Floats
     latent: Floats
     noise: Floats
+    volatility: Floats | float = 1.0
+    """Each replicate's factor on `latent`, so that those with the same gaps can share it."""
+    mean_error: Floats | float = 0.0
+
+    @property
+    def latent_variance(self) -> Floats:
+        return self.volatility * self.latent + self.mean_error
 
     @property
     def sd(self) -> Floats:
-        return np.sqrt(self.latent + self.noise)
+        return np.sqrt(self.latent_variance + self.noise)
 
 
 class Predictive:
@@ -38,12 +45,12 @@ class Predictive:
         components = iter(self._components)
         first = next(components)
         mean, noise, count = first.mean.copy(), first.noise, 1
-        latent = np.array(np.broadcast_to(first.latent, mean.shape))
+        latent = np.array(np.broadcast_to(first.latent_variance, mean.shape))
         del first
         for count, part in enumerate(components, 2):
             change = part.mean - mean
             mean += change / count
-            latent += part.latent + change**2 * ((count - 1) / count)
+            latent += part.latent_variance + change**2 * ((count - 1) / count)
             noise = noise + part.noise
         latent /= count
         return {"mean": mean, "sd": np.sqrt(latent + noise / count), "latent_sd": np.sqrt(latent)}

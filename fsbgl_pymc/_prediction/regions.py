@@ -18,7 +18,7 @@ def weighted_means(system: KrigingSystem, values: Floats, weights: Floats) -> It
     totals = weights.sum(axis=1)
     totals[totals == 0] = np.nan
     for part in weighted_sums(system, values, weights):
-        yield Gaussian(part.mean / totals, part.latent / totals**2, part.noise / totals**2)
+        yield Gaussian(part.mean / totals, part.latent_variance / totals**2, part.noise / totals**2)
 
 
 def weighted_sums(system: KrigingSystem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
@@ -28,10 +28,11 @@ def weighted_sums(system: KrigingSystem, values: Floats, weights: Floats) -> Ite
     on_errors = weights * system.components[0].sd_inflation
     conditioners = system.conditioners(np.isnan(values))
     for component, conditioner in zip(system.components, conditioners, strict=True):
-        mean = system.predict(component, conditioner, values, variance=False).mean
-        latent = _latent_variance(system, component, conditioner, values, on_errors) + mean_error
+        each = system.predict(component, conditioner, values, variance=False)
+        latent = _latent_variance(system, component, conditioner, values, on_errors)
         noise = on_errors**2 * replace(component, target=component.target.filled()).target_noise()
-        yield Gaussian(np.nan_to_num(mean, copy=False) @ weights.T, latent, noise.sum(axis=1))
+        mean, factors = np.nan_to_num(each.mean, copy=False) @ weights.T, each.volatility
+        yield Gaussian(mean, latent, factors * noise.sum(axis=1), factors, mean_error)
 
 
 def _latent_variance(

@@ -58,7 +58,8 @@ class Simulator:
                 own[:], nugget = component.target.mean, np.array(0.0)
             else:
                 conditioner, nugget = next(conditioners), system.given_nugget(component, missing)
-                own[:] = system.predict(component, conditioner, values, variance=False).mean
+                kriged = system.predict(component, conditioner, values, variance=False)
+                own[:], spread = kriged.mean, np.sqrt(kriged.volatility * np.ones((count, 1)))
             for part in np.split(own, range(step, len(own), step)):
                 width = max(1, step // len(part))
                 for rows in (slice(start, start + width) for start in range(0, count, width)):
@@ -69,7 +70,7 @@ class Simulator:
                     if conditioner is None:
                         part[:, rows] += fields + doubt
                     else:
-                        errors = (fields, seen, doubt, missing[rows])
+                        errors = (fields, seen, doubt, missing[rows], spread[rows])
                         part[:, rows] += self._kriging_error(component, conditioner, *errors)
         out[..., ~system.known] = np.nan
         return out
@@ -82,15 +83,16 @@ class Simulator:
         observed: Floats,
         doubt: Floats,
         missing: Bools,
+        spread: Floats,
     ) -> Floats:
         """What kriging from the places with data misses of (draws, N, m) unconditional fields."""
         system = self.system
         if system.sites.averaging is not None:  # the mean's error must average to 0 in a cell too
-            fields, doubt = fields + doubt, np.array(0.0)
+            fields, doubt = fields + doubt / spread, np.array(0.0)
             observed = system.sites.observe(fields.reshape(-1, fields.shape[2]))
         observed = np.where(np.tile(missing, (len(fields), 1)), np.nan, observed)
-        kriged = system.krige(component, conditioner, observed, variance=False)[0]
-        return component.sd_inflation * (fields - kriged.reshape(fields.shape)) + doubt
+        kriged = system.krige(component, conditioner, observed, variance=False).mean
+        return spread * component.sd_inflation * (fields - kriged.reshape(fields.shape)) + doubt
 
     def _unconditional(
         self,

@@ -13,13 +13,14 @@ from .._bases import Basis
 from .._data import Places
 from .._maps.sites import Sites
 from .._small_scale import Domain, Reach, SmallScale, complete_rings
-from .._types import Bools, Floats
+from .._types import Bools, Floats, Ints
 from . import arguments
 from .cells import averaging_weights
 from .component import Component
-from .correction import Correction
+from .correction import Adjustment
 from .kriging import Conditioner
 from .predictive import Gaussian, Predictive
+from .volatility import variance_factors
 
 _CHUNK_VALUES = 2**22
 _KEPT_BASIS_VALUES = 2**27
@@ -34,9 +35,15 @@ class KrigingSystem:
     basis: Basis | None
     small_scale: SmallScale
     components: tuple[Component, ...]
-    correction: Correction | None = None
+    correction: Adjustment | None = None
     guard: Callable[[Floats], tuple[Floats, Floats]] | None = None
     """Splits residuals into those to krige, and what the rest of them adds at the targets."""
+    volatility: float = 0.0
+    """How much the variance differs between replicates; see `volatility`."""
+    parametric: "KrigingSystem | None" = None
+    """If the covariance here is a learned one, the system that it replaces."""
+    learned_sites: Ints | None = None
+    """The sites of all the places at which it was learned, if they are all among the sites."""
     joint: bool = False
 
     @classmethod
@@ -64,7 +71,20 @@ class KrigingSystem:
 
     def for_joint_results(self) -> "KrigingSystem":
         """For draws and sums, which need the covariances among the targets too."""
-        return replace(self, joint=True)
+        return replace(
+            self, joint=True, parametric=self.parametric and self.parametric.for_joint_results()
+        )
+
+    def by_replicate(self, values: Floats) -> list[tuple[Ints, "KrigingSystem"]]:
+        """Some rows of the (N, n) given values, and the system for them.
+
+        A learned covariance fills in training places. A field that lacks none gains nothing by it.
+        """
+        if self.parametric is None or self.learned_sites is None:
+            return [(np.arange(len(values)), self)]
+        whole = ~np.isnan(values[:, self.learned_sites]).any(axis=1)
+        parts = (np.flatnonzero(whole), self.parametric), (np.flatnonzero(~whole), self)
+        return [(rows, system) for rows, system in parts if len(rows)]
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -173,8 +193,8 @@ class KrigingSystem:
 
     def krige(
         self, component: Component, conditioner: Conditioner, residuals: Floats, variance: bool
-    ) -> tuple[Floats, Floats]:
-        """The (N, m) means of the residuals at the targets, and (N or 1, m) latent variances."""
+    ) -> Gaussian:
+        """The (N, m) residuals at the targets, with (N or 1, m) latent variances and no noise."""
         count, size = len(residuals), len(self.targets)
         _memory.require(
             8.0 * 6 * count * size,
@@ -183,9 +203,11 @@ class KrigingSystem:
         )
         alike = not np.ptp(np.isnan(residuals).view(np.uint8), axis=0).any()
         mean, latent = np.empty((count, size)), np.zeros((1 if alike else count, size))
+        squares = np.empty(count)
         for kriging in conditioner.krigings(residuals, variance):
             batch, chunks = kriging.batch, self.chunks(kriging.columns.shape[1])
             extension = conditioner.extension(batch)
+            squares[batch.rows] = np.einsum("ik,ik->k", batch.values, batch.solved)
             for chunk, carried, unexplained in extension.cross(kriging.columns, chunks, variance):
                 basis, local = self.target_basis(chunk), component.target.take(chunk)
                 if local.scale is not None:
@@ -198,7 +220,11 @@ class KrigingSystem:
                 for group, (large, regression) in zip(batch.groups, parts, strict=True):
                     rows = 0 if alike else batch.rows[group.members]
                     latent[rows, chunk] = component.inflation * (small + large) + regression
-        return mean, latent
+        if not self.volatility:
+            return Gaussian(mean, latent, np.array(0.0))
+        counts = (~np.isnan(residuals)).sum(axis=1)
+        factors = variance_factors(self.volatility, squares / component.inflation, counts)
+        return Gaussian(mean, latent, np.array(0.0), factors[:, None])
 
     def predict(
         self, component: Component, conditioner: Conditioner, values: Floats, variance: bool = True
@@ -207,15 +233,23 @@ class KrigingSystem:
         residuals, guarded = self.residuals(component, values), np.array(0.0)
         if self.guard is not None:
             residuals, guarded = self.guard(residuals)
-        mean, latent = self.krige(component, conditioner, residuals, variance)
+        kriged, inflation = (
+            self.krige(component, conditioner, residuals, variance),
+            component.sd_inflation**2,
+        )
+        mean, latent, mean_error = (
+            kriged.mean,
+            kriged.latent * inflation,
+            np.zeros(len(self.targets)),
+        )
         if self.correction is not None:
             self.correction.apply(residuals, mean)
         mean += component.target.mean + guarded
-        latent *= component.sd_inflation**2
         if (error := component.target.mean_error) is not None:
-            latent[:, error.index] += error.variance
+            mean_error[error.index] = error.variance
         mean[:, ~self.known] = latent[:, ~self.known] = np.nan
-        return Gaussian(mean, latent, component.target_noise() * component.sd_inflation**2)
+        noise = component.target_noise() * inflation * kriged.volatility
+        return Gaussian(mean, latent, noise, kriged.volatility, mean_error)
 
     def predictive(self, values: Floats) -> Predictive:
         conditioners = self.conditioners(np.isnan(values))

@@ -24,10 +24,23 @@ def covariance(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **optio
 
     Parameters
     ----------
+    fit : Fit
+        What `fit` or `load` returned.
+    ax : Axes, optional
+        By default, new ones.
     level : float
         The probability within the band, at each distance.
     **options
         For Matplotlib's `plot`, such as `color`, or a `label` to tell fits apart on one axes.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fit = fs.fit(fs.example_fields(), basis=None, scale=None, method="map", progressbar=False)
+    >>> fs.plots.covariance(fit).get_xlabel()
+    'distance (degrees)'
+    >>> plt.close()
     """
     record = record_of(fit)
     if (cov := record.cov) is None:
@@ -39,7 +52,7 @@ def covariance(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **optio
     chosen = [{name: float(values[row]) for name, values in draws.items()} for row in rows]
     # The taper may end far beyond the places, and a Matern never ends.
     supports = [term.support or np.inf for term in cov.with_parameters(fit.parameters).terms]
-    farthest = min(1.1 * max(supports), geometry.extent(record.fields.places.points))
+    farthest = min(1.1 * float(max(supports)), geometry.extent(record.fields.places.points))
     distances = farthest * np.linspace(0, 1, 200) ** 2
     curves = evaluate(cov, chosen, distances, geometry)
     low, median, high = np.quantile(curves, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
@@ -72,8 +85,21 @@ def penalty_path(fit: Fit, ax: Axes | None = None, **options: Any) -> Axes:
 
     Parameters
     ----------
+    fit : Fit
+        What `fit` or `load` returned.
+    ax : Axes, optional
+        By default, new ones.
     **options
         For Matplotlib's `plot`.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fit = fs.fit(fs.example_fields(), basis=fs.Cosine(2), method="map", progressbar=False)
+    >>> fs.plots.penalty_path(fit).get_xlabel()
+    'penalty'
+    >>> plt.close()
     """
     if not (path := record_of(fit).path):
         raise ValueError(
@@ -110,9 +136,19 @@ def pit(values: ArrayLike, ax: Axes | None = None, *, bins: int = 20, **options:
     ----------
     values : array
         Of any shape. NaN is skipped.
+    ax : Axes, optional
+        By default, new ones.
     bins : int
+        How many, between 0 and 1.
     **options
         For Matplotlib's `hist`.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> len(pit([0.1, 0.4, 0.5, 0.9], bins=5).patches)
+    5
+    >>> plt.close()
     """
     array = np.asarray(values, dtype=float).ravel()
     array = array[~np.isnan(array)]

@@ -10,18 +10,30 @@ from .._fitting.record import FitResult
 from .._maps.means import anomalies
 from .._types import Floats
 from ._checks import record_of
-from ._frames import mark, panels, with_unit
+from ._frames import Panels, mark, panels, with_unit
 from ._maps import SIGNED, colours, field
 
 
-def sd(fit: Fit, ax: Any = None, **options: Any) -> np.ndarray:
+def sd(fit: Fit, ax: Panels | None = None, **options: object) -> np.ndarray:
     """Map the fitted sd, nugget included, beside the training fields' sd about the fit's mean.
 
     Parameters
     ----------
+    fit : Fit
+        What `fit` or `load` returned.
     ax : pair of Axes, optional
+        By default, new ones.
     **options
         For `field`, in both maps. They share their colours.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fit = fs.fit(fs.example_fields(), basis=None, scale=None, method="map", progressbar=False)
+    >>> [ax.get_title() for ax in fs.plots.sd(fit)]
+    ['Fitted', 'Empirical']
+    >>> plt.close()
     """
     record = record_of(fit)
     residuals = _residuals(record)
@@ -33,18 +45,32 @@ def sd(fit: Fit, ax: Any = None, **options: Any) -> np.ndarray:
     return _side_by_side(record, fitted, empirical, ax, style, options)
 
 
-def correlation(fit: Fit, point: ArrayLike, ax: Any = None, **options: Any) -> np.ndarray:
+def correlation(
+    fit: Fit, point: ArrayLike, ax: Panels | None = None, **options: object
+) -> np.ndarray:
     """Map the fitted and the empirical correlation with one place, which a cross marks.
 
     With gaps, each empirical correlation is over the replicates that have both places.
 
     Parameters
     ----------
+    fit : Fit
+        What `fit` or `load` returned.
     point : (lon, lat) or (x, y)
         The nearest training place that has data is taken.
     ax : pair of Axes, optional
+        By default, new ones.
     **options
         For `field`, in both maps.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fit = fs.fit(fs.example_fields(), basis=None, scale=None, method="map", progressbar=False)
+    >>> len(fs.plots.correlation(fit, point=(9, 49)))
+    2
+    >>> plt.close()
     """
     record = record_of(fit)
     places, residuals = record.fields.places, _residuals(record)
@@ -62,7 +88,7 @@ def correlation(fit: Fit, point: ArrayLike, ax: Any = None, **options: Any) -> n
     spread[(spread == 0) | (both.sum(axis=0) < 2)] = np.nan
     empirical = (here * there).sum(axis=0) / spread
 
-    style = {"cmap": SIGNED, "vmin": -1, "vmax": 1, "label": "correlation"}
+    style: dict[str, object] = {"cmap": SIGNED, "vmin": -1, "vmax": 1, "label": "correlation"}
     ax = _side_by_side(record, fitted, empirical.clip(-1, 1), ax, style, options)
     for panel in ax:
         mark(panel, places, places.points[centre])
@@ -73,15 +99,16 @@ def _side_by_side(
     record: FitResult,
     fitted: Floats,
     empirical: Floats,
-    ax: Any,
-    style: dict[str, Any],
-    options: dict[str, Any],
+    ax: Panels | None,
+    style: dict[str, object],
+    options: dict[str, object],
 ) -> np.ndarray:
     places = record.fields.places
     ax = panels(ax, places, 2)
+    merged: dict[str, Any] = style | options
     for panel, values, title in zip(ax, (fitted, empirical), ("Fitted", "Empirical"), strict=True):
         panel.set_title(title)
-        field(places.wrap(values), panel, **style | options)
+        field(places.wrap(values), panel, **merged)
     return ax
 
 

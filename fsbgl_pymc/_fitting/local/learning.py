@@ -67,7 +67,8 @@ def learn_local_covariance(result: FitResult) -> FitResult:
     )
     noise = np.minimum(local.nugget, _NOISE_SHARE / learned.regressions().precision_diagonal())
     coefficients, root = _coefficients(system, np.isnan(residuals).all(axis=0))
-    result = replace(result, local=LocalCovariance(learned, noise, coefficients[point], root))
+    kept = LocalCovariance(learned, noise, coefficients[point], root, learnable[point])
+    result = replace(result, local=kept)
     gain = gains.sum() / observed[learnable[point]].sum()
     return _having_chosen(result, f"learned; it adds {gain:.2g} to a held-out value's log density")
 

@@ -32,4 +32,13 @@ def localised(
         component.target.filled().sd * np.ones(len(at)),
     )
     component = replace(component, precision=np.array(1.0))
-    return replace(system, basis=None, small_scale=field, components=(component,))
+    learned = np.flatnonzero(local.learned[local.graph.row[given]])
+    complete = sites.averaging is None and len(learned) == local.learned.sum()
+    return replace(
+        system,
+        basis=None,
+        small_scale=field,
+        components=(component,),
+        parametric=system,
+        learned_sites=learned if complete else None,
+    )

@@ -9,6 +9,8 @@ import xarray as xr
 from ..._aliases import BasisLike
 from ..._data import Fields, check_training
 from ..._threads import single_blas_thread
+from .. import progress
+from ..local import learn_local_covariance
 from ..options import Options
 from ..precisions import basis_for
 from ..record import FitResult
@@ -52,4 +54,8 @@ def run(
             offer(state, 2)
     groups = draw_posterior(state, rng)
     with single_blas_thread():
-        return result_of(state, groups, options.method)
+        result = result_of(state, groups, options.method)
+        if not options.learns_local_covariance:
+            return result
+        with progress.stage("Local covariance", options.progressbar):
+            return learn_local_covariance(result)

@@ -10,6 +10,8 @@ import pymc as pm
 import xarray as xr
 
 from ..._algebra import leave_one_out_errors
+from ..._prediction.parts import spatial_blocks
+from ..._prediction.volatility import estimate_volatility
 from ..._pymc import compat
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
 from ..._threads import cores, single_blas_thread
@@ -21,13 +23,22 @@ from ..state import FitState
 
 
 def inspect_data(state: FitState) -> FitState:
-    """Note what the leave-one-out residuals say of the data."""
+    """Note what the leave-one-out residuals say of the data, and of each replicate's variance."""
     found = np.full((2, *state.residuals.shape), np.nan)
     found[..., state.used] = leave_one_out_errors(
         state.likelihood, state.map.parameters, state.values
     )
     notes = concerns.about_data(state.fields, state.residuals, *found)
-    return replace(state, notes=(*state.notes, *notes))
+    state, places = replace(state, notes=(*state.notes, *notes)), state.fields.places
+    if not state.options.learns_scale:
+        return state
+    blocks = spatial_blocks(
+        places.geometry.embed(places.points), state.used, min(16, len(state.used))
+    )
+    if not (volatility := estimate_volatility(found[0] / found[1], blocks)):
+        return state
+    words = f"{state.choices['scale']}; replicates differ by {volatility**0.5:.0%} in variance"
+    return replace(state, volatility=volatility).having_chosen(scale=words)
 
 
 def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Dataset]:
@@ -93,6 +104,7 @@ def _figures(state: FitState, precision: Floats) -> dict[str, float]:
         share = large / (large + np.mean((parameters.kernel.variance + parameters.nugget) * sd**2))
     return {
         "log_likelihood": float(density),
+        **({"volatility": state.volatility} if state.volatility else {}),
         "hat_trace": hat_trace,
         "basis_share": float(share),
         "caic": float(-2 * density + 2 * (hat_trace + len(state.map.mode.point))),

@@ -19,7 +19,7 @@ from .archive import Group, Node, read_archive, write_archive
 from .covariances import needs_format_2, optional_float, read_covariance, write_covariance
 from .labels import decode, encode, read_variables, write_variables
 from .predictors import read_regression, write_regression
-from .small_scale import is_markov, read_small_scale, write_small_scale
+from .small_scale import is_markov, read_local, read_small_scale, write_local, write_small_scale
 
 
 def write(record: FitResult, path: PathLike) -> None:
@@ -30,9 +30,8 @@ def write(record: FitResult, path: PathLike) -> None:
 
 
 def _format(node: Node) -> int:
-    if "predictors" in node:
-        return 2
-    if is_markov(node) or any(map(needs_format_2, node["covariance"])):
+    learned = node["local"] or "volatility" in node["figures"] or "predictors" in node
+    if learned or is_markov(node) or any(map(needs_format_2, node["covariance"])):
         return 2
     return 1 if node["mean_model"] is None else _format(node["mean_model"])
 
@@ -76,6 +75,7 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
         "inference": {name: _write_dataset(group / name, x) for name, x in record.groups.items()},
         **write_small_scale(group / "small_scale", record.small_scale),
+        "local": write_local(group / "local", record.local),
         "choices": record.choices,
         "figures": {name: encode(float(value)) for name, value in record.figures.items()},
         "notes": list(record.notes),
@@ -108,6 +108,7 @@ def _read_record(
         errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
         groups={name: _read_dataset(group, x) for name, x in node["inference"].items()},
         small_scale=read_small_scale(group, node, fields.places),
+        local=read_local(group, node.get("local"), fields.places),
         choices=node["choices"],
         figures={name: decode(value) for name, value in node["figures"].items()},
         notes=tuple(node["notes"]),

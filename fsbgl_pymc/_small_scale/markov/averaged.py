@@ -1,7 +1,7 @@
 """Cell averages y = A x of a Markov field x on a finer grid, as constraints on its precision P.
 
 Give each average a tiny error variance E. The precision of x given y is then P + A' E^-1 A, which
-is sparse. Its inverse is the conditional covariance to about one part in ten million, and it
+is sparse. Its inverse is the conditional covariance to about one part in a million, and it
 yields (A D A' + E)^-1, from which refinement finds (A D A')^-1 to rounding.
 """
 
@@ -20,9 +20,9 @@ from .gram import Gram
 from .graph import Graph, Regressions, as_rows, blocks_of
 from .unobserved import stack_rows
 
-_SLACK = 1e-7
-"""E, as a share of the variance that an average has when all other places are known."""
-_REFINEMENTS = 2
+_SLACK = 1e-9
+"""E, as a share of an average's variance."""
+_REFINEMENTS = 3
 
 
 def constraint_structure(graph: Graph, averaging: sparse.csr_array) -> Gram:
@@ -56,10 +56,9 @@ class AveragedVecchiaEngine:
             self._graph.regressions(kernel, np.zeros(len(self._graph))),
             self._averaging,
         )
-        squares = sparse.csr_array(
-            (averaging.data**2, averaging.indices, averaging.indptr), averaging.shape
-        )
-        tightness = 1 / (_SLACK * (squares @ (1 / field.precision_diagonal())))
+        # A few draws give each average's variance closely enough, and the same ones every time.
+        normals = np.random.Generator(np.random.PCG64(0)).standard_normal((len(self._graph), 16))
+        tightness = 1 / (_SLACK * np.mean((averaging @ field.root(normals)) ** 2, axis=1))
         if left_out is not None:
             tightness[left_out] = 0
         constraints = averaging.data * np.repeat(np.sqrt(tightness), np.diff(averaging.indptr))

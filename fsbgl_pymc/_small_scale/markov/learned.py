@@ -56,6 +56,8 @@ class LocalCovariance:
     """A, (places, r)."""
     root: Floats
     """R, (r, r)."""
+    learned: Bools
+    """False where there were too few values, and the regression is the parametric model's."""
 
 
 @dataclass(frozen=True, eq=False)
