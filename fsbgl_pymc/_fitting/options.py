@@ -71,7 +71,9 @@ class Options:
     def learns_local_covariance(self) -> bool:
         """An exact engine that was asked for by name stays exact."""
         exact = isinstance(self.engine, str) and self.engine not in ("auto", "vecchia")
-        return self.learns_scale and self.scale == "auto" and not exact and self.cov is not None
+        return (
+            self.learns_scale and str(self.scale) == "auto" and not exact and self.cov is not None
+        )
 
     @property
     def chooses_covariance(self) -> bool:

@@ -1,6 +1,7 @@
 """Everything that a fit found, as plain data."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -54,6 +55,8 @@ class FitResult:
     path: dict[str, Floats] = field(default_factory=dict)
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """Bootstrap estimates of Q, (draws, J, J)."""
+    correction: Literal["none", "shared", "by place"] = "shared"
+    """With a learned scale, how the correction from training fields chooses its penalty."""
     local: LocalCovariance | None = None
     mean_model: "FitResult | None" = None
     """A fit to the empirical mean as one field, made when that is first needed at new places."""

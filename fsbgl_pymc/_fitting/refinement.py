@@ -21,9 +21,11 @@ def refined(result: FitResult, system: KrigingSystem, middle: Model) -> KrigingS
         return system
     system = replace(system, volatility=result.figures.get("volatility", 0.0))
     calibration = None
-    if system.sites.averaging is None:
-        calibration = calibrate(system, middle, places, anomalies(result.mean, result.fields)[0])
+    if system.sites.averaging is None and result.correction != "none":
+        residuals = anomalies(result.mean, result.fields)[0]
+        calibration = calibrate(system, middle, places, residuals, result.correction == "by place")
     corrected = system if calibration is None else calibration.apply(system)
     if result.local is None or (local := localised(system, middle, places, result.local)) is None:
         return corrected
+    local = replace(local, volatility=result.figures["local_volatility"])
     return local if calibration is None else replace(local, correction=Pooling(corrected))

@@ -46,7 +46,8 @@ class MapEstimate:
         self, target: LogPosterior, guesses: Mapping[str, float]
     ) -> tuple[Floats, Floats | None]:
         """This mode as a start for another model, with its curvature if that covers the model."""
-        start = target.flatten({**guesses, **self.target.point(self.mode.point)})
+        known = {name: np.array(value) for name, value in guesses.items()}
+        start = target.flatten(known | self.target.point(self.mode.point))
         places = self.target.point(np.arange(len(self.mode.point), dtype=float))
         if not set(target.point(start)) <= set(places):
             return start, None

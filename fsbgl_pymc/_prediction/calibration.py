@@ -25,6 +25,8 @@ _FOLDS = 5
 _RIDGES = (3.0, 10.0, 30.0, 100.0, 300.0)
 """In replicates' worth of evidence that the kriging is right; likewise for its sd."""
 _DOUBTS = (3.0, 10.0, 30.0, 100.0, np.inf)
+ODD_GAIN = 12.0
+"""In held-out log density: what it takes for one place to be shrunk less than the others."""
 _TUNING_TARGETS = 1500
 _CHUNK_VALUES = 2**22
 
@@ -75,9 +77,12 @@ class Pooling:
 
 
 def calibrate(
-    system: KrigingSystem, model: Model, training: Places, residuals: Floats
+    system: KrigingSystem, model: Model, training: Places, residuals: Floats, by_place: bool
 ) -> Calibration | None:
-    """From the middle model and (N, n) training fields less their mean, if they can rehearse it."""
+    """From the middle model and (N, n) training fields less their mean, if they can rehearse it.
+
+    With `by_place`, a place that gains clearly by it takes the weakest penalty, even if alone.
+    """
     geometry, points = training.geometry, training.points
     if len(residuals) < FEWEST_TO_CALIBRATE or not 0 < len(system.sites) < len(points):
         return None
@@ -90,11 +95,13 @@ def calibrate(
     component = replace(system.middle, target=local)
     trial = replace(system, targets=points[hidden], components=(component,))
     given, truth = residuals[:, sources], residuals[:, hidden]
-    correction, sd_inflation = _rehearse(trial, given, truth)
+    correction, sd_inflation = _rehearse(trial, given, truth, by_place)
     return Calibration(points, replace(correction, index=hidden), sd_inflation)
 
 
-def _rehearse(trial: KrigingSystem, given: Floats, truth: Floats) -> tuple[Correction, Floats]:
+def _rehearse(
+    trial: KrigingSystem, given: Floats, truth: Floats, by_place: bool
+) -> tuple[Correction, Floats]:
     """The correction and the factor on the sd at each target, from (N, n) and (N, m) fields."""
     component, count, sites = trial.middle, len(trial.targets), trial.sites
     kriged = trial.krige(component, next(trial.conditioners(np.isnan(given))), given, True)
@@ -115,14 +122,24 @@ def _rehearse(trial: KrigingSystem, given: Floats, truth: Floats) -> tuple[Corre
     left = {ridge: np.nanmean(regress(some, ridge)[1] ** 2) for ridge in _RIDGES}
     ridge = min(left, key=left.__getitem__)
     weights, held_out = np.zeros((count, near.shape[1] + 1)), errors.T.copy()
-    if left[ridge] < np.nanmean(errors[:, some] ** 2):
-        step = max(1, _CHUNK_VALUES // (len(given) * weights.shape[1]))
-        for rows in (slice(start, start + step) for start in range(0, count, step)):
+    step = max(1, _CHUNK_VALUES // (len(given) * weights.shape[1]))
+    for rows in (slice(start, start + step) for start in range(0, count, step)):
+        if left[ridge] < np.nanmean(errors[:, some] ** 2):
             weights[rows], held_out[rows] = regress(rows, ridge)
+        if by_place:
+            freer, its_errors = regress(rows, _RIDGES[0])
+            odd = best_log_density(its_errors) - best_log_density(held_out[rows]) > ODD_GAIN
+            weights[rows][odd], held_out[rows][odd] = freer[odd], its_errors[odd]
 
     # The anomalies had the variance of the model itself, before its inflation for the mean's error.
     factors = shrunk_variances(held_out**2 * component.inflation)[0]
     return replace(blank, weights=weights), np.sqrt(factors)
+
+
+def best_log_density(errors: Floats) -> Floats:
+    """Up to a constant, that of each row of errors at its own best variance. NaN is skipped."""
+    squares = np.maximum(np.nansum(errors**2, axis=-1), 1e-300)
+    return -(~np.isnan(errors)).sum(axis=-1) * np.log(squares) / 2
 
 
 def replicate_blocks(count: int) -> list[np.ndarray]:

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.special
 
 from .._algebra import Likelihood, leave_one_out_errors, project
-from .._types import Floats, Ints
+from .._geometry import spatial_blocks
+from .._types import Floats
 from .component import Component
 from .kriging import Conditioner
 from .predictive import Gaussian
@@ -95,13 +96,3 @@ def held_out_blocks(
         for name, x in system.predictive(hidden).against(values).items():
             results[name][:, held] = x[:, held]
     return results
-
-
-def spatial_blocks(embedded: Floats, index: Ints, count: int) -> list[Ints]:
-    """Cut the points `index` into blocks of equal count, each time across their longest side."""
-    if count == 1:
-        return [index]
-    along = embedded[index, np.argmax(np.ptp(embedded[index], axis=0))]
-    half = count // 2
-    low, high = np.split(index[np.argsort(along, kind="stable")], [len(index) * half // count])
-    return spatial_blocks(embedded, low, half) + spatial_blocks(embedded, high, count - half)

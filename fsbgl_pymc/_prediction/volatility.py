@@ -8,9 +8,10 @@ some of what makes given values rough is not shared by the targets, and some is 
 
 import numpy as np
 
+from .._geometry import spatial_blocks
 from .._types import Floats, Ints
 
-_FEWEST_REPLICATES = 20
+_FEWEST_REPLICATES, _BLOCKS = 20, 16
 
 
 def variance_factors(volatility: float, squares: Floats, counts: Ints) -> Floats:
@@ -19,11 +20,15 @@ def variance_factors(volatility: float, squares: Floats, counts: Ints) -> Floats
     return np.sqrt((1 + evidence * squares) / (1 + evidence * counts))
 
 
-def estimate_volatility(standardised: Floats, blocks: list[Ints]) -> float:
-    """w, from how far alternate blocks of the (N, n) leave-one-out residuals agree on v.
+def estimate_volatility(standardised: Floats, xyz: Floats) -> float:
+    """w, from how far alternate blocks of places `xyz` agree on v, in (N, n) residuals.
 
     It is 0 unless it lies two standard errors above that. Logs keep one wild field from deciding.
     """
+    seen = np.flatnonzero(~np.isnan(standardised).all(axis=0))
+    if len(seen) < _BLOCKS:
+        return 0.0
+    blocks = spatial_blocks(xyz, seen, _BLOCKS)
     halves = [standardised[:, np.concatenate(blocks[start::2])] ** 2 for start in (0, 1)]
     counts = np.array([(~np.isnan(half)).sum(axis=1) for half in halves])
     sums = np.array([np.nansum(half, axis=1) for half in halves])

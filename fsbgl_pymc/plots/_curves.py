@@ -72,7 +72,7 @@ def covariance(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **optio
     sill = np.median(curves[:, 0] + draws["nugget"][rows])
     ax.plot(0, sill, "o", color=colour, label=names[2])
     ax.set_xlabel(with_unit("distance", geometry.unit))
-    ax.set_ylabel(with_unit("covariance", _squared(record.fields.attrs.get("units"))))
+    ax.set_ylabel(with_unit("covariance", _squared(str(record.fields.attrs.get("units") or ""))))
     ax.legend(frameon=False)
     return ax
 

@@ -41,7 +41,7 @@ def sd(fit: Fit, ax: Panels | None = None, **options: object) -> np.ndarray:
     empirical = np.sqrt(np.nansum(residuals**2, axis=0) / np.where(counts, counts, np.nan))
     fitted = np.where(counts, np.sqrt(fit._median_model().variance(record.fields.places)), np.nan)
     style = colours(np.append(fitted, empirical), "sd")
-    style["label"] = with_unit("sd", record.fields.attrs.get("units"))
+    style["label"] = with_unit("sd", str(record.fields.attrs.get("units") or ""))
     return _side_by_side(record, fitted, empirical, ax, style, options)
 
 

@@ -23,7 +23,7 @@ from scipy import stats
 
 import fsbgl_pymc as fs
 from fsbgl_pymc import _memory
-from fsbgl_pymc._prediction.parts import spatial_blocks
+from fsbgl_pymc._geometry import spatial_blocks
 
 MAPS = {"scale": varying_scale, "mean": varying_mean}
 MODEL, COARSE, FINE = Model.on(True, **MAPS), globe(), globe(7, 10, seed=1)

@@ -11,7 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._prediction.calibration import replicate_blocks, shrunk_variances
+from ..._prediction.calibration import (
+    ODD_GAIN,
+    best_log_density,
+    replicate_blocks,
+    shrunk_variances,
+)
 from ..._threads import side_by_side
 from ..._types import Bools, Floats, Ints
 
@@ -20,8 +25,6 @@ PRIOR_COUNTS = np.array([0.3, 1, 3, 10, 30, 100, 300, 1000, 1e4])
 _COARSEST = 32
 """The first level has so many places, and each later one doubles the total."""
 _TUNING_PLACES = 250
-_ODD = 12.0
-"""A place chooses nu for itself if that gains this much in held-out log density."""
 _CHUNK_VALUES = 2**21
 
 
@@ -31,6 +34,8 @@ class Blend:
     variances: Floats
     gains: Floats
     """Each replicate's held-out log density, less that under the model."""
+    standardised: Floats
+    """(n, N): the held-out residuals over their sds, and NaN where there is none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,15 +85,17 @@ def blend(places: Neighbourhoods, rank: Ints, learnable: Bools) -> Blend:
 
     side_by_side(regress, places.runs(np.arange(n)), 1e9)
     variances, gains = modelled.copy(), np.zeros(count)
+    standardised = np.full((n, count), np.nan)
     for level in np.unique(levels[learnable]):
         rows = np.flatnonzero(learnable & (levels == level))
         seen = places.observed[rows]
         squares = np.where(seen, held_out[rows] ** 2, np.nan) / modelled[rows, None]
         factors, foretold = shrunk_variances(np.maximum(squares, 1e-8))
         variances[rows] *= factors
+        standardised[rows] = np.sign(held_out[rows]) * np.sqrt(squares / foretold)
         change = plain[rows] ** 2 / modelled[rows, None] - squares / foretold - np.log(foretold)
         gains += np.nansum(change, axis=0) / 2
-    return Blend(weights, variances, gains)
+    return Blend(weights, variances, gains, standardised)
 
 
 def _weights(covariance: Floats) -> Floats:
@@ -113,9 +120,7 @@ def _held_out(covariance: Floats, values: Floats, counts: list[Floats]) -> Float
 
 
 def _log_densities(residuals: Floats, observed: Bools) -> Floats:
-    """Up to a constant, each place's at its best variance."""
-    squares = (residuals**2 * observed).sum(axis=-1)
-    return -observed.sum(axis=-1) * np.log(np.maximum(squares, 1e-300)) / 2
+    return best_log_density(np.where(observed, residuals, np.nan))
 
 
 def _choose(places: Neighbourhoods, rows: Ints) -> float:
@@ -138,5 +143,5 @@ def _settle(
     weak = np.minimum(usual / 30, 10.0).clip(PRIOR_COUNTS[0])
     residuals = _held_out(covariance, values, [usual, weak])
     as_usual, as_odd = _log_densities(residuals, observed)
-    odd = as_odd - as_usual > _ODD
+    odd = as_odd - as_usual > ODD_GAIN
     return np.where(odd, weak, usual), np.where(odd[:, None], residuals[1], residuals[0])

@@ -8,6 +8,7 @@ from ..._maps.maps import Constant
 from ..._maps.means import GivenMean, anomalies
 from ..._prediction import KrigingSystem
 from ..._prediction.simulation import Simulator
+from ..._prediction.volatility import estimate_volatility
 from ..._small_scale import Markov, Vecchia
 from ..._small_scale.markov.graph import Graph
 from ..._small_scale.markov.learned import LearnedGraph, LocalCovariance
@@ -68,7 +69,8 @@ def learn_local_covariance(result: FitResult) -> FitResult:
     noise = np.minimum(local.nugget, _NOISE_SHARE / learned.regressions().precision_diagonal())
     coefficients, root = _coefficients(system, np.isnan(residuals).all(axis=0))
     kept = LocalCovariance(learned, noise, coefficients[point], root, learnable[point])
-    result = replace(result, local=kept)
+    volatility = estimate_volatility(found.standardised.T, graph.xyz)
+    result = replace(result, local=kept, figures=result.figures | {"local_volatility": volatility})
     gain = gains.sum() / observed[learnable[point]].sum()
     return _having_chosen(result, f"learned; it adds {gain:.2g} to a held-out value's log density")
 

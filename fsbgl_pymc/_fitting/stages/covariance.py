@@ -10,8 +10,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..._data import Places
+from ..._geometry import spatial_blocks
 from ..._prediction import KrigingSystem
-from ..._prediction.parts import spatial_blocks
 from ..._prediction.predictive import Predictive
 from ..._pymc import Posterior
 from ..._pymc.matern_family import TwoScaleMatern

@@ -10,7 +10,6 @@ import pymc as pm
 import xarray as xr
 
 from ..._algebra import leave_one_out_errors
-from ..._prediction.parts import spatial_blocks
 from ..._prediction.volatility import estimate_volatility
 from ..._pymc import compat
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
@@ -32,10 +31,9 @@ def inspect_data(state: FitState) -> FitState:
     state, places = replace(state, notes=(*state.notes, *notes)), state.fields.places
     if not state.options.learns_scale:
         return state
-    blocks = spatial_blocks(
-        places.geometry.embed(places.points), state.used, min(16, len(state.used))
-    )
-    if not (volatility := estimate_volatility(found[0] / found[1], blocks)):
+    if not (
+        volatility := estimate_volatility(found[0] / found[1], places.geometry.embed(places.points))
+    ):
         return state
     words = f"{state.choices['scale']}; replicates differ by {volatility**0.5:.0%} in variance"
     return replace(state, volatility=volatility).having_chosen(scale=words)
@@ -88,6 +86,7 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
         notes=tuple(note for note in notes if note),
         path=graph.path if graph else {},
         resampled=state.resampled,
+        correction="none" if str(state.options.scale) == "sd" else "by place",
     )
 
 

@@ -73,7 +73,7 @@ def test_gaps_are_kriged_under_the_learned_covariance(fit):
     given, covariance = with_hole(draw(2, 1)), learned_covariance(fit)
     mean, among = reference.krige(rows(given), covariance, covariance, covariance)
     result, hidden = fit.predict(given, given), np.isnan(rows(given)[0])
-    assert "local       learned" in str(fit) and "volatility" not in fit._record.figures
+    assert "local       learned" in str(fit) and not fit._record.figures["local_volatility"]
     assert_close(rows(result["mean"])[:, hidden], mean[:, hidden])
     assert_close(rows(result["sd"])[:, hidden], sds(among[:, hidden][:, :, hidden]))
 
@@ -94,7 +94,7 @@ def test_cell_averages_are_kriged_under_it_and_draws_average_back(fit):
 @pytest.mark.parametrize("volatility", [0.0, 0.5])
 @pytest.mark.parametrize("thinned", [False, True])
 def test_draws_and_sums_agree_with_predictions_at_old_and_new_places(fit, thinned, volatility):
-    figures = fit._record.figures | {"volatility": volatility}
+    figures = fit._record.figures | dict.fromkeys(("volatility", "local_volatility"), volatility)
     fit, fields = fs.Fit(replace(fit._record, figures=figures)), draw(3, 2)
     given = (
         fields[:, ::2, ::2] if thinned else xr.concat([fields[:1], with_hole(fields[1:])], "time")
@@ -144,10 +144,10 @@ def test_it_is_saved(fit, tmp_path):
 
 
 def test_volatility_is_the_variance_of_the_replicates_factors():
-    rng, blocks = np.random.default_rng(0), np.split(np.arange(160), 16)
+    rng, xyz = np.random.default_rng(0), np.random.default_rng(1).random((160, 3))
     normals, factors = rng.normal(size=(4000, 160)), rng.lognormal(-0.125, 0.5, (4000, 1))
-    assert estimate_volatility(normals, blocks) == 0
-    found = estimate_volatility(normals * np.sqrt(factors), blocks)
+    assert estimate_volatility(normals, xyz) == 0
+    found = estimate_volatility(normals * np.sqrt(factors), xyz)
     assert found == pytest.approx(np.expm1(0.25), rel=0.1)
 
 
