@@ -6,22 +6,23 @@ from .._algebra import Model
 from .._maps.means import anomalies
 from .._prediction import KrigingSystem
 from .._prediction.calibration import Pooling, calibrate
+from .._prediction.fitted import Use
 from .._prediction.guard import guarded
 from .local import localised
 from .record import FitResult
 from .scale import LearnedScale
 
 
-def refined(result: FitResult, system: KrigingSystem, middle: Model) -> KrigingSystem:
+def refined(result: FitResult, system: KrigingSystem, middle: Model, use: Use) -> KrigingSystem:
     """A fit that learned its scale is guarded, and adds what else it can learn."""
     if not isinstance(result.scale, LearnedScale):
         return system
-    places, system = result.fields.places, guarded(system)
-    if system.sites.points is system.targets:  # densities and residuals are the parametric model's
+    places, system = result.fields.places, system if use == "prior" else guarded(system)
+    if use == "in place":
         return system
     system = replace(system, volatility=result.figures.get("volatility", 0.0))
     calibration = None
-    if system.sites.averaging is None and result.correction != "none":
+    if use == "kriging" and system.sites.averaging is None and result.correction != "none":
         residuals = anomalies(result.mean, result.fields)[0]
         calibration = calibrate(system, middle, places, residuals, result.correction == "by place")
     corrected = system if calibration is None else calibration.apply(system)

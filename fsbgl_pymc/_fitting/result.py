@@ -15,6 +15,7 @@ from .._data import Places
 from .._maps.maps import Constant
 from .._maps.means import EmpiricalMean, GivenMean, MeanValues, RegressionMean
 from .._prediction import Assessor, KrigingSystem, Predictor
+from .._prediction.fitted import Use
 from .._pymc import Covariance, compat
 from .._types import Floats
 from . import concerns, report, storage
@@ -179,5 +180,5 @@ class Fit(Predictor, Assessor):
         zero = GivenMean(Constant(0.0))
         return models_at(self._record, zero.at, [self.parameters], [self.precision])[0]
 
-    def _refined(self, system: KrigingSystem, middle: Model) -> KrigingSystem:
-        return refined(self._record, system, middle)
+    def _refined(self, system: KrigingSystem, middle: Model, use: Use) -> KrigingSystem:
+        return refined(self._record, system, middle, use)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import Literal
 
 from .._algebra import Model
 from .._data import Fields, Places
@@ -12,6 +13,8 @@ from .offsets import Offsets, Regressed
 from .system import KrigingSystem
 
 POSTERIOR_DRAWS = 8
+Use = Literal["kriging", "prior", "in place"]
+"""Of a system: to predict from data, or from none; or to assess fields at their own places."""
 
 
 class FittedModel(ABC):
@@ -24,25 +27,28 @@ class FittedModel(ABC):
         """At most `count` draws, evenly spaced through the posterior."""
 
     def _system(
-        self, given: Places | None, at: Places, count: int, averaged: bool = False
+        self,
+        given: Places | None,
+        at: Places,
+        count: int,
+        averaged: bool = False,
+        empty: bool = False,
     ) -> KrigingSystem:
+        """If `given` is `at`, the system is the parametric model's. `empty` places have no data."""
         arguments.require_count(count, "posterior_draws")
         models = self._models(count)
         system = KrigingSystem.of(models, given, at, averaged)
-        return system if given is None else self._refined(system, models[len(models) // 2])
+        use: Use = "in place" if given is at else "prior" if given is None or empty else "kriging"
+        return self._refined(system, models[len(models) // 2], use)
 
     def _set_up(
         self, on: Conditions, at: Places, count: int, averaged: bool = False
     ) -> tuple[KrigingSystem, Offsets]:
         """The system that kriges to `at`, and where a regression on predictors enters it."""
         given = on.given.places
-        if not on.empty:
-            system = self._system(given, at, count, averaged)
-        elif averaged:
+        if on.empty and averaged:
             raise ValueError("`averaged` describes `given`. Pass that too, or leave it out.")
-        else:  # The place that stands in for `given` has nothing to be refined by.
-            arguments.require_count(count, "posterior_draws")
-            system = KrigingSystem.of(self._models(count), given, at)
+        system = self._system(given, at, count, averaged, on.empty)
         if (regressed := self._regressed) is None:
             return system, Offsets()
         if on.empty:
@@ -56,6 +62,6 @@ class FittedModel(ABC):
         values, offset = offsets.split(on.given.values, on.fitted())
         return replace(on.given, values=values), offset
 
-    def _refined(self, system: KrigingSystem, middle: Model) -> KrigingSystem:
+    def _refined(self, system: KrigingSystem, middle: Model, use: Use) -> KrigingSystem:
         """The system with whatever the training fields can add to it."""
         return system

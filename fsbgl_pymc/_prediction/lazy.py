@@ -21,7 +21,7 @@ from .inputs import ChunkedFields, ChunkReader
 from .offsets import Offsets
 from .predictor_inputs import RegressionReader
 from .system import KrigingSystem
-from .workspace import LastingWorkspace, Workspace
+from .workspace import Workspace
 
 LAYER = "fsbgl_layer"
 """The leading dimension of a task's results."""
@@ -49,7 +49,7 @@ def _run(rows: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
         values = np.full((rows.size, len(job.system.sites)), np.nan)
     else:
         values, blocks = job.read(blocks[0]), blocks[1:]
-    workspace = _workspaces.get(job.token, lambda: LastingWorkspace(job.system))
+    workspace = _workspaces.get(job.token, lambda: Workspace(job.system, lasting=True))
     with single_blas_thread():
         values, offset = job.offsets.split(values, job.regress(blocks) if job.regress else None)
         layers = job.targets.scatter(job.task(workspace, values, offset, rows.ravel()))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import _memory
-from .._types import Floats
+from .._types import Floats, Ints
 from . import mixture
 
 
@@ -83,3 +83,35 @@ class Predictive:
             "squared_error": (means.mean(axis=0) - truth) ** 2,
             "pit": mixture.cdf(truth, means, sds),
         }
+
+
+class JoinedPredictive(Predictive):
+    """Replicates that were predicted in groups. Each part has the `rows` of its group."""
+
+    def __init__(self, parts: list[tuple[Ints, Predictive]]) -> None:
+        self._parts, self._order = parts, np.argsort(np.concatenate([rows for rows, _ in parts]))
+
+    @classmethod
+    def of(cls, parts: list[tuple[Ints, Predictive]]) -> Predictive:
+        return parts[0][1] if len(parts) == 1 else cls(parts)
+
+    def _join(self, arrays: Iterable[Floats]) -> Floats:
+        return np.concatenate(list(arrays))[self._order]
+
+    def _join_each(self, found: list[dict[str, Floats]]) -> dict[str, Floats]:
+        return {name: self._join(part[name] for part in found) for name in found[0]}
+
+    def moments(self) -> dict[str, Floats]:
+        return self._join_each([part.moments() for _, part in self._parts])
+
+    def quantile(self, level: float) -> Floats:
+        return self._join(part.quantile(level) for _, part in self._parts)
+
+    def exceedance(self, threshold: float | Floats) -> Floats:
+        each = np.asarray(threshold)
+        return self._join(
+            part.exceedance(each[rows] if each.ndim else each) for rows, part in self._parts
+        )
+
+    def against(self, truth: Floats) -> dict[str, Floats]:
+        return self._join_each([part.against(truth[rows]) for rows, part in self._parts])

@@ -13,9 +13,8 @@ from .._threads import single_blas_thread
 from .._types import Floats, Ints
 from . import arguments, conditions, inputs, lazy, plausibility
 from .fitted import POSTERIOR_DRAWS, FittedModel
-from .predictive import Predictive
 from .predictor_inputs import PredictorsLike
-from .regions import weighted_means
+from .regions import regional_means
 from .simulation import Simulator
 from .workspace import Workspace
 
@@ -189,7 +188,7 @@ class Predictor(FittedModel):
         system, (fields, offset) = system.for_joint_results(), self._split(on, offsets)
         if given is not None:
             plausibility.check(system, fields)
-        means = Predictive(weighted_means(system, fields.values, matrix), len(system.components))
+        means = regional_means(system, fields.values, matrix)
         if offset.ndim:
             shares = matrix * system.known
             totals = shares.sum(axis=1)

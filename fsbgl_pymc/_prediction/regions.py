@@ -8,11 +8,20 @@ import numpy as np
 from .._types import Floats
 from .component import Component
 from .kriging import Conditioner
-from .predictive import Gaussian
+from .predictive import Gaussian, JoinedPredictive, Predictive
 from .system import KrigingSystem
 
 
-def weighted_means(system: KrigingSystem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
+def regional_means(system: KrigingSystem, values: Floats, weights: Floats) -> Predictive:
+    return JoinedPredictive.of(
+        [
+            (rows, Predictive(_weighted_means(part, values[rows], weights), len(part.components)))
+            for rows, part in system.by_replicate(values)
+        ]
+    )
+
+
+def _weighted_means(system: KrigingSystem, values: Floats, weights: Floats) -> Iterator[Gaussian]:
     """Averages, (N, regions), over the targets that have a value; NaN for a region with none."""
     weights = weights * system.known
     totals = weights.sum(axis=1)

@@ -19,7 +19,7 @@ from .cells import averaging_weights
 from .component import Component
 from .correction import Adjustment
 from .kriging import Conditioner
-from .predictive import Gaussian, Predictive
+from .predictive import Gaussian, JoinedPredictive, Predictive
 from .volatility import variance_factors
 
 _CHUNK_VALUES = 2**22
@@ -252,6 +252,10 @@ class KrigingSystem:
         return Gaussian(mean, latent, noise, kriged.volatility, mean_error)
 
     def predictive(self, values: Floats) -> Predictive:
+        parts = self.by_replicate(values)
+        return JoinedPredictive.of([(rows, part._predictive(values[rows])) for rows, part in parts])
+
+    def _predictive(self, values: Floats) -> Predictive:
         conditioners = self.conditioners(np.isnan(values))
         # zip would hold each factor while it made the next.
         gaussians = (self.predict(part, next(conditioners), values) for part in self.components)

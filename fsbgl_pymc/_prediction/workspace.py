@@ -10,31 +10,46 @@ from .._recent import Recent
 from .._small_scale import zonal_obstacle
 from .._types import Floats
 from .kriging import Conditioner
-from .predictive import Gaussian, Predictive
+from .predictive import Gaussian, JoinedPredictive, Predictive
 from .simulation import Simulator
 from .system import KrigingSystem
 
 
 class Workspace:
-    """It holds one posterior draw's factor at a time."""
+    """It holds one posterior draw's factor at a time; or, if `lasting`, all that it has made."""
 
-    def __init__(self, system: KrigingSystem) -> None:
-        self.system = system
+    def __init__(self, system: KrigingSystem, lasting: bool = False) -> None:
+        self.system, self._kept = system, Recent[_Kept](2) if lasting else None
 
     def predictive(self, values: Floats) -> Predictive:
-        return self.system.predictive(values)
+        if self._kept is None:
+            return self.system.predictive(values)
+        parts = self.system.by_replicate(values)
+        return JoinedPredictive.of(
+            [(rows, self._of(x).predictive(values[rows])) for rows, x in parts]
+        )
 
     def draw(
         self, values: Floats, draws: int, latent: bool, rngs: list[np.random.Generator]
     ) -> Floats:
-        return Simulator(self.system).draw(values, draws, latent, rngs)
+        drawn, parts = [], self.system.by_replicate(values)
+        for rows, system in parts:
+            simulator = Simulator(system) if self._kept is None else self._of(system)
+            drawn.append(simulator.draw(values[rows], draws, latent, [rngs[row] for row in rows]))
+        if len(parts) == 1:
+            return drawn[0]
+        return np.hstack(drawn)[:, np.argsort(np.concatenate([rows for rows, _ in parts]))]
+
+    def _of(self, system: KrigingSystem) -> "_Kept":
+        assert self._kept is not None
+        return self._kept.get(system, lambda: _Kept(system))
 
 
-class LastingWorkspace(Workspace):
-    """It keeps every draw's factors and variances, so that a later chunk costs only its solves."""
+class _Kept:
+    """Every draw's factors and variances, so that a later chunk costs only its solves."""
 
     def __init__(self, system: KrigingSystem) -> None:
-        super().__init__(system)
+        self.system = system
         self._kept, self._variances = Recent[list[Conditioner]](2), Recent[dict[int, Floats]](2)
         self._simulator = Simulator(system, keep=True)
         self._never_seen = np.ones(len(system.sites), bool)

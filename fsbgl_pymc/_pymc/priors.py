@@ -6,8 +6,10 @@ from numbers import Real
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -51,6 +53,24 @@ class Scales:
         return cls(
             variance, roughness, float(np.median(nearest)), nearest.min(), geometry.extent(points)
         )
+
+
+class _CappedLog(Transform):
+    """The log, bent so that the value stays below `SMOOTHEST`: x = e^u / (1 + (e^u / cap)^4)^(1/4).
+
+    A logit would do that too, but its Jacobian moves the mode at ordinary values.
+    """
+
+    name = "log"
+
+    def forward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return pt.log(value) - pt.log1p(-((value / SMOOTHEST) ** 4)) / 4
+
+    def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return pt.exp(value - pt.softplus(4 * (value - np.log(SMOOTHEST))) / 4)
+
+    def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return value - 5 * pt.softplus(4 * (value - np.log(SMOOTHEST))) / 4
 
 
 def is_distribution(value: object) -> bool:
@@ -140,8 +160,7 @@ class Parameters:
         if name.startswith("anisotropy"):
             return self.resolve(label, pm.Normal.dist(0.0, 1.0))
         if name == "smoothness":
-            bounded = pm.distributions.transforms.Interval(0.0, SMOOTHEST)
-            return self.resolve(label, pm.LogNormal.dist(0.0, 0.75), default_transform=bounded)
+            return self.resolve(label, pm.LogNormal.dist(0.0, 0.75), default_transform=_CappedLog())
         centres = {
             "variance": scales.variance / 2 / terms,
             "range": np.sqrt(scales.spacing * reach),
