@@ -50,7 +50,11 @@ class FitResult:
     choices: dict[str, str]
     """How each part was settled, in words."""
     figures: dict[str, float]
-    """"log_likelihood", "hat_trace", "caic" and "basis_share", on the training fields."""
+    """"log_likelihood", "hat_trace", "caic" and "basis_share", on the training fields.
+
+    If they were learned, also the "volatility" and "local_volatility" of replicates; and for the
+    fit to a mean, the "error_neighbours" and "error_shrinkage" that smooth its error.
+    """
     notes: tuple[str, ...] = ()
     path: dict[str, Floats] = field(default_factory=dict)
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))

@@ -16,6 +16,7 @@ from ..precisions import basis_for
 from ..record import FitResult
 from ..state import FitState
 from .finish import draw_posterior, inspect_data, result_of
+from .flat_mean import flatten_mean
 from .large_scale import estimate_large_scale
 from .mode import ROUGH, find_map
 from .small_scale import estimate_small_scale, refit_small_scale
@@ -49,7 +50,7 @@ def run(
         for rounds_left in range(options.rounds, -1, -1):
             state = estimate_large_scale(state, 0 if rounds_left else options.bootstrap, rng)
             state = refit_small_scale(state, confirm=sampled and not rounds_left)
-        state = inspect_data(state)
+        state = flatten_mean(inspect_data(state))
         if sampled:
             offer(state, 2)
     groups = draw_posterior(state, rng)

@@ -30,7 +30,8 @@ def write(record: FitResult, path: PathLike) -> None:
 
 
 def _format(node: Node) -> int:
-    learned = node["local"] or "volatility" in node["figures"] or "predictors" in node
+    figures = {"volatility", "error_neighbours"} & set(node["figures"])
+    learned = figures or node["local"] or "predictors" in node
     if learned or is_markov(node) or any(map(needs_format_2, node["covariance"])):
         return 2
     return 1 if node["mean_model"] is None else _format(node["mean_model"])
