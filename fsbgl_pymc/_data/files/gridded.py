@@ -17,7 +17,7 @@ from . import geotiff, grib, netcdf, zarr_stores
 from .formats import Format
 from .groups import locate, with_places
 
-_OPENERS = {
+OPENERS = {
     Format.NETCDF: netcdf.opened,
     Format.ZARR: zarr_stores.opened,
     Format.GRIB: grib.opened,
@@ -29,7 +29,7 @@ def load_places(
     path: Path, kind: Format, variable: Hashable | None, missing: Sequence[float]
 ) -> xr.Dataset:
     """The coordinates of a file's grid. `missing` applies to those that describe the places."""
-    with _OPENERS[kind](path) as groups:
+    with OPENERS[kind](path) as groups:
         dataset, name = (
             (with_places(groups), None) if variable is None else locate(groups, variable)
         )
@@ -56,7 +56,7 @@ def load_fields(
         _require_room(paths, kind, variable, missing)
     arrays = []
     for path in paths:
-        with _OPENERS[kind](path) as groups:
+        with OPENERS[kind](path) as groups:
             array = pick_variable(*locate(groups, variable), missing)
             require_values(_size(array), f"The variable {array.name!r}")
             arrays.append(decoded(array.load(), missing))
@@ -75,7 +75,7 @@ def _require_room(
 ) -> None:
     count = 0
     for path in paths:
-        with _OPENERS[kind](path) as groups:
+        with OPENERS[kind](path) as groups:
             array = pick_variable(*locate(groups, variable), missing)
             count += _size(array)
     require_values(count, f"The variable {array.name!r}")

@@ -98,9 +98,9 @@ def open_fields(
     array([[980., 870.],
            [ nan, 910.]])
     """
-    paths, source = _existing(path), _Source(encoding, delimiter, sheet)
+    paths, source = existing_files(path), _Source(encoding, delimiter, sheet)
     spelling = Spelling(as_marks(missing), decimal, dayfirst, date_format)
-    if not (kind := _format(paths)).is_table:
+    if not (kind := format_of(paths)).is_table:
         refuse_options(
             f"a {kind} file",
             station=station,
@@ -119,7 +119,7 @@ def open_fields(
     if isinstance(stations, pd.DataFrame):
         sites = points_dataset(columns.tidy(stations), TableLayout(None, station, [], spelling))
     elif stations is not None:
-        files = _existing(stations)
+        files = existing_files(stations)
         table, own = _read_tables(files, _Source(encoding), Spelling(spelling.missing), True)
         sites = points_dataset(table, TableLayout(None, station, [], own))
     table, spelling = _read_tables(paths, source, spelling, None if sites is None else False)
@@ -164,9 +164,9 @@ def open_places(
     ...     open_places(path).lon.values
     array([7.45, 9.53])
     """
-    file, source = _existing(path)[0], _Source(encoding, delimiter, sheet)
+    file, source = existing_files(path)[0], _Source(encoding, delimiter, sheet)
     spelling = Spelling(as_marks(missing), decimal)
-    if not (kind := _format([file])).is_table:
+    if not (kind := format_of([file])).is_table:
         refuse_options(f"a {kind} file", decimal=decimal, **asdict(source))
         return gridded.load_places(file, kind, variable, spelling.missing_numbers)
     if variable is not None:
@@ -175,7 +175,7 @@ def open_places(
     return points_dataset(table, TableLayout(spelling=spelling))
 
 
-def _existing(path: PathLike | Sequence[PathLike]) -> list[Path]:
+def existing_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
     """The files that a path, a pattern or a list of them names."""
     entries = [path] if isinstance(path, str | os.PathLike) else path
     if not isinstance(entries, Sequence) and not hasattr(entries, "__next__"):
@@ -195,7 +195,7 @@ def _existing(path: PathLike | Sequence[PathLike]) -> list[Path]:
     return files
 
 
-def _format(paths: list[Path]) -> Format:
+def format_of(paths: list[Path]) -> Format:
     """The format of the files, whose reader is then imported. CSV and .xlsx may be mixed."""
     kinds = {format_of(path): path for path in paths}
     if len(kinds) > 1 and not all(kind.is_table for kind in kinds):
@@ -210,7 +210,7 @@ def _read_tables(
     paths: list[Path], source: _Source, spelling: Spelling, coordinates: bool | None
 ) -> tuple[pd.DataFrame, Spelling]:
     """The rows of all the files. Whether they should have `coordinates` helps to find a sheet."""
-    if not (kind := _format(paths)).is_table:
+    if not (kind := format_of(paths)).is_table:
         raise ValueError(f"{paths[0]} is {kind}, and a table is needed: give CSV or .xlsx.")
     tables, marks = [], set()
     for path in paths:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from ..._files import PathLike
 from ..datasets import field_names
-from .gridded import _OPENERS
-from .opening import _existing, _format
+from .gridded import OPENERS
+from .opening import existing_files, format_of
 
 
 def variables_by_file(path: PathLike) -> dict[Path, list[Hashable] | None]:
@@ -15,13 +15,13 @@ def variables_by_file(path: PathLike) -> dict[Path, list[Hashable] | None]:
 
     A table has None, as its columns have several readings. No value is loaded.
     """
-    files = _existing(path)
-    if (kind := _format(files)).is_table:
+    files = existing_files(path)
+    if (kind := format_of(files)).is_table:
         return dict.fromkeys(files)
     found: dict[Path, list[Hashable] | None] = {}
     for file in files:
         names: list[Hashable] = []
-        with _OPENERS[kind](file) as groups:
+        with OPENERS[kind](file) as groups:
             for group, dataset in groups.items():
                 with suppress(ValueError):  # a group with no places
                     own = field_names(dataset)
