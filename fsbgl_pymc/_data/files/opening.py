@@ -100,7 +100,7 @@ def open_fields(
     """
     paths, source = existing_files(path), _Source(encoding, delimiter, sheet)
     spelling = Spelling(as_marks(missing), decimal, dayfirst, date_format)
-    if not (kind := format_of(paths)).is_table:
+    if not (kind := common_format(paths)).is_table:
         refuse_options(
             f"a {kind} file",
             station=station,
@@ -166,7 +166,7 @@ def open_places(
     """
     file, source = existing_files(path)[0], _Source(encoding, delimiter, sheet)
     spelling = Spelling(as_marks(missing), decimal)
-    if not (kind := format_of([file])).is_table:
+    if not (kind := common_format([file])).is_table:
         refuse_options(f"a {kind} file", decimal=decimal, **asdict(source))
         return gridded.load_places(file, kind, variable, spelling.missing_numbers)
     if variable is not None:
@@ -195,7 +195,7 @@ def existing_files(path: PathLike | Sequence[PathLike]) -> list[Path]:
     return files
 
 
-def format_of(paths: list[Path]) -> Format:
+def common_format(paths: list[Path]) -> Format:
     """The format of the files, whose reader is then imported. CSV and .xlsx may be mixed."""
     kinds = {format_of(path): path for path in paths}
     if len(kinds) > 1 and not all(kind.is_table for kind in kinds):
@@ -210,7 +210,7 @@ def _read_tables(
     paths: list[Path], source: _Source, spelling: Spelling, coordinates: bool | None
 ) -> tuple[pd.DataFrame, Spelling]:
     """The rows of all the files. Whether they should have `coordinates` helps to find a sheet."""
-    if not (kind := format_of(paths)).is_table:
+    if not (kind := common_format(paths)).is_table:
         raise ValueError(f"{paths[0]} is {kind}, and a table is needed: give CSV or .xlsx.")
     tables, marks = [], set()
     for path in paths:

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..._files import PathLike
 from ..datasets import field_names
 from .gridded import OPENERS
-from .opening import existing_files, format_of
+from .opening import common_format, existing_files
 
 
 def variables_by_file(path: PathLike) -> dict[Path, list[Hashable] | None]:
@@ -16,7 +16,7 @@ def variables_by_file(path: PathLike) -> dict[Path, list[Hashable] | None]:
     A table has None, as its columns have several readings. No value is loaded.
     """
     files = existing_files(path)
-    if (kind := format_of(files)).is_table:
+    if (kind := common_format(files)).is_table:
         return dict.fromkeys(files)
     found: dict[Path, list[Hashable] | None] = {}
     for file in files:
