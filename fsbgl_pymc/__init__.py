@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._data.examples import example_fields
     from ._fitting import Fit, Regression, compare, fit, load
     from ._maps.surface import interpolator
+    from ._maps.transform import Transform
     from ._pymc import (
         Covariance,
         FullScale,
@@ -41,6 +42,7 @@ __all__ = [
     "Posterior",
     "Regression",
     "TaperedMatern",
+    "Transform",
     "Vecchia",
     "Wendland",
     "WendlandBasis",
@@ -64,6 +66,7 @@ _LAYERS = (
     "._data.examples",
     "._bases",
     "._maps.surface",
+    "._maps.transform",
     "._small_scale",
     "._pymc",
     "._fitting",

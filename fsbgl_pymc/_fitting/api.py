@@ -13,6 +13,7 @@ from .._bases import EOFs
 from .._bases.basis import BasisFunction
 from .._data import read_fields
 from .._maps.means import MeanLike
+from .._maps.transform import TransformLike, as_transform
 from .._prediction import conditions
 from .._prediction.inputs import places_for
 from .._prediction.predictor_inputs import PredictorsLike
@@ -22,8 +23,9 @@ from .._pymc.matern_family import CovarianceLike
 from .._small_scale import EngineLike
 from .._types import Floats, warn
 from . import concerns, progress, stages, storage
+from .latent import in_own_units, latent_fields
 from .options import Method, Options, PrecisionLike, ScaleLike
-from .predictors import take_off
+from .predictors import read_paired, take_off
 from .record import FitResult
 from .result import Fit
 
@@ -32,6 +34,7 @@ def fit(
     fields: FieldsLike,
     *,
     predictors: PredictorsLike | None = None,
+    transform: TransformLike = None,
     basis: BasisLike = "auto",
     cov: CovarianceLike = "auto",
     nugget: Parameter = None,
@@ -67,6 +70,9 @@ def fit(
         Other fields for the same replicates, such as a coarse model's, each on its own grid or
         stations. Each place is regressed on those near it, and the spatial model is fitted to
         what that leaves. A further dimension, such as pressure, counts as further variables.
+    transform : "rain", "log" or Transform, optional
+        For fields that are skewed or bounded. The model is then that of a latent Gaussian field,
+        and results are in the field's own units.
     basis : "auto", callable or None
         A function from (n, 2) points to an (n, J) matrix. None gives stationary kriging.
     cov : "auto", Covariance or None
@@ -143,16 +149,24 @@ def fit(
         random_seed=random_seed,
         progressbar=progressbar,
     )
+    transform = as_transform(transform)
     if predictors is None:
-        data, regression, notes = read_fields(fields, unit), None, list[str]()
+        data, paired, notes = read_fields(fields, unit), None, list[str]()
     else:
+        data, paired, notes = read_paired(fields, predictors, unit)
+    transformed = regression = None
+    if transform is not None:
+        data, transformed = latent_fields(data, transform, options, paired)
+    if paired is not None:
         with progress.stage("Regression on the predictors", progressbar):
-            data, regression, notes = take_off(fields, predictors, unit)
+            data, regression, more = take_off(data, paired)
+        notes += more
     for note in notes:
         warn(note)
 
     def whole(record: FitResult) -> FitResult:
-        return replace(record, predictors=regression, notes=(*notes, *record.notes))
+        record = replace(record, predictors=regression, notes=(*notes, *record.notes))
+        return record if transformed is None else in_own_units(record, transformed)
 
     finished = None if checkpoint is None else lambda record: checkpoint(Fit(whole(record)))
     record = whole(stages.run(data, options, finished))
@@ -204,7 +218,8 @@ def compare(
     Parameters
     ----------
     fits : mapping
-        Fits to the same fields, by name. They give the columns "caic" and "hat_trace".
+        Fits to the same fields, by name. They give the columns "caic" and "hat_trace". Densities
+        are in the field's own units, whatever the transform; with censored values "caic" is NaN.
     truth, given : optional
         As in `Fit.score`, for "crps", "median_crps", "rmse" and "coverage". These are NaN for a
         fit on EOFs if it is asked for places that it was not trained on.

@@ -1,6 +1,7 @@
 """A fit on predictors: the regression first, and then the spatial model of what that leaves."""
 
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,11 +29,24 @@ _FIELDS_FOR_KRIGING = 20
 _LITTLE_EXPLAINED = 0.02
 
 
-@single_blas_thread()
-def take_off(
+@dataclass(frozen=True, eq=False)
+class Predictors:
+    """Those of the training, paired with its fields."""
+
+    names: list[Hashable]
+    variables: list[Variable]
+    values: list[Floats]
+
+    def regress(self, fields: Fields, penalty: float | None = None) -> PredictorFit:
+        """Without a `penalty`, held-out blocks choose one."""
+        regression, held_out = regress(fields, self.names, self.variables, self.values, penalty)
+        return PredictorFit(regression, fields, held_out)
+
+
+def read_paired(
     source: FieldsLike | Fields, predictors: PredictorsLike, unit: DistanceUnit | None
-) -> tuple[Fields, PredictorFit, list[str]]:
-    """The fields less their held-out regression, that regression, and what to tell the user."""
+) -> tuple[Fields, Predictors, list[str]]:
+    """The replicates that have both, and what to tell the user of the others."""
     fine = predictor_inputs.as_series(source, "the fields")
     arrays = [one.named_as(fine).expanded(fine.dims) for one in predictor_inputs.listed(predictors)]
     layers = [
@@ -53,15 +67,21 @@ def take_off(
         own_units = units.stated(one.array.attrs.get("units"))
         values.append(read(cells.values))
         variables.append(Variable.of(k, levels, what, own_units, read.places, values[-1]))
-    regression, held_out = regress(fields, [one.array.name for one in arrays], variables, values)
-    for variable, x in zip(regression.variables, values, strict=True):
+    return fields, Predictors([one.array.name for one in arrays], variables, values), notes
+
+
+@single_blas_thread()
+def take_off(fields: Fields, predictors: Predictors) -> tuple[Fields, PredictorFit, list[str]]:
+    """The fields less their held-out regression, that regression, and what to tell the user."""
+    found, notes = predictors.regress(fields), list[str]()
+    regression, held_out = found.regression, found.held_out
+    for variable, x in zip(regression.variables, predictors.values, strict=True):
         notes += variable.gap_notes(x[:, variable.cells], "which were dropped")
     if regression.explained < _LITTLE_EXPLAINED:
         notes.append(
             "The predictors explain next to nothing of the fields on held-out replicates. Check "
             "that they cover the same region, and that a label means the same weather in both."
         )
-    found = PredictorFit(regression, fields, held_out)
     if not np.isnan(fields.values[:, ~regression.known]).all():  # short records
         kriged = KrigedRegression(found)
         found, held_out = kriged.whole_record(), kriged.to(fields.places)(held_out)

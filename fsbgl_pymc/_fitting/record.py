@@ -11,6 +11,7 @@ from .._data import Fields
 from .._maps.maps import Map
 from .._maps.means import Mean
 from .._maps.predictors import PredictorRegression
+from .._maps.transform import Transformed
 from .._pymc import Covariance
 from .._small_scale import SmallScale
 from .._small_scale.markov.learned import LocalCovariance
@@ -22,7 +23,7 @@ from .scale import Scale
 class PredictorFit:
     regression: PredictorRegression
     fields: Fields
-    """The user's fields."""
+    """The user's fields; with a transform, their latent values."""
     held_out: Floats
     """(N, n): the regression in each of them, as fitted without its block of replicates."""
     model: "FitResult | None" = None
@@ -32,7 +33,7 @@ class PredictorFit:
 @dataclass(frozen=True, eq=False)
 class FitResult:
     fields: Fields
-    """What the spatial model was fitted to: with predictors, the fields less their regression."""
+    """What the spatial model was fitted to: the latent fields, less any regression."""
     basis: Basis | None
     cov: Covariance | None
     """A fixed parameter is a number, and one that was estimated is None."""
@@ -65,3 +66,4 @@ class FitResult:
     mean_model: "FitResult | None" = None
     """A fit to the empirical mean as one field, made when that is first needed at new places."""
     predictors: PredictorFit | None = None
+    transformed: Transformed | None = None

@@ -80,6 +80,7 @@ def describe(record: FitResult) -> str:
         method += f", Pareto k = {posterior.attrs['pareto_k']:.2f}"
     facts = {
         "data": f"{data}; distances in {geometry.unit}",
+        "transform": choices.get("transform"),
         "predictors": record.predictors and record.predictors.regression.describe(),
         "mean": choices["mean"],
         "basis": basis,

@@ -14,6 +14,7 @@ from .._bases.basis import BasisFunction
 from .._data import Places
 from .._maps.maps import Constant
 from .._maps.means import EmpiricalMean, GivenMean, MeanValues, RegressionMean
+from .._maps.transform import Transform
 from .._prediction import Assessor, KrigingSystem, Predictor
 from .._prediction.fitted import Use
 from .._pymc import Covariance, compat
@@ -51,6 +52,7 @@ class Fit(Predictor, Assessor):
         self._record, self._training, mean = record, record.fields, record.mean
         self._mean = KrigedMean(mean, record) if isinstance(mean, EmpiricalMean) else mean
         self._regressed = KrigedRegression(record.predictors) if record.predictors else None
+        self._transformed = record.transformed
 
     def __repr__(self) -> str:
         return report.describe(self._record)
@@ -63,7 +65,13 @@ class Fit(Predictor, Assessor):
     @property
     def fields(self) -> xr.DataArray:
         """The training fields; with predictors, those that could be paired with them."""
-        return (self._record.predictors or self._record).fields.to_xarray()
+        record = self._record
+        return (record.transformed or record.predictors or record).fields.to_xarray()
+
+    @property
+    def transform(self) -> Transform | None:
+        """The transform, with its estimated power; or None."""
+        return None if self._transformed is None else self._transformed.link.as_transform()
 
     @property
     def basis(self) -> BasisFunction | None:

@@ -1,5 +1,6 @@
 """Scores, residuals and densities in the user's own coordinates, from any posterior."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Literal, cast
 
@@ -8,13 +9,16 @@ import xarray as xr
 
 from .._aliases import FieldsLike
 from .._data import Fields
+from .._maps.transform import require_in_range
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, conditions, inputs, parts, plausibility
+from . import arguments, inputs, parts
+from .evidence import Evidence
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictive import Predictive
 from .predictor_inputs import PredictorsLike
 from .system import KrigingSystem
+from .workspace import Workspace
 
 
 class Assessor(FittedModel):
@@ -75,6 +79,8 @@ class Assessor(FittedModel):
     ) -> xr.DataArray:
         """The predicted probability of lying below each true value: uniform, if calibrated.
 
+        For a value at a transform's bound, it is drawn evenly from the probability that lies there.
+
         Parameters
         ----------
         truth, given, predictors, averaged, posterior_draws
@@ -108,7 +114,8 @@ class Assessor(FittedModel):
         -------
         xarray.Dataset
             The "error", which is the value less its prediction, the predicted "sd", and their
-            ratio, "standardised". They are for one draw from the middle of the posterior.
+            ratio, "standardised". They are for one draw from the middle of the posterior. With a
+            transform they are of the latent field, and NaN where a value is censored.
 
         Examples
         --------
@@ -119,9 +126,12 @@ class Assessor(FittedModel):
         >>> int(abs(fit.residuals(fields)["standardised"]).max(["lat", "lon"]).argmax("time"))
         3
         """
-        fields, system, _ = self._in_place(given, predictors, 1)
-        errors, sds = parts.leave_one_out(system, fields.values, training=given is None)
-        units = {key: value for key, value in self._training.attrs.items() if key == "units"}
+        fields, system, evidence = self._in_place(given, predictors, 1)
+        latent = evidence.under(system).typical
+        errors, sds = parts.leave_one_out(system, latent, training=given is None)
+        if evidence.sides is not None:
+            errors[evidence.sides != 0] = sds[evidence.sides != 0] = np.nan
+        units = {key: value for key, value in self._latent.attrs.items() if key == "units"}
         wrap = partial(fields.places.wrap, replicates=fields.replicates)
         return xr.Dataset(
             {
@@ -161,8 +171,8 @@ class Assessor(FittedModel):
         """
         arguments.require_count(folds, "folds", 2)
         arguments.require_count(blocks, "blocks", 2)
-        fields, system, _ = self._in_place(given, predictors, posterior_draws)
-        values = parts.held_out_blocks(system, fields.values, folds, blocks)
+        fields, system, evidence = self._in_place(given, predictors, posterior_draws)
+        values = parts.held_out_blocks(system, evidence, fields.values, folds, blocks)
         return cast(dict[str, float], arguments.summarise(fields, values, weights, None))
 
     @single_blas_thread()
@@ -174,6 +184,9 @@ class Assessor(FittedModel):
         posterior_draws: int = POSTERIOR_DRAWS,
     ) -> xr.DataArray:
         """The log density of each replicate, averaged as a density over the posterior.
+
+        It is that of the field in its own units, so it counts a transform's Jacobian, and fits
+        with different transforms can be compared. Fields with censored values are refused.
 
         Parameters
         ----------
@@ -189,10 +202,18 @@ class Assessor(FittedModel):
         >>> fs.fit(fields[:-2], method="map", progressbar=False).log_likelihood(fields[-2:]).shape
         (2,)
         """
-        data, system, offset = self._in_place(fields, predictors, posterior_draws, "`fields`")
-        density = parts.log_density(system, data.values)
-        if offset.ndim:
-            density[np.isnan(offset).all(axis=1)] = np.nan
+        data, system, evidence = self._in_place(fields, predictors, posterior_draws, "`fields`")
+        if evidence.sides is not None:
+            raise ValueError(
+                f"{np.count_nonzero(evidence.sides):,} of these values are censored. At a bound a "
+                "field has a probability, which cannot be compared with another fit's density. "
+                "Compare by CRPS: fit.score, or fs.compare(fits, truth, given)."
+            )
+        density = parts.log_density(system, evidence.values)
+        if evidence.link is not None:
+            density += np.nansum(evidence.link.log_slope(data.values), axis=1)
+        if evidence.offset.ndim:
+            density[np.isnan(evidence.offset).all(axis=1)] = np.nan
         return arguments.by_replicate(data.replicates, density).rename("log_likelihood")
 
     @single_blas_thread()
@@ -217,11 +238,13 @@ class Assessor(FittedModel):
         >>> dict(fit.coefficients().sizes)
         {'time': 12, 'function': 4}
         """
-        fields, system, _ = self._in_place(given, predictors, posterior_draws)
+        fields, system, evidence = self._in_place(given, predictors, posterior_draws)
         if (basis := system.basis) is None:
             raise ValueError("This model has no basis, and so no coefficients.")
-        drawn = parts.coefficients(system, fields.values)
-        moments = Predictive(drawn, len(system.components)).moments()
+        imputed = evidence.under(system).imputed
+        each = [evidence.values] if imputed is None else imputed[3::4]
+        drawn = (one for values in each for one in parts.coefficients(system, values))
+        moments = Predictive(drawn, len(each) * len(system.components)).moments()
         labels = xr.DataArray(np.arange(basis.size), dims="function")
         if basis.level is not None:
             labels = labels.assign_coords(level=("function", basis.level))
@@ -238,7 +261,8 @@ class Assessor(FittedModel):
     ) -> xr.Dataset:
         """Split each field into "mean", "large_scale", "small_scale" and "noise", which add up.
 
-        A regression on predictors is part of the "mean".
+        A regression on predictors is part of the "mean". With a transform, the parts are those of
+        the latent field.
 
         Parameters
         ----------
@@ -253,11 +277,20 @@ class Assessor(FittedModel):
         >>> bool(abs(sum(pieces.values()) - fields).max() < 1e-9)
         True
         """
-        fields, system, offset = self._in_place(given, predictors, posterior_draws)
-        pieces = parts.decompose(system, fields.values)
-        pieces["mean"] += offset
+        fields, system, evidence = self._in_place(given, predictors, posterior_draws)
+        pieces = parts.decompose(system, evidence.under(system).expected)
+        pieces["mean"] += evidence.offset
         wrap = partial(fields.places.wrap, replicates=fields.replicates)
-        return arguments.dataset({name: wrap(x) for name, x in pieces.items()}, self._training)
+        return arguments.dataset({name: wrap(x) for name, x in pieces.items()}, self._latent)
+
+    @property
+    def _latent(self) -> Fields:
+        """The training fields, with a name and units that suit results on the latent scale."""
+        training = self._training
+        if self._transformed is None or self._transformed.link.power == 1:
+            return training
+        subject = training.attrs.get("long_name", training.name) or "field"
+        return replace(training, attrs={"long_name": f"latent {subject}"})
 
     def _in_place(
         self,
@@ -265,17 +298,17 @@ class Assessor(FittedModel):
         predictors: PredictorsLike | None,
         count: int,
         what: str = "`given`",
-    ) -> tuple[Fields, KrigingSystem, Floats]:
-        """Fields less any regression, the system whose targets they are, and that regression."""
-        on = conditions.read(self._training, self._regressed, source, predictors, what=what)
+    ) -> tuple[Fields, KrigingSystem, Evidence]:
+        """Fields, the system whose targets they are, and their latent values."""
+        on = self._conditions(source, predictors, what=what)
         if on.empty:
             raise ValueError(
                 f"Pass {what} with `predictors`: the fields that go with them. Or leave both out, "
                 "for the training fields."
             )
         system, offsets = self._set_up(on, on.given.places, count)
-        fields, offset = self._split(on, offsets)
-        return fields, system, offset
+        assert isinstance(on.given, Fields)
+        return on.given, system, offsets.split(on.given.values, on.fitted())
 
     def _against(
         self,
@@ -285,11 +318,11 @@ class Assessor(FittedModel):
         count: int,
         averaged: bool,
     ) -> tuple[Fields, dict[str, Floats]]:
-        on = conditions.read(self._training, self._regressed, given, predictors, truth=truth)
+        on = self._conditions(given, predictors, truth=truth)
         true = inputs.fields_for(self._training, on.truth, "`truth`")
+        if self._transformed is not None:
+            require_in_range(self._transformed.link, true, "`truth`")
         system, offsets = self._set_up(on, true.places, count, averaged)
         arguments.require_predictions(system.known, true)
-        fields, offset = self._split(on, offsets)
-        if given is not None:
-            plausibility.check(system, fields)
-        return true, system.predictive(fields.values).against(true.values - offset)
+        evidence = self._evidence(on, offsets, system, new=given is not None)
+        return true, Workspace(system).forecast(evidence).against(true.values)

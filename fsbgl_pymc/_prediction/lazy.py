@@ -17,6 +17,7 @@ from .._recent import Recent
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
 from .conditions import Conditions
+from .evidence import Evidence
 from .inputs import ChunkedFields, ChunkReader
 from .offsets import Offsets
 from .predictor_inputs import RegressionReader
@@ -28,8 +29,8 @@ LAYER = "fsbgl_layer"
 
 _workspaces = Recent[Workspace](4)
 
-Task = Callable[[Workspace, Floats, Floats, Ints], Floats]
-"""From a workspace, (N, n) values, an offset at the targets and N row numbers to (layers, N, m)."""
+Task = Callable[[Workspace, Evidence, Ints], Floats]
+"""From a workspace, the evidence of N replicates and their row numbers to (layers, N, m)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,8 @@ def _run(rows: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
         values, blocks = job.read(blocks[0]), blocks[1:]
     workspace = _workspaces.get(job.token, lambda: Workspace(job.system, lasting=True))
     with single_blas_thread():
-        values, offset = job.offsets.split(values, job.regress(blocks) if job.regress else None)
-        layers = job.targets.scatter(job.task(workspace, values, offset, rows.ravel()))
+        evidence = job.offsets.split(values, job.regress(blocks) if job.regress else None)
+        layers = job.targets.scatter(job.task(workspace, evidence.under(job.system), rows.ravel()))
     return layers.reshape(len(layers), *rows.shape, *job.targets.index.shape)
 
 

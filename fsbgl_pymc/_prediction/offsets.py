@@ -13,8 +13,11 @@ from .._data import Fields, Places
 from .._maps.means import MeanError
 from .._maps.predictors import PredictorRegression
 from .._maps.sites import Sites
+from .._maps.transform import Link
 from .._recent import Recent
 from .._types import Floats, Ints
+from .censored import seeds_of
+from .evidence import Evidence
 from .kriging import Conditioner
 from .system import KrigingSystem
 
@@ -60,8 +63,22 @@ class Offsets:
     given: Interpolation | Sites | None = None
     """Sites are cells that average the targets."""
 
-    def split(self, values: Floats, fitted: Floats | None) -> tuple[Floats, Floats]:
-        """The (N, n) given values less the regression, and the regression at the targets."""
+    link: Link | None = None
+    """The regression is of the latent field, so the given values are transformed first."""
+
+    def split(self, values: Floats, fitted: Floats | None) -> Evidence:
+        """From the (N, n) given values, and the regression at the training places."""
+        if (link := self.link) is None:
+            return Evidence(*self._take_off(values, fitted))
+        if (fault := link.fault(values)) is not None:
+            raise ValueError(f"In `given`, the value {values[fault[0]]:.6g} {fault[1]}")
+        latent, offset = self._take_off(link.to_latent(values), fitted)
+        if not (sides := link.sides(values) * ~np.isnan(latent)).any():
+            return Evidence(latent, offset, link)
+        return Evidence(latent, offset, link, sides, seeds_of(values))
+
+    def _take_off(self, values: Floats, fitted: Floats | None) -> tuple[Floats, Floats]:
+        """The given values less the regression, and the regression at the targets."""
         if self.targets is None or fitted is None:
             return values, np.array(0.0)
         offset = self.targets(fitted)

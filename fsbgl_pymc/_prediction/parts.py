@@ -9,9 +9,11 @@ from .._algebra import Likelihood, leave_one_out_errors, project
 from .._geometry import spatial_blocks
 from .._types import Floats
 from .component import Component
+from .evidence import Evidence
 from .kriging import Conditioner
 from .predictive import Gaussian
 from .system import KrigingSystem
+from .workspace import Workspace
 
 
 def _drawn(
@@ -79,9 +81,9 @@ def decompose(system: KrigingSystem, values: Floats) -> dict[str, Floats]:
 
 
 def held_out_blocks(
-    system: KrigingSystem, values: Floats, folds: int, blocks: int
+    system: KrigingSystem, evidence: Evidence, values: Floats, folds: int, blocks: int
 ) -> dict[str, Floats]:
-    """Pointwise scores of each fold of spatial blocks, predicted from the other folds."""
+    """The scores of `values` in each fold of spatial blocks, predicted from the other folds."""
     seen = np.flatnonzero(~np.isnan(values).all(axis=0))
     if not 2 <= folds <= blocks <= len(seen):
         raise ValueError(
@@ -91,8 +93,8 @@ def held_out_blocks(
     cut = spatial_blocks(system.sites.geometry.embed(system.sites.points), seen, blocks)
     results = {name: np.full(values.shape, np.nan) for name in ("crps", "squared_error", "pit")}
     for fold in range(folds):
-        held, hidden = np.concatenate(cut[fold::folds]), values.copy()
-        hidden[:, held] = np.nan
-        for name, x in system.predictive(hidden).against(values).items():
+        held = np.concatenate(cut[fold::folds])
+        forecast = Workspace(system).forecast(evidence.without(held).under(system))
+        for name, x in forecast.against(values).items():
             results[name][:, held] = x[:, held]
     return results

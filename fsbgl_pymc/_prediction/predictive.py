@@ -68,6 +68,15 @@ class Predictive:
         kept = self._components = [first, *components]
         return np.array([part.mean for part in kept]), np.array([part.sd for part in kept])
 
+    def gaussians(self) -> tuple[Floats, Floats, Floats]:
+        """The same, and the sds without the noise."""
+        means, sds = self._stacked
+        smooth = [
+            np.broadcast_to(part.latent_variance, means.shape[1:]) for part in self._components
+        ]
+        full = [np.broadcast_to(sd, means.shape[1:]) for sd in sds]
+        return means, np.array(full), np.sqrt(smooth)
+
     def quantile(self, level: float) -> Floats:
         return mixture.quantile(level, *self._stacked)
 
@@ -103,6 +112,11 @@ class JoinedPredictive(Predictive):
 
     def moments(self) -> dict[str, Floats]:
         return self._join_each([part.moments() for _, part in self._parts])
+
+    def gaussians(self) -> tuple[Floats, Floats, Floats]:
+        found = zip(*(part.gaussians() for _, part in self._parts), strict=True)
+        means, sds, smooth = (np.hstack(arrays)[:, self._order] for arrays in found)
+        return means, sds, smooth
 
     def quantile(self, level: float) -> Floats:
         return self._join(part.quantile(level) for _, part in self._parts)

@@ -11,10 +11,11 @@ from .._aliases import FieldsLike, PlacesLike, Seed
 from .._data import Places
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
-from . import arguments, conditions, inputs, lazy, plausibility
+from . import arguments, conditions, inputs, lazy
+from .evidence import Evidence
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictor_inputs import PredictorsLike
-from .regions import regional_means
+from .regions import regional_moments
 from .simulation import Simulator
 from .workspace import Workspace
 
@@ -144,6 +145,8 @@ class Predictor(FittedModel):
             system = self._system(None, targets, count).for_joint_results()
             system.require_shared_mean("an unconditional draw")
             fields = Simulator(system).draw(None, draws, latent, [np.random.default_rng(seed)])
+            if self._transformed is not None:
+                fields = self._transformed.link.to_field(fields)
             layers = targets.label(targets.scatter(fields[:, 0]), leading=lazy.LAYER)
         layers = arguments.along(layers, "draw", np.arange(draws))
         return arguments.label(layers, "draws", self._training)
@@ -162,7 +165,8 @@ class Predictor(FittedModel):
     ) -> xr.Dataset:
         """The weighted mean of each field over `at`, with an sd that counts every correlation.
 
-        Places at which the prediction is NaN are left out.
+        Places at which the prediction is NaN are left out. With a transform, the sds come from
+        400 joint draws.
 
         Parameters
         ----------
@@ -182,19 +186,13 @@ class Predictor(FittedModel):
         ('time',)
         """
         targets = inputs.targets_for(self._training, at)
-        on = conditions.read(self._training, self._regressed, given, predictors)
+        on = self._conditions(given, predictors)
         matrix, labels = arguments.region_weights(targets, region, weights)
         system, offsets = self._set_up(on, targets, posterior_draws, averaged)
-        system, (fields, offset) = system.for_joint_results(), self._split(on, offsets)
-        if given is not None:
-            plausibility.check(system, fields)
-        means = regional_means(system, fields.values, matrix)
-        if offset.ndim:
-            shares = matrix * system.known
-            totals = shares.sum(axis=1)
-            offset = offset @ shares.T / np.where(totals > 0, totals, np.nan)
-        wrap = partial(arguments.by_replicate, fields.replicates, last=labels)
-        moments = _shifted(means.moments(), offset)
+        system = system.for_joint_results()
+        evidence = self._evidence(on, offsets, system, new=given is not None)
+        moments = regional_moments(system, evidence, matrix)
+        wrap = partial(arguments.by_replicate, on.given.replicates, last=labels)
         return arguments.dataset({k: wrap(x) for k, x in moments.items()}, self._training)
 
     def _apply(
@@ -209,52 +207,31 @@ class Predictor(FittedModel):
         joint: bool,
     ) -> xr.DataArray:
         """Run a task that makes `size` layers on all the replicates, now or lazily."""
-        on = conditions.read(self._training, self._regressed, given, predictors, lazy=True)
+        on = self._conditions(given, predictors, lazy=True)
         system, offsets = self._set_up(on, targets, count, averaged)
         system = system.for_joint_results() if joint else system
         if isinstance(on.given, inputs.ChunkedFields):
             return lazy.map_chunks(on, targets, system, offsets, task, size)
-        fields, offset = self._split(on, offsets)
-        if given is not None:
-            plausibility.check(system, fields)
-        layers = task(Workspace(system), fields.values, offset, np.arange(len(fields.values)))
-        shape = (size, *fields.replicates.shape, *targets.index.shape)
-        cells = targets.scatter(layers).reshape(shape)
-        return targets.label(cells, fields.replicates, leading=lazy.LAYER)
-
-
-def _shifted(moments: dict[str, Floats], offset: Floats) -> dict[str, Floats]:
-    """With the offset added to the mean. Where that is NaN, so are the sds."""
-    for name, values in moments.items():
-        values += offset if name == "mean" else 0 * offset
-    return moments
+        evidence, replicates = (
+            self._evidence(on, offsets, system, given is not None),
+            on.given.replicates,
+        )
+        layers = task(Workspace(system), evidence, np.arange(replicates.count))
+        cells = targets.scatter(layers).reshape((size, *replicates.shape, *targets.index.shape))
+        return targets.label(cells, replicates, leading=lazy.LAYER)
 
 
 def _predict(
-    levels: list[float],
-    thresholds: list[float],
-    workspace: Workspace,
-    values: Floats,
-    offset: Floats,
-    _: Ints,
+    levels: list[float], thresholds: list[float], workspace: Workspace, evidence: Evidence, _: Ints
 ) -> Floats:
-    predictive = workspace.predictive(values)
-    tails = [predictive.quantile(level) + offset for level in levels]
-    tails += [predictive.exceedance(threshold - offset) for threshold in thresholds]
-    return np.array([*_shifted(predictive.moments(), offset).values(), *tails])
+    forecast = workspace.forecast(evidence)
+    tails = [*map(forecast.quantile, levels), *map(forecast.exceedance, thresholds)]
+    return np.array([*forecast.moments().values(), *tails])
 
 
 def _simulate(
-    draws: int,
-    latent: bool,
-    seed: int,
-    workspace: Workspace,
-    values: Floats,
-    offset: Floats,
-    rows: Ints,
+    draws: int, latent: bool, seed: int, workspace: Workspace, evidence: Evidence, rows: Ints
 ) -> Floats:
     """Each replicate has a stream of its own, so that chunking does not change the draws."""
     rngs = [np.random.default_rng([seed, row]) for row in rows]
-    fields = workspace.draw(values, draws, latent, rngs)
-    fields += offset
-    return fields
+    return workspace.draw(evidence, draws, latent, rngs)

@@ -7,9 +7,44 @@ import numpy as np
 
 from .._types import Floats
 from .component import Component
+from .evidence import Evidence, Forecast
 from .kriging import Conditioner
 from .predictive import Gaussian, JoinedPredictive, Predictive
 from .system import KrigingSystem
+from .workspace import Workspace
+
+_DRAWS, _BATCH_VALUES = 400, 2**24
+
+
+def regional_moments(
+    system: KrigingSystem, evidence: Evidence, weights: Floats
+) -> dict[str, Floats]:
+    """The (N, regions) "mean", "sd" and "latent_sd" of averages with these (regions, m) weights."""
+    shares = weights * system.known
+    totals = shares.sum(axis=1, keepdims=True)
+    shares = shares / np.where(totals > 0, totals, np.nan)
+    if evidence.link is not None:
+        return _by_simulation(system, evidence, shares)
+    offset = evidence.offset @ shares.T if evidence.offset.ndim else evidence.offset
+    return Forecast(regional_means(system, evidence.values, weights), offset).moments()
+
+
+def _by_simulation(system: KrigingSystem, evidence: Evidence, shares: Floats) -> dict[str, Floats]:
+    """An average of a transformed field has the average of the means, but no sd in closed form."""
+    workspace, count = Workspace(system), len(evidence.values)
+
+    def averages(fields: Floats) -> Floats:
+        return np.where(system.known, fields, 0.0) @ shares.T
+
+    found = {"mean": averages(workspace.forecast(evidence).moments()["mean"])}
+    step = max(1, _BATCH_VALUES // (_DRAWS * len(system.targets)))
+    for name, latent in ("sd", False), ("latent_sd", True):
+        found[name] = np.empty(found["mean"].shape)
+        for rows in np.split(np.arange(count), range(step, count, step)):
+            rngs = [np.random.default_rng(row) for row in rows]
+            drawn = workspace.draw(evidence.take(rows), _DRAWS, latent, rngs)
+            found[name][rows] = averages(drawn).std(axis=0, ddof=1)
+    return found
 
 
 def regional_means(system: KrigingSystem, values: Floats, weights: Floats) -> Predictive:

@@ -14,6 +14,7 @@ from .._aliases import Matrix
 from .._recent import Recent
 from .._small_scale import Sampler
 from .._types import Bools, Floats
+from .censored import predict_each
 from .component import Component
 from .kriging import Conditioner
 from .system import KrigingSystem
@@ -39,7 +40,8 @@ class Simulator:
     ) -> Floats:
         """(draws, N, m) fields, given (N, n) values or else none, with a generator for each row.
 
-        Draw d uses component d modulo their number.
+        Draw d uses component d modulo their number. Values that come as (S, N, n) are draws of
+        censored ones, and are used in turn likewise.
         """
         system, count = self.system, len(rngs)
         _memory.require(
@@ -48,7 +50,8 @@ class Simulator:
             "Ask for fewer draws or fields at a time, or chunk `given` with Dask.",
         )
         out = np.empty((draws, count, len(system.targets)))
-        missing = np.empty((count, 0), bool) if values is None else np.isnan(values)
+        values = values[None] if values is not None and values.ndim == 2 else values
+        missing = np.empty((count, 0), bool) if values is None else np.isnan(values[0])
         conditioners = iter(conditioners or system.conditioners(missing))
         # A row's batches of draws, and so its random numbers, do not depend on the other rows.
         step = max(1, _BATCH_VALUES // (len(system.targets) + len(system.sites)))
@@ -58,8 +61,11 @@ class Simulator:
                 own[:], nugget = component.target.mean, np.array(0.0)
             else:
                 conditioner, nugget = next(conditioners), system.given_nugget(component, missing)
-                kriged = system.predict(component, conditioner, values, variance=False)
-                own[:], spread = kriged.mean, np.sqrt(kriged.volatility * np.ones((count, 1)))
+                turns = np.arange(position, draws, len(system.components)) % len(values)
+                needed, turn = np.unique(turns, return_inverse=True)
+                means, kriged = predict_each(system, component, conditioner, values[needed], False)
+                own[:] = means if len(needed) == 1 else means[turn]
+                spread = np.sqrt(kriged.volatility * np.ones((count, 1)))
             for part in np.split(own, range(step, len(own), step)):
                 width = max(1, step // len(part))
                 for rows in (slice(start, start + width) for start in range(0, count, width)):

@@ -9,6 +9,8 @@ import numpy as np
 from .._recent import Recent
 from .._small_scale import zonal_obstacle
 from .._types import Floats
+from . import censored
+from .evidence import Evidence, Forecast
 from .kriging import Conditioner
 from .predictive import Gaussian, JoinedPredictive, Predictive
 from .simulation import Simulator
@@ -21,7 +23,12 @@ class Workspace:
     def __init__(self, system: KrigingSystem, lasting: bool = False) -> None:
         self.system, self._kept = system, Recent[_Kept](2) if lasting else None
 
-    def predictive(self, values: Floats) -> Predictive:
+    def forecast(self, evidence: Evidence) -> Forecast:
+        if evidence.imputed is not None:
+            return evidence.forecast(censored.predictive(self.system, evidence.imputed))
+        return evidence.forecast(self._predictive(evidence.values))
+
+    def _predictive(self, values: Floats) -> Predictive:
         if self._kept is None:
             return self.system.predictive(values)
         parts = self.system.by_replicate(values)
@@ -30,19 +37,28 @@ class Workspace:
         )
 
     def draw(
-        self, values: Floats, draws: int, latent: bool, rngs: list[np.random.Generator]
+        self, evidence: Evidence, draws: int, latent: bool, rngs: list[np.random.Generator]
     ) -> Floats:
-        drawn, parts = [], self.system.by_replicate(values)
+        """(draws, N, m), in the field's own units."""
+        drawn, parts = [], self.system.by_replicate(evidence.values)
+        values = evidence.values if evidence.imputed is None else _shuffled(evidence.imputed, rngs)
         for rows, system in parts:
             simulator = Simulator(system) if self._kept is None else self._of(system)
-            drawn.append(simulator.draw(values[rows], draws, latent, [rngs[row] for row in rows]))
+            own = [rngs[row] for row in rows]
+            drawn.append(simulator.draw(values[..., rows, :], draws, latent, own))
         if len(parts) == 1:
-            return drawn[0]
-        return np.hstack(drawn)[:, np.argsort(np.concatenate([rows for rows, _ in parts]))]
+            return evidence.to_field(drawn[0])
+        order = np.argsort(np.concatenate([rows for rows, _ in parts]))
+        return evidence.to_field(np.hstack(drawn)[:, order])
 
     def _of(self, system: KrigingSystem) -> "_Kept":
         assert self._kept is not None
         return self._kept.get(system, lambda: _Kept(system))
+
+
+def _shuffled(imputed: Floats, rngs: list[np.random.Generator]) -> Floats:
+    """Each field's draws in an order of its own, since fields with equal values have equal ones."""
+    return np.stack([rng.permutation(imputed[:, row]) for row, rng in enumerate(rngs)], axis=1)
 
 
 class _Kept:
@@ -61,7 +77,8 @@ class _Kept:
     def draw(
         self, values: Floats, draws: int, latent: bool, rngs: list[np.random.Generator]
     ) -> Floats:
-        return self._simulator.draw(values, draws, latent, rngs, self._conditioners(values))
+        conditioners = self._conditioners(values.reshape(-1, values.shape[-1]))
+        return self._simulator.draw(values, draws, latent, rngs, conditioners)
 
     def _conditioners(self, values: Floats) -> list[Conditioner]:
         """They leave out only the places at which no chunk so far has had data.

@@ -12,7 +12,7 @@ from scipy import stats
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
-from fsbgl_pymc._fitting.predictors import take_off
+from fsbgl_pymc._fitting.predictors import read_paired, take_off
 from fsbgl_pymc._maps.predictors.ridge import PENALTIES
 
 QUICK = {"basis": None, "scale": None, "method": "map", "progressbar": False}
@@ -98,7 +98,8 @@ def test_a_station_with_gaps_is_regressed_on_its_own_days_and_nearest_cells():
     lon, lat = [-2.1, 0.2, 2.9, 1.1], [40.2, 42.1, 43.8, 39.0]
     values = wide.values[:, [4, 6, 8, 3], [4, 6, 9, 7]] + rng.normal(size=(120, 4)) / 3
     values[rng.random(values.shape) < 0.3] = np.nan
-    _, found, _ = take_off(fs.as_fields(values, lon=lon, lat=lat), wide.drop_vars("time"), None)
+    paired = read_paired(fs.as_fields(values, lon=lon, lat=lat), wide.drop_vars("time"), None)
+    _, found, _ = take_off(*paired[:2])
     regression, (variable,) = found.regression, found.regression.variables
     station = found.fields.places.index[1]
     cells = variable.cells[regression.columns[station]]

@@ -13,6 +13,7 @@ _SKEW_LIMIT = 0.3
 """Of `_skew`. A Rayleigh wind has 0.19, a log-normal with a log sd of 0.5 has 0.39."""
 _SPREAD_RATIO = 1.5
 _FEWEST_VALUES, _FEWEST_FOR_AN_SD = 100, 10
+_BOUNDS = {"lowest": "lower", "highest": "upper"}
 
 
 def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]:
@@ -24,17 +25,30 @@ def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]
         yield (
             f"The fields pile up at a bound: {' and '.join(shares)}. The model is Gaussian, so its "
             "means, intervals and draws will cross the bound, and probabilities near it will be "
-            "wrong. Set cells that never leave the bound to NaN. For rain and the like, fit longer "
-            "totals, or a root of the values, and cut draws off at the bound."
+            f"wrong. Fit with transform={_censoring(found)}. Set cells that never leave the bound "
+            "to NaN."
         )
     elif skew := _confirmed_skew(anomalies, errors):
         long, short = ("upper", "lower") if skew > 0 else ("lower", "upper")
         yield (
             f"The fields are skewed: their {long} tail is {(1 + abs(skew)) / (1 - abs(skew)):.1f} "
             f"times as long as their {short}. The model is Gaussian, so its intervals will be too "
-            "narrow in the long tail and too wide in the short. Fit a transform, such as a log or "
-            "a root of the distance from the bound, and transform quantiles or draws back."
+            f"narrow in the long tail and too wide in the short. {_power(fields)}"
         )
+
+
+def _censoring(found: dict[str, tuple[float, float]]) -> str:
+    bounds = {_BOUNDS[side]: bound for side, (bound, _) in found.items()}
+    if bounds == {"lower": 0}:
+        return "'rain'"
+    return f"fs.Transform({', '.join(f'{name}={x:.8g}' for name, x in bounds.items())})"
+
+
+def _power(fields: Fields) -> str:
+    remedy = "with transform=fs.Transform(power='auto')"
+    if np.nanmin(fields.values) >= 0:
+        return f"Fit {remedy}, or 'log'."
+    return f"Fit their distance from a bound, {remedy}."
 
 
 def _skew(values: Floats) -> float:

@@ -20,6 +20,7 @@ from .covariances import needs_format_2, optional_float, read_covariance, write_
 from .labels import decode, encode, read_variables, write_variables
 from .predictors import read_regression, write_regression
 from .small_scale import is_markov, read_local, read_small_scale, write_local, write_small_scale
+from .transform import read_transformed, write_transformed
 
 
 def write(record: FitResult, path: PathLike) -> None:
@@ -31,7 +32,7 @@ def write(record: FitResult, path: PathLike) -> None:
 
 def _format(node: Node) -> int:
     figures = {"volatility", "error_neighbours"} & set(node["figures"])
-    learned = figures or node["local"] or "predictors" in node
+    learned = figures or node["local"] or {"predictors", "transform"} & set(node)
     if learned or is_markov(node) or any(map(needs_format_2, node["covariance"])):
         return 2
     return 1 if node["mean_model"] is None else _format(node["mean_model"])
@@ -83,6 +84,7 @@ def _write_record(group: Group, record: FitResult) -> Node:
         "notes": list(record.notes),
         "mean_model": None if model is None else _write_record(group / "mean_model", model),
         **_write_predictors(group / "predictors", record.predictors),
+        **write_transformed(group / "transform", record.transformed),
     }
 
 
@@ -117,6 +119,7 @@ def _read_record(
         notes=tuple(node["notes"]),
         mean_model=None if model is None else _read_record(group, model, None, None, functions),
         predictors=_read_predictors(group, node.get("predictors"), fields, functions),
+        transformed=read_transformed(group, node.get("transform"), fields),
     )
 
 

@@ -68,6 +68,7 @@ def regress(
     names: Sequence[Hashable],
     variables: Sequence[Variable],
     values: Sequence[Floats],
+    penalty: float | None = None,
 ) -> tuple[PredictorRegression, Floats]:
     """The regression, and its (N, n) values for the training fields when they are held out.
 
@@ -87,7 +88,7 @@ def regress(
     )
     x = _standardised(variables, [y[:, v.cells] for v, y in zip(variables, values, strict=True)])
     problem = _Problem(x, fields.values[:, known], seen[:, known], neighbourhoods, columns)
-    penalty = problem.best_penalty()
+    penalty = penalty or problem.best_penalty()
     held_out = np.full(seen.shape, np.nan)
     slopes, held_out[:, known], explained = problem.solve(penalty)
     found = PredictorRegression(tuple(names), variables, known, columns, slopes, penalty, explained)

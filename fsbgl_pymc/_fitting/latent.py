@@ -1,0 +1,209 @@
+"""The latent Gaussian fields behind transformed ones, by stochastic EM.
+
+Each round fits the first stage's model to the latent fields, draws the censored values afresh
+under it, and updates the power. The stages then fit the last draw as they would any fields.
+"""
+
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from .._algebra.censoring import CensoredChain, Precision
+from .._data import Fields, check_training
+from .._maps.maps import Regression
+from .._maps.means import EmpiricalMean, anomalies, first_mean
+from .._maps.transform import Link, Transform, Transformed, require_in_range
+from .._threads import single_blas_thread
+from .._types import Floats, Ints
+from . import progress
+from .options import Options
+from .power import JointPower, margin, marginal_power, most_likely
+from .predictors import Predictors
+from .record import FitResult
+from .stages.mode import ROUGH, find_map, regress
+from .stages.start import start
+from .state import FitState
+
+_FEWEST_EXACT = 20
+_ROUNDS, _ROUNDS_FOR_A_POWER, _STEPS = 16, 3, 120
+_NEIGHBOURS = 8
+
+
+@single_blas_thread()
+def latent_fields(
+    fields: Fields, transform: Transform, options: Options, predictors: Predictors | None
+) -> tuple[Fields, Transformed]:
+    estimated = transform.power == "auto"
+    link = Link.of(transform, 0.5 if isinstance(transform.power, str) else float(transform.power))
+    _check(fields, link, options, estimated)
+    if estimated:
+        link = marginal_power(link, fields.values)
+    sides = link.sides(fields.values)
+    latent = replace(fields, values=_first_guess(fields, link, sides))
+    share = np.count_nonzero(sides) / np.count_nonzero(~np.isnan(fields.values))
+    # EM slows as the share of the information that is missing grows.
+    rounds = max(_ROUNDS_FOR_A_POWER * estimated, int(np.ceil(_ROUNDS * np.sqrt(share))))
+    if rounds:
+        rng = np.random.default_rng(0)
+        expectation = _Expectation(fields, sides, options, predictors, estimated, rng)
+        with progress.stage("Latent fields", options.progressbar) as report:
+            for _ in range(rounds):
+                latent, link = expectation.round(latent, link, report)
+    return latent, Transformed(link, fields)
+
+
+def _check(fields: Fields, link: Link, options: Options, estimated: bool) -> None:
+    require_in_range(link, fields, "the fields")
+    check_training(fields)
+    exact = fields.values[(link.sides(fields.values) == 0) & ~np.isnan(fields.values)]
+    if len(exact) < _FEWEST_EXACT or np.ptp(exact) == 0:
+        raise ValueError(
+            f"Only {len(np.unique(exact))} different values lie between the transform's bounds, "
+            f"and a fit needs {_FEWEST_EXACT} or more values there. Give a longer record. For "
+            "presence and absence, use FullScale.prior with a Bernoulli likelihood."
+        )
+    if link.power != 1 and options.errors is not None:
+        raise ValueError(
+            "`errors` in the field's units have no one size on the scale of a power or a "
+            "logarithm. Leave them out, and the nugget will hold them."
+        )
+    if link.power != 1 and _mean_is_given(options):
+        raise ValueError(
+            "A given `mean` is that of the field, not of its power or logarithm. Use "
+            "mean=fs.Regression(climatology), or leave `mean` out."
+        )
+    if estimated and _has_own_scale(options):
+        raise ValueError(
+            "A variance, nugget or precision is on the latent scale, which depends on the power. "
+            "Fix the power too, as in fs.Transform(power=0.5, lower=0), or leave those out."
+        )
+
+
+def _mean_is_given(options: Options) -> bool:
+    mean = options.mean
+    if isinstance(mean, str):
+        return mean not in ("empirical", "constant")
+    return not isinstance(mean, Regression)
+
+
+def _has_own_scale(options: Options) -> bool:
+    given = {} if options.covariance is None else options.covariance.parameters
+    variances = [value for name, value in given.items() if "variance" in name]
+    nugget = None if isinstance(options.nugget, Real) and options.nugget == 0 else options.nugget
+    return any(x is not None for x in (*variances, nugget)) or not isinstance(
+        options.precision, str
+    )
+
+
+def _first_guess(fields: Fields, link: Link, sides: Ints) -> Floats:
+    """Censored values fill the tail of one normal: the deepest have the driest surroundings."""
+    latent, places = link.to_latent(fields.values), fields.places
+    if not sides.any():
+        return latent
+    mean, sd, _ = margin(link, fields.values)
+    near = places.geometry.neighbours(places.points, places.points, _NEIGHBOURS)[1]
+    filled = np.nan_to_num(latent - np.nanmean(latent))
+    around = sum(filled[:, column] for column in near.T) / near.shape[1]
+    around += filled.mean(axis=1, keepdims=True) + filled.mean(axis=0)
+    for side, bound in zip((-1, 1), link.latent_bounds, strict=True):
+        if count := np.count_nonzero(own := sides == side):
+            rank = np.argsort(np.argsort(-side * around[own], kind="stable"))
+            tail = np.log((rank + 0.5) / count) + log_ndtr(side * (mean - bound) / sd)
+            latent[own] = mean - side * sd * ndtri_exp(tail)
+    return latent
+
+
+class _Expectation:
+    """The rounds of the iteration, each starting from the last one's model."""
+
+    def __init__(
+        self,
+        fields: Fields,
+        sides: Ints,
+        options: Options,
+        predictors: Predictors | None,
+        estimated: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        self._fields, self._sides, self._predictors = fields, sides, predictors
+        self._options, self._estimated, self._rng = _simplified(options), estimated, rng
+        self._rescales = not (
+            _has_own_scale(options) or _mean_is_given(options) or options.errors is not None
+        )
+        self._state: FitState | None = None
+        self._penalty: float | None = None
+        self._gaps: Floats | None = None
+
+    def round(self, latent: Fields, link: Link, report: progress.Report) -> tuple[Fields, Link]:
+        state, centre = self._maximise(latent, report)
+        used, observed = state.used, self._fields.values[:, state.used]
+        centre, sides = centre[:, used], self._sides[:, used]
+        current = latent.values[:, used] - centre
+        bounds = np.where(sides != 0, link.to_latent(observed) - centre, current)
+        sides = np.where(np.isnan(bounds), 0, sides).astype(np.int8)
+        begin = np.where(np.isnan(current), 0.0 if self._gaps is None else self._gaps, current)
+        precision = Precision(state.likelihood.system, state.map.parameters)
+        seeds = self._rng.integers(2**62, size=len(bounds))
+        drawn = self._gaps = CensoredChain(precision, bounds, sides, seeds, begin).advance(_STEPS)
+        values = latent.values.copy()
+        if not self._rescales:
+            values[:, used] = np.where(sides != 0, drawn + centre, values[:, used])
+            return replace(latent, values=values), link
+
+        observed = np.where(np.isnan(bounds), np.nan, observed)
+        by_place = isinstance(state.mean, EmpiricalMean)
+        joint = JointPower(link, observed, sides, drawn + centre, drawn, precision, by_place)
+        link = most_likely(link, joint.loss) if self._estimated else link
+        values = link.to_latent(self._fields.values)
+        values[:, used] = np.where(sides != 0, joint.latent(link), values[:, used])
+        return replace(latent, values=values), link
+
+    def _maximise(self, latent: Fields, report: progress.Report) -> tuple[FitState, Floats]:
+        """The model of these latent fields, and their (N, n) mean under it."""
+        rest = latent
+        if self._predictors is not None:
+            fitted = self._predictors.regress(latent, self._penalty)
+            self._penalty = fitted.regression.penalty
+            known = fitted.regression.known
+            rest = replace(latent, values=latent.values - np.where(known, fitted.held_out, 0.0))
+        if self._state is None:
+            state = start(rest, self._options)
+        else:
+            mean = first_mean(self._options.mean, rest)[0]
+            state = regress(replace(self._state, fields=rest).with_mean(mean))
+        state = self._state = find_map(state, report, ROUGH)
+        if isinstance(state.mean, EmpiricalMean):
+            return state, latent.values - rest.values + state.mean.values
+        return state, latent.values - anomalies(state.mean, rest)[0]
+
+
+def _simplified(options: Options) -> Options:
+    """The first stage's model, with a variance for each level of the basis."""
+    simple = replace(options, scale=None) if options.learns_scale else options
+    if options.basis is None or not isinstance(options.precision, str):
+        return simple
+    return replace(simple, precision="levels", penalty="cv", weight_by_distance=False, bootstrap=0)
+
+
+def in_own_units(record: FitResult, transformed: Transformed) -> FitResult:
+    """With the transform, and with densities that are of the field rather than the latent one."""
+    link, values = transformed.link, transformed.fields.values
+    used = ~np.isnan(record.fields.values)
+    share, words = np.mean(link.sides(values)[used] != 0), link.describe()
+    jacobian = np.nan
+    if share:
+        words += (
+            f"; {share:.0%} of the values are censored, and the intervals below take a draw of "
+            "those as data, so they are too narrow"
+        )
+    else:
+        weight = 1 - 1 / record.mean.count if isinstance(record.mean, EmpiricalMean) else 1.0
+        jacobian = weight * float(link.log_slope(values[used]).sum())
+    figures = record.figures | {
+        "log_likelihood": record.figures["log_likelihood"] + jacobian,
+        "caic": record.figures["caic"] - 2 * jacobian,
+    }
+    choices = record.choices | {"transform": f"{words}. Parameters are of the latent field"}
+    return replace(record, transformed=transformed, figures=figures, choices=choices)
