@@ -44,10 +44,14 @@ class Geometry:
     def embed(self, points: Floats) -> Floats:
         """Cartesian coordinates, (n, 3), in which straight lines are the chords."""
         if not self.sphere:
-            return np.column_stack([points, np.zeros(len(points))])
+            return np.column_stack([points[:, :2], np.zeros(len(points))])
         lon, lat = np.radians(points[:, 0] % 360), np.radians(points[:, 1])
         ring = np.where(np.abs(points[:, 1]) == 90, 0.0, np.cos(lat))
         return self.radius * np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
+
+    def lift(self, points: Floats) -> Floats:
+        """Those, and then any terrain that the points carry: what a covariance reads."""
+        return np.hstack([self.embed(points), np.nan_to_num(points[:, 2:])])
 
     def chord(self, distance: float) -> float:
         """The length of the straight line that spans a distance."""

@@ -88,7 +88,10 @@ class Model:
 
     def at(self, places: Places, observed: bool = True) -> SiteValues:
         """Plain arrays, so that a worker needs no PyMC."""
-        return self.maps(places, observed)
+        local = self.maps(places, observed)
+        if not (holes := np.isnan(places.points).any(axis=1)).any():
+            return local
+        return replace(local, mean=np.where(holes, np.nan, local.mean))  # they have no terrain
 
     def variance(self, places: Places) -> Floats:
         """That of a measurement at each place, about the true mean."""
@@ -99,7 +102,7 @@ class Model:
 
     def covariance(self, places: Places, centre: int) -> Floats:
         """That of each place with one of them, without the noise."""
-        sd, xyz = self.at(places).sd * np.ones(len(places)), places.geometry.embed(places.points)
+        sd, xyz = self.at(places).sd * np.ones(len(places)), places.geometry.lift(places.points)
         small = self.kernel.between(places.geometry, xyz, xyz[[centre]])[:, 0]
         there = self.large_scale(places.points[[centre]])[0]
         large = [self.large_scale(run) @ there for run in _runs(places)]

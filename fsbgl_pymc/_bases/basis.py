@@ -1,11 +1,13 @@
 """A basis once it is tied to data: evaluation, description, and its saved form."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.linalg import block_diag
 
 from .._aliases import Matrix
 from .._geometry import Geometry
@@ -49,6 +51,9 @@ class Basis:
         (r, J), where the functions span only r dimensions. None stands for the identity.
     probes : array or None
         For a user's own function, a few points at which to recognise it after loading.
+    terrain : array or None
+        (2, T): the centres and spreads of terrain maps. Standardised, those are the last T of the
+        J functions, and `function` gives the others.
     """
 
     function: BasisFunction
@@ -58,6 +63,7 @@ class Basis:
     centres: Floats | None = field(default=None, repr=False)
     mixing: Floats | None = field(default=None, repr=False)
     probes: Floats | None = field(default=None, repr=False)
+    terrain: Floats | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, function: BasisFunction, probes: Floats | None = None) -> "Basis":
@@ -79,6 +85,21 @@ class Basis:
             probes=probes,
         )
 
+    def with_terrain(self, terrain: Floats) -> "Basis":
+        """Each map is a level of its own, and has no centre."""
+        count = terrain.shape[1]
+        level = np.zeros(self.size, int) if self.level is None else self.level
+        nowhere = np.full((count, 2), np.nan)
+        return replace(
+            self,
+            size=self.size + count,
+            description=f"{self.description}, and {_count(count, 'terrain map')}",
+            level=np.append(level, level.max() + 1 + np.arange(count)),
+            centres=None if self.centres is None else np.vstack([self.centres, nowhere]),
+            mixing=None if self.mixing is None else block_diag(self.mixing, np.eye(count)),
+            terrain=terrain,
+        )
+
     def __call__(self, points: ArrayLike) -> Matrix:
         """The (n, J) basis matrix, dense or CSR."""
         reduced = self.reduced(points)
@@ -86,12 +107,26 @@ class Basis:
 
     def reduced(self, points: ArrayLike) -> Matrix:
         """The (n, r) matrix, C-ordered or CSR, that `mixing` turns into the basis matrix."""
+        points, count = (
+            np.asarray(points, float),
+            0 if self.terrain is None else len(self.terrain.T),
+        )
         if type(self.function) is Needlets:
-            return self.function.harmonics(points)
-        return evaluate(self.function, as_points(points), self.size)
+            spatial: Matrix = self.function.harmonics(points[..., :2])
+        else:
+            spatial = evaluate(self.function, as_points(points[..., :2]), self.size - count)
+        if self.terrain is None:
+            return spatial
+        maps = np.nan_to_num((points[:, 2:] - self.terrain[0]) / self.terrain[1])
+        if isinstance(spatial, np.ndarray):
+            return np.hstack([spatial, maps])
+        return sparse.hstack([spatial, sparse.csr_array(maps)], format="csr")
 
     def state(self) -> tuple[Settings, dict[str, np.ndarray]]:
         """Settings fit for JSON, and numeric arrays, from which `restore_basis` rebuilds this."""
+        if self.terrain is not None:
+            own, arrays = Basis.of(self.function, self.probes).state()
+            return own, arrays | {"terrain": self.terrain}
         if self.probes is not None:
             arrays = {"probes": self.probes, "values": dense(self(self.probes))}
             return {"kind": "custom", "description": self.description}, arrays
@@ -125,6 +160,8 @@ def restore_basis(
 ) -> Basis:
     """Rebuild a basis from its `state()`. A user's own function must be given again as `custom`."""
     stored = {name: np.asarray(array) for name, array in arrays.items()}
+    if (terrain := stored.pop("terrain", None)) is not None:
+        return restore_basis(settings, stored, custom).with_terrain(terrain)
     if settings.get("kind") == "custom":
         return _recognise(custom, settings["description"], stored["probes"], stored["values"])
     basis = Basis.of(_rebuild(settings, stored))

@@ -27,9 +27,15 @@ def bind(
     """Size a basis to the (n, 2) training points. One that is sized already stays as it is.
 
     `spec` is None, "auto", a built-in basis or any callable. Only EOFs use the (N, n) anomalies.
+    Terrain that the points carry joins the basis, if its slope has replicates to vary over.
     """
     if spec is None:
         return None
+    if np.ndim(points) == 2 and np.shape(points)[1] > 2:
+        basis, maps = bind(spec, geometry, points[:, :2], anomalies), points[:, 2:]
+        if basis is None or anomalies is None or len(anomalies) < 2:
+            return basis
+        return basis.with_terrain(np.array([maps.mean(axis=0), maps.std(axis=0)]))
     points = as_points(points, geometry.sphere)
     if len(points) == 0:
         raise ValueError("A basis needs at least one location with data.")

@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._data import Fields, Places, read_fields, read_places
 from .._data.limits import require_values
-from . import inputs, outputs
+from . import inputs, outputs, terrain
 from .interruption import Interruption
 from .messages import as_flags
 from .predictors import predictors
@@ -30,6 +30,8 @@ def perform(args: Namespace, interruption: Interruption) -> Outcome:
     match args.command:
         case "fit":
             return _fit(args, interruption)
+        case "map":
+            return _map(args)
         case "summary":
             return _describe(_load(args), args)
         case "score":
@@ -72,6 +74,34 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
     return text, {"output": str(output), **facts}
 
 
+def _map(args: Namespace) -> Outcome:
+    output, array = outputs.checked_output(args), inputs.fields(args.data, args)
+    fields, coarse, model = read_fields(array, args.unit), predictors(args), inputs.model(args)
+    given = inputs.select(array, args, "fields") if args.fields else None
+    if not (args.resolution or args.points):
+        args.grid = args.grid or terrain.first_raster(args)
+    at = targets(args, fields, fields.places)
+    outputs.check_places(at, output)
+    _require_room(at, _count(fields, given, None) * _layers(args))
+    from .._fitting import fit
+
+    result = fit(
+        fields, predictors=coarse, **model, random_seed=args.seed, progressbar=not args.quiet
+    )
+    text, facts = _describe(result, args)
+    new = None if given is None else coarse
+    with _progress("Predicting", args):
+        predicted = result.predict(
+            at, given, predictors=new, **inputs.chosen(args, "quantiles", "exceed")
+        )
+    wrote, written = _write(predicted, output)
+    return f"{text}\n\n{wrote}", {**written, "fit": facts}
+
+
+def _layers(args: Namespace) -> int:
+    return 3 + len(args.quantiles or ()) + len(args.exceed or ())
+
+
 def _partial_name(output: Path) -> Path:
     """Beside the output, and not the name of what an earlier run kept."""
     marks = itertools.chain([""], (f"-{k}" for k in itertools.count(2)))
@@ -106,6 +136,8 @@ def _describe(fit: "Fit", args: Namespace) -> Outcome:
         "geometry": geometry.name,
         "distance_unit": geometry.unit,
         "predictors": None if record.predictors is None else _regression(record.predictors),
+        "terrain": fit.terrain.to_dict("index") or None,
+        "transform": fit.transform and vars(fit.transform),
         "basis": None if record.basis is None else record.basis.description,
         "choices": record.choices,
         "parameters": fit.parameters,
@@ -152,13 +184,13 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
     fit, given, new = _given(args)
     training = fit._record.fields
     source = training.places if given is None else read_places(given)
-    at = targets(args, training, source)
+    at = terrain.supplied(args, targets(args, training, source), training.places)
     outputs.check_places(at, output)
     count = _count(training, given, new)
     options = inputs.chosen(args, "averaged", "posterior_draws")
     if args.command == "predict":
         options |= inputs.chosen(args, "quantiles", "exceed")
-        _require_room(at, count * (3 + len(args.quantiles or ()) + len(args.exceed or ())))
+        _require_room(at, count * _layers(args))
         with _progress("Predicting", args):
             result = fit.predict(at, given, predictors=new, **options)
     else:
@@ -168,6 +200,10 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
             result = fit.simulate(
                 at, given, predictors=new, random_seed=args.seed, **options
             ).to_dataset()
+    return _write(result, output)
+
+
+def _write(result: xr.Dataset, output: Path) -> Outcome:
     outputs.write(result, output)
     names, sizes = list(map(str, result.data_vars)), {str(d): n for d, n in result.sizes.items()}
     shape = ", ".join(f"{dim}: {size:,}" for dim, size in sizes.items())

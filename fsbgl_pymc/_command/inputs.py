@@ -1,7 +1,7 @@
 """From options to the library's fields and models."""
 
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import xarray as xr
 
@@ -9,6 +9,8 @@ from .._aliases import BasisLike
 from .._bases import Cosine, EOFs, Needlets, WendlandBasis
 from .._data import open_fields
 from .._data.grids.names import listed
+from .._maps.transform import Transform, TransformLike
+from .terrain import terrain
 
 if TYPE_CHECKING:
     from .._fitting import Regression
@@ -57,16 +59,16 @@ def refuse_reading_options(args: Namespace) -> None:
         raise ValueError(f"`{unused[0]}` says how to read `given`. Add that, or leave it out.")
 
 
-def select(array: xr.DataArray, args: Namespace) -> xr.DataArray:
-    for dim, positions in args.select or ():
+def select(array: xr.DataArray, args: Namespace, option: str = "select") -> xr.DataArray:
+    for dim, positions in getattr(args, option) or ():
         if dim not in array.dims:
             raise ValueError(
-                f"`select` names the dimension {dim!r}, and the fields have {listed(array.dims)}."
+                f"`{option}` names the dimension {dim!r}, and the fields have {listed(array.dims)}."
             )
         size, array = array.sizes[dim], array.isel({dim: positions})
         if not array.sizes[dim]:
             raise ValueError(
-                f"`select` leaves nothing of {dim!r}, whose positions run from 0 to {size - 1}."
+                f"`{option}` leaves nothing of {dim!r}, whose positions run from 0 to {size - 1}."
             )
     return array
 
@@ -75,7 +77,24 @@ def model(args: Namespace) -> dict[str, Any]:
     """The arguments of `fit`."""
     scale = None if args.scale == "none" else "auto"
     parts = {"basis": _basis(args), "mean": _mean(args), "cov": _covariance(args), "scale": scale}
+    parts |= {"terrain": terrain(args), "transform": _transform(args.transform)}
     return parts | chosen(args, *_MODEL)
+
+
+def _transform(text: str | None) -> TransformLike:
+    if text is None or text in ("rain", "log"):
+        return cast(TransformLike, text)
+    try:
+        pairs = dict(part.strip().split("=") for part in text.split(","))
+        settings: dict[str, Any] = {k: x if x == "auto" else float(x) for k, x in pairs.items()}
+    except ValueError:
+        settings = {}
+    if not settings or set(settings) - {"power", "lower", "upper"}:
+        raise ValueError(
+            "`transform` takes rain, log, or any of power, lower and upper, as in "
+            f"'lower=0,upper=100'; not {text!r}."
+        )
+    return Transform(**settings)
 
 
 def _basis(args: Namespace) -> BasisLike:

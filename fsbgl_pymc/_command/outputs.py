@@ -19,6 +19,7 @@ from .._data.grids import systems
 from .._data.limits import require_values
 from .._files import atomic, atomic_folder, check_writable
 from .._version import __version__
+from . import terrain
 from .gdal import for_gdal
 from .predictors import split
 from .rasters import as_raster, write_geotiff
@@ -72,6 +73,7 @@ def _input_files(args: Namespace) -> list[str]:
     values = [getattr(args, name, None) for name in _INPUTS]
     entries = [x for value in values for x in (value if isinstance(value, list) else [value])]
     entries += [split(entry)[0] for entry in args.predictors or ()]
+    entries += [terrain.split(entry)[1] for entry in args.terrain or ()]
     names = [os.path.expanduser(entry) for entry in entries if isinstance(entry, str)]
     return [
         file for name in names for file in ([name] if os.path.exists(name) else glob.glob(name))

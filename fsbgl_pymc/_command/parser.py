@@ -20,6 +20,10 @@ _EXAMPLES = {
         "fsbgl fit stations.csv --dayfirst --missing -9999 --unit km --seed 1 -o fit.nc",
         "fsbgl fit observed.nc --predictors surface.nc:tas upper_air.nc -o fit.nc",
     ],
+    "map": [
+        "fsbgl map stations.csv --terrain elevation.tif --fields time=-1 -o map.tif",
+        "fsbgl map gauges.csv --transform rain --resolution 0.1 --exceed 0 10 -o rain.nc",
+    ],
     "summary": ["fsbgl summary fit.nc --json"],
     "predict": [
         "fsbgl predict fit.nc --resolution 0.5 -o fine.nc",
@@ -57,7 +61,7 @@ def build_parser() -> ArgumentParser:
             formatter_class=RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        if name != "fit":
+        if name not in ("fit", "map"):
             child.add_argument("fit", metavar="FIT", help="a file that `fsbgl fit` wrote")
         child.add_argument("--json", action="store_true", help="print the result as JSON")
         child.add_argument("-q", "--quiet", action="store_true", help="show no progress")
@@ -76,9 +80,24 @@ def build_parser() -> ArgumentParser:
 
     predict = command("predict", "predict the mean and sd at any places", "FIT -o FILE")
     _add_prediction(predict)
-    several = partial(predict.add_argument, nargs="+", type=_finite)
-    several("--quantiles", metavar="LEVEL", help="add these quantiles")
-    several("--exceed", metavar="VALUE", help="add the probability of exceeding these")
+    _add_tails(predict)
+
+    both = command("map", "fit a model and predict from it, in one step", "DATA... -o FILE")
+    both.add_argument("data", nargs="+", metavar="DATA", help=_FORMATS)
+    both.add_argument(
+        "--fields",
+        action="append",
+        type=_selection,
+        metavar="DIM=START:STOP",
+        help="fit to all the fields, but map only these, as in time=-1",
+    )
+    _add_targets(both, "the first raster of --terrain, or else the places of the fields")
+    _add_tails(both)
+    _add_seed(both)
+    _add_predictors(both.add_argument, "regress each place on these fields")
+    _add_model(both)
+    _add_reading(both)
+    both.set_defaults(given=None, averaged=False, posterior_draws=None)
 
     simulate = command("simulate", "draw whole fields at any places", "FIT -o FILE")
     _add_prediction(simulate)
@@ -119,6 +138,18 @@ def _add_predictors(add: Callable[..., object], purpose: str) -> None:
 
 def _add_model(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
+    add(
+        "--terrain",
+        nargs="+",
+        metavar="MAP",
+        help="static maps: a column or coordinate such as elevation, a raster's file, or "
+        "NAME=FILE for a column that a raster extends",
+    )
+    add(
+        "--transform",
+        metavar="FORM",
+        help="rain, log, or any of power, lower and upper, as in power=auto or lower=0,upper=100",
+    )
     add("--basis", choices=["auto", "needlets", "wendland", "cosine", "eofs", "none"])
     add("--levels", type=int, metavar="N", help="of a needlet or Wendland basis")
     add(
@@ -201,9 +232,15 @@ def _add_given(parser: ArgumentParser) -> None:
     add("--posterior-draws", type=int, metavar="N", help="how many to mix over")
 
 
-def _add_prediction(parser: ArgumentParser) -> None:
+def _add_tails(parser: ArgumentParser) -> None:
+    several = partial(parser.add_argument, nargs="+", type=_finite)
+    several("--quantiles", metavar="LEVEL", help="add these quantiles")
+    several("--exceed", metavar="VALUE", help="add the probability of exceeding these")
+
+
+def _add_targets(parser: ArgumentParser, default: str) -> None:
     _add_output(parser, "a name that ends in .nc, .csv, .tif, .zarr or .zarr.zip")
-    group = parser.add_argument_group("where (default: the places of the given fields)")
+    group = parser.add_argument_group(f"where (default: {default})")
     add = group.add_mutually_exclusive_group().add_argument
     add("--resolution", type=_positive, metavar="STEP", help="a grid, in degrees or units of x")
     add("--grid", metavar="FILE", help="the grid of a NetCDF, Zarr, GRIB or GeoTIFF file")
@@ -221,6 +258,16 @@ def _add_prediction(parser: ArgumentParser) -> None:
         action=BooleanOptionalAction,
         help="leave missing the places, such as land, where the training fields never have data "
         "(default: from a grid of several fields to a grid)",
+    )
+
+
+def _add_prediction(parser: ArgumentParser) -> None:
+    _add_targets(parser, "the places of the given fields")
+    parser.add_argument(
+        "--terrain",
+        nargs="+",
+        metavar="NAME=FILE",
+        help="a raster that gives one of the fit's terrain maps at the places to predict at",
     )
     _add_given(parser)
     _add_reading(parser)

@@ -73,7 +73,7 @@ def regular_grid(around: Places, step: float, bounds: list[float] | None) -> xr.
         if east < west or north < south:
             raise ValueError(f"`bounds` runs west, east, south, north, and {bounds} does not.")
     else:
-        across, up = around.points.T
+        across, up = around.points[:, :2].T
         west, east = _longitudes(across) if sphere else (across.min(), across.max())
         (west, east), (south, north) = (
             _outward(west, east, step),

@@ -40,7 +40,7 @@ class Fields:
 
 def check_training(fields: Fields) -> None:
     """Raise unless the fields vary, over enough locations, for a model to be fitted to them."""
-    observed = fields.places.points[~np.isnan(fields.values).all(axis=0)]
+    observed = fields.places.points[~np.isnan(fields.values).all(axis=0), :2]
     count = len(np.unique(observed, axis=0) if fields.places.has_repeats else observed)
     if count < MIN_LOCATIONS:
         raise ValueError(

@@ -45,6 +45,7 @@ def match_places(ours: Places, theirs: Places, what: str, quiet: bool = False) -
     """
     if theirs.geometry is ours.geometry:  # They were matched before.
         return replace(theirs)
+    theirs = replace(theirs, points=theirs.points[:, :2], terrain=()) if theirs.terrain else theirs
     points = _points(ours, theirs, what)
     if points is theirs.points:
         return replace(theirs, geometry=ours.geometry)
@@ -169,4 +170,4 @@ def _holds_degrees(places: Places) -> bool:
     if found is None or places.geometry.unit.lower() not in RADIANS:
         return False
     written = max(np.nanmax(np.abs(places.coords[name].values)) for name in found[1:])
-    return bool(np.abs(places.points).max() > 10 * written)
+    return bool(np.abs(places.points[:, :2]).max() > 10 * written)

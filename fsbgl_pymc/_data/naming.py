@@ -15,7 +15,7 @@ _MOST_NAMED = 5
 def name_place(places: Places, point: int) -> str:
     """Such as "station='Bern' (lon 7.464, lat 46.99)". A grid's cell has only its coordinates."""
     axes = ("lon", "lat") if places.geometry.sphere else ("x", "y")
-    where = ", ".join(f"{a} {x:.7g}" for a, x in zip(axes, places.points[point], strict=True))
+    where = ", ".join(f"{a} {x:.7g}" for a, x in zip(axes, places.points[point, :2], strict=True))
     if len(places.dims) > 1:
         return f"({where})"
     (dim,), position = places.dims, int(places.cell_of_point[point])

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import xarray as xr
@@ -40,6 +40,18 @@ class Replicates:
         return math.prod(self.shape)
 
 
+class TerrainSource(Protocol):
+    """A static map, such as elevation, that has a value at any places."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def units(self) -> str | None: ...
+
+    def __call__(self, places: "Places") -> Floats: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Places:
     """The locations of a grid or of a list of stations.
@@ -50,7 +62,7 @@ class Places:
         The sphere or the plane.
     points
         (n, 2) array of (lon, lat), sorted by lat and then lon mod 360, or of (x, y), sorted by y
-        and then x.
+        and then x. Each map of `terrain` adds a column of its values.
     index
         Each of the user's cells' row of `points`, or -1 where a coordinate is missing. Cells
         that are one point, such as those of a pole, share a row.
@@ -68,6 +80,7 @@ class Places:
     coords: dict[Hashable, xr.Variable] = field(repr=False)
     stacked: dict[Hashable, list[Hashable]] = field(default_factory=dict, repr=False)
     moved_to: "CRS | None" = field(default=None, repr=False)
+    terrain: tuple[TerrainSource, ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -88,7 +101,7 @@ class Places:
     @cached_property
     def has_repeats(self) -> bool:
         """Whether two rows of `points` are the same place."""
-        across, up = sort_keys(self.geometry, *self.points.T)
+        across, up = sort_keys(self.geometry, *self.points[:, :2].T)
         return bool(((np.diff(across) == 0) & (np.diff(up) == 0)).any())
 
     @cached_property
@@ -110,7 +123,8 @@ class Places:
 
     def take(self, rows: Ints) -> "Places":
         """Some of the points, as a list with no coordinates of the user's."""
-        return Places(self.geometry, self.points[rows], np.arange(len(rows)), ("place",), {})
+        points, index = self.points[rows], np.arange(len(rows))
+        return Places(self.geometry, points, index, ("place",), {}, terrain=self.terrain)
 
     def _flatten(self, array: ArrayLike) -> np.ndarray:
         array = np.asarray(array)

@@ -12,10 +12,11 @@ from .._aliases import BasisLike, DistanceUnit, FieldsLike, MapLike, PenaltyLike
 from .._bases import EOFs
 from .._bases.basis import BasisFunction
 from .._data import read_fields
-from .._maps.means import MeanLike
+from .._maps.means import EmpiricalMean, MeanLike
+from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._maps.transform import TransformLike, as_transform
 from .._prediction import conditions
-from .._prediction.inputs import places_for
+from .._prediction.inputs import positions_for
 from .._prediction.predictor_inputs import PredictorsLike
 from .._pymc import Covariance
 from .._pymc.covariances import Parameter
@@ -23,6 +24,7 @@ from .._pymc.matern_family import CovarianceLike
 from .._small_scale import EngineLike
 from .._types import Floats, warn
 from . import concerns, progress, stages, storage
+from .kriged_mean import KrigedMean
 from .latent import in_own_units, latent_fields
 from .options import Method, Options, PrecisionLike, ScaleLike
 from .predictors import read_paired, take_off
@@ -34,6 +36,7 @@ def fit(
     fields: FieldsLike,
     *,
     predictors: PredictorsLike | None = None,
+    terrain: TerrainLike | None = None,
     transform: TransformLike = None,
     basis: BasisLike = "auto",
     cov: CovarianceLike = "auto",
@@ -70,6 +73,10 @@ def fit(
         Other fields for the same replicates, such as a coarse model's, each on its own grid or
         stations. Each place is regressed on those near it, and the spatial model is fitted to
         what that leaves. A further dimension, such as pressure, counts as further variables.
+    terrain : str, DataArray, or a list or mapping of them, optional
+        Static maps such as elevation: names of the fields' coordinates, or rasters on any grid or
+        projection. Each shapes the mean, has a slope that differs by replicate, and separates
+        places in the covariance. Places that have a coordinate of a map's name supply their own.
     transform : "rain", "log" or Transform, optional
         For fields that are skewed or bounded. The model is then that of a latent Gaussian field,
         and results are in the field's own units.
@@ -149,12 +156,13 @@ def fit(
         random_seed=random_seed,
         progressbar=progressbar,
     )
-    transform = as_transform(transform)
+    transform, rasters = as_transform(transform), named(terrain)
+    fields = as_coordinates(fields, list(rasters))
     if predictors is None:
         data, paired, notes = read_fields(fields, unit), None, list[str]()
     else:
         data, paired, notes = read_paired(fields, predictors, unit)
-    transformed = regression = None
+    data, transformed, regression = with_terrain(data, rasters), None, None
     if transform is not None:
         data, transformed = latent_fields(data, transform, options, paired)
     if paired is not None:
@@ -170,6 +178,9 @@ def fit(
 
     finished = None if checkpoint is None else lambda record: checkpoint(Fit(whole(record)))
     record = whole(stages.run(data, options, finished))
+    if rasters and isinstance(record.mean, EmpiricalMean):  # the summary gives its slopes
+        with progress.stage("Model of the mean", progressbar):
+            record = replace(record, mean_model=KrigedMean(record.mean, record).fit)
     for message in concerns.urgent(record):
         warn(message)
     return Fit(record)
@@ -257,7 +268,7 @@ def _reaches(result: Fit, at: FieldsLike) -> bool:
     if not isinstance(basis := result.basis, EOFs):
         return True
     try:
-        basis(places_for(result._training, at, "`truth`").points)
+        basis(positions_for(result._training, at, "`truth`").points)
     except ValueError:
         return False
     return True

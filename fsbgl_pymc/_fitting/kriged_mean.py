@@ -49,7 +49,7 @@ class KrigedMean:
         training, known = self._owner.fields.places, self._values
         index = match(places.geometry, training.points, places.points)
         values = np.where(index >= 0, known[index], np.nan)
-        unknown = np.flatnonzero(np.isnan(values))
+        unknown = np.flatnonzero(np.isnan(values) & ~np.isnan(places.points).any(axis=1))
         if not len(unknown) or (fit := self.fit) is None:
             return MeanValues(np.where(np.isnan(values), np.nanmean(known), values))
         system = _system(fit, places.take(unknown))

@@ -38,7 +38,12 @@ def basis_for(
     if not (isinstance(form, str) and form == "lattice"):
         return spec
     geometry = fields.places.geometry
-    points = fields.places.points[~np.isnan(fields.values).all(axis=0)]
+    points = fields.places.points[~np.isnan(fields.values).all(axis=0), :2]
+    if fields.places.terrain:
+        raise ValueError(
+            "Terrain maps lie on no lattice, so precision='lattice' has no place for their slopes. "
+            "Use precision='levels'."
+        )
     on_lattice = isinstance(spec, str | WendlandBasis)
     plain, layout = _lattice(bind(spec, geometry, points) if on_lattice else None)
     if layout.precision is not None:

@@ -139,6 +139,6 @@ class KrigedRegression:
         assert not isinstance(model.mean, EmpiricalMean)
         models = spaced_models(model, model.mean.at, 1)
         system = KrigingSystem.of(models, training, places.take(unknown))
-        sd = system.predictive(field[None]).moments()["sd"][0]
+        sd = np.nan_to_num(system.predictive(field[None]).moments()["sd"][0])
         error = KrigedMeanError(unknown, sd, np.ones(len(sd)), system, field)
         return Interpolation(index, system), error

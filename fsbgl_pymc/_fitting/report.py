@@ -6,10 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._maps.means import RegressionMean
+from .._maps.terrain import parameter_name
 from .._pymc.posterior import posterior_draws
 from .concerns import concerns
 from .models import parameter_draws
 from .record import FitResult
+from .terrain_effects import describe_terrain
 
 _DISTANCES = ("range", "support", "long_range")
 
@@ -20,6 +22,9 @@ def _parameter_rows(record: FitResult) -> list[str]:
     given = ({} if record.cov is None else record.cov.parameters) | {"nugget": record.nugget}
     for name, fixed in given.items():
         label = f"{name} ({unit})" if name.startswith(_DISTANCES) else name
+        for one in record.fields.places.terrain:
+            if one.units and name.startswith(parameter_name(one.name)):
+                label = f"{name} ({one.units})"
         if fixed is not None:
             rows.append(f"  {label:<28}{fixed:>10.4g}   fixed")
             continue
@@ -83,6 +88,7 @@ def describe(record: FitResult) -> str:
         "transform": choices.get("transform"),
         "predictors": record.predictors and record.predictors.regression.describe(),
         "mean": choices["mean"],
+        "terrain": describe_terrain(record),
         "basis": basis,
         "precision": choices.get("precision"),
         "covariance": cov,

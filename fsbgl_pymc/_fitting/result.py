@@ -25,6 +25,7 @@ from .models import models_at, parameter_draws, spaced_models
 from .predictors import KrigedRegression
 from .record import FitResult
 from .refinement import refined
+from .terrain_effects import terrain_effects
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -67,6 +68,11 @@ class Fit(Predictor, Assessor):
         """The training fields; with predictors, those that could be paired with them."""
         record = self._record
         return (record.transformed or record.predictors or record).fields.to_xarray()
+
+    @property
+    def terrain(self) -> pd.DataFrame:
+        """By map: the mean's "slope", its "slope_error", and the replicates' "slope_spread"."""
+        return terrain_effects(self._record)
 
     @property
     def transform(self) -> Transform | None:

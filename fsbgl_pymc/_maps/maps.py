@@ -54,6 +54,10 @@ class Coordinate:
         if self.name.lower() in _AXES:
             values = places.points[:, _AXES[self.name.lower()]]
             return values.copy()
+        for one, column in zip(places.terrain, places.points[:, 2:].T, strict=True):
+            if one.name == self.name:
+                what = f"the terrain {self.name!r}"
+                return units.conversion(one.units, self.units, what, self.difference) * column
         if self.name not in places.coords:
             raise ValueError(
                 f"The model uses the coordinate {self.name!r}, and these places have only "
@@ -72,7 +76,7 @@ class Function:
     function: Callable[[Floats], ArrayLike]
 
     def __call__(self, places: Places) -> Floats:
-        values = np.asarray(self.function(places.points.copy()), dtype=float)
+        values = np.asarray(self.function(places.points[:, :2].copy()), dtype=float)
         if values.shape != (len(places),):
             raise ValueError(
                 f"A function of places must return one value for each of the {len(places)} points, "
@@ -125,11 +129,13 @@ def as_map(
             f"{what} must be a number, a DataArray, a coordinate's name, a function of (n, 2) "
             f"points or an array of shape {training.index.shape}, not {np.shape(spec)}."
         )
-    return Gridded(Surface(training.geometry, training.points, values, what))
+    return Gridded(Surface(training.geometry, training.points[:, :2], values, what))
 
 
 def coordinate_units(name: str, places: Places) -> str | None:
-    return units.stated(places.coords[name].attrs.get("units")) if name in places.coords else None
+    if name in places.coords:
+        return units.stated(places.coords[name].attrs.get("units"))
+    return next((one.units for one in places.terrain if one.name == name), None)
 
 
 def match_surface(
@@ -195,7 +201,7 @@ class Design:
         columns = np.array([column(places)[seen] for column in maps]).reshape(len(maps), seen.sum())
         if (gaps := ~np.isfinite(columns)).any():
             first = int(np.argmax(gaps.any(axis=1)))
-            spec, where = regression.covariates[first], places.points[seen][gaps[first]]
+            spec, where = regression.covariates[first], places.points[seen, :2][gaps[first]]
             name = repr(spec) if isinstance(spec, str) else f"number {first + 1}"
             raise ValueError(
                 f"A covariate is missing at places that have data: {name} is NaN or a fill value "

@@ -105,7 +105,9 @@ def first_mean(spec: MeanLike, fields: Fields) -> tuple[Mean, list[str]]:
         )
     if not isinstance(spec, Regression):
         return GivenMean(field_map(spec, fields, "the mean")), notes
-    design = Design.of(spec, places, seen)
+    own = [x for x in spec.covariates if isinstance(x, str)]
+    terrain = [one.name for one in places.terrain if one.name not in own]
+    design = Design.of(Regression(*spec.covariates, *terrain), places, seen)
     coefficients = np.linalg.lstsq(design(places)[seen], average[seen], rcond=None)[0]
     return RegressionMean(design, coefficients, np.zeros((len(coefficients),) * 2)), notes
 

@@ -71,7 +71,7 @@ class Surface:
         width = np.linalg.norm(np.ptp(offsets, axis=1), axis=1) * distances[:, -1]
         if self.bounded and (outside := distances[:, 0] > 3 * width).any():
             raise ValueError(
-                f"{outside.sum():,} places, such as {points[outside][0].tolist()}, lie outside "
+                f"{outside.sum():,} places, such as {points[outside][0, :2].tolist()}, lie outside "
                 f"{self.name}. Give one that covers every place, or leave those places out."
             )
         values = self.values[index]

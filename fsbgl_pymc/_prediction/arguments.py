@@ -66,7 +66,7 @@ def require_predictions(known: Bools, truth: Fields) -> None:
 
 
 def _some(places: Places, chosen: Bools) -> str:
-    return f"{chosen.sum():,} of the places, such as {places.points[chosen][0].tolist()}"
+    return f"{chosen.sum():,} of the places, such as {places.points[chosen][0, :2].tolist()}"
 
 
 def tail_levels(

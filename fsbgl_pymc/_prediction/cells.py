@@ -23,7 +23,7 @@ class _Grid:
 
     @classmethod
     def of(cls, places: Places) -> "_Grid | None":
-        sphere, (x, y) = places.geometry.sphere, places.points.T
+        sphere, (x, y) = places.geometry.sphere, places.points[:, :2].T
         polar = sphere & (np.abs(y) == 90)
         x = np.round(x % 360, 9) % 360 if sphere else x
         columns, (rows, row) = np.unique(x[~polar]), np.unique(y, return_inverse=True)

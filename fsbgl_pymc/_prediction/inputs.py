@@ -1,7 +1,7 @@
 """Places and fields that are handed to a fitted model, read in the terms of its training fields."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -14,10 +14,18 @@ from .._data.grids import systems
 from .._data.matching import match_fields, match_places
 from .._data.reading import read_replicates
 from .._data.values import decode
+from .._maps.terrain import as_coordinates, attach, require_terrain
 from .._types import Floats, warn
 
 
 def places_for(training: Fields, source: PlacesLike | Places, what: str) -> Places:
+    """As `positions_for`, with the model's terrain."""
+    terrain = training.places.terrain
+    source = as_coordinates(source, [one.name for one in terrain])
+    return attach(terrain, positions_for(training, source, what))
+
+
+def positions_for(training: Fields, source: PlacesLike | Places, what: str) -> Places:
     """Places with their own labels, and with points in the model's coordinate system."""
     places = read_places(source)
     _warn_of_lost_mapping(source, places, what)
@@ -58,9 +66,13 @@ def fields_for(training: Fields, source: FieldsLike | None, what: str = "`given`
     """None stands for the training fields."""
     if source is None:
         return training
-    fields = read_fields(source)
+    terrain = training.places.terrain
+    fields = read_fields(as_coordinates(source, [one.name for one in terrain]))
     _warn_of_lost_mapping(source, fields.places, what)
-    return match_fields(training, fields, what)
+    fields = match_fields(training, fields, what)
+    fields = replace(fields, places=attach(terrain, fields.places))
+    require_terrain(fields, what)
+    return fields
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +110,7 @@ class ChunkedFields:
 
 def chunked_fields_for(training: Fields, source: FieldsLike | None) -> ChunkedFields | None:
     """None unless `source` is chunked."""
+    source = as_coordinates(source, [one.name for one in training.places.terrain])
     given = pick_variable(source) if isinstance(source, xr.Dataset) else source
     if not isinstance(given, xr.DataArray) or given.chunks is None:
         return None

@@ -130,7 +130,7 @@ class _Sample:
             sd = averaging[points] @ np.broadcast_to(
                 component.target.filled().sd, averaging.shape[1]
             )
-        xyz = geometry.embed(places.points[points])
+        xyz = geometry.lift(places.points[points])
         small = component.kernel.between(geometry, xyz, xyz) + np.diag(nugget)
         covariance = sd[:, None] * small * sd
         if (basis := system.basis) is not None:

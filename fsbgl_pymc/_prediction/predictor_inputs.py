@@ -16,7 +16,7 @@ from .._data.naming import in_words
 from .._data.pairing import Series
 from .._maps.predictors import Level, PredictorRegression, Variable
 from .._types import Floats, Ints, warn
-from .inputs import ChunkReader, places_for
+from .inputs import ChunkReader, positions_for
 
 PredictorsLike: TypeAlias = FieldsLike | Sequence[FieldsLike]
 """Fields, a Dataset of several variables, or a list of those, each on its own places."""
@@ -135,7 +135,7 @@ def select(regression: PredictorRegression, predictors: PredictorsLike) -> list[
 
 def stored(training: Fields, one: Series, ours: str | None) -> tuple[xr.Variable, ChunkReader]:
     """A variable's cells, replicates first; and their reader, which gives the units `ours`."""
-    array, places = one.array, places_for(training, one.array, one.what)
+    array, places = one.array, positions_for(training, one.array, one.what)
     factor = units.conversion(array.attrs.get("units"), ours, one.what)
     read = ChunkReader(places, dict(array.attrs), dict(array.encoding), factor, one.what)
     return array.variable.transpose(*one.dims, *places.dims), read

@@ -25,7 +25,8 @@ def regional_moments(
     shares = shares / np.where(totals > 0, totals, np.nan)
     if evidence.link is not None:
         return _by_simulation(system, evidence, shares)
-    offset = evidence.offset @ shares.T if evidence.offset.ndim else evidence.offset
+    if (offset := evidence.offset).ndim:
+        offset = np.where(system.known, offset, 0.0) @ shares.T
     return Forecast(regional_means(system, evidence.values, weights), offset).moments()
 
 

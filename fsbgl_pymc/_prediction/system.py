@@ -51,7 +51,7 @@ class KrigingSystem:
         cls, models: Sequence[Model], given: Places | None, at: Places, averaged: bool = False
     ) -> "KrigingSystem":
         """If `given` is `at` itself, the targets are the measurements, errors and all."""
-        first, points = models[0], np.empty((0, 2)) if given is None else given.points
+        first, points = models[0], at.points[:0] if given is None else given.points
         if first.basis is not None:  # one that refuses these places should do so at once
             first.basis.reduced(at.points[:: len(at) // 50 + 1])
         sources = targets = [model.at(at, observed=averaged or given is at) for model in models]

@@ -128,6 +128,15 @@ class Covariance:
         """If anisotropic, the 2 x 2 matrix M for which the distance across a step h is |M h|."""
         return None
 
+    @property
+    def _terrain(self) -> Mapping[str, Parameter]:
+        """The range along each terrain map that separates places."""
+        return {}
+
+    def _over(self, terrain: Sequence[str]) -> "Covariance":
+        """For places with these maps. Most covariances are valid in three dimensions at most."""
+        return self
+
     def with_parameters(self, values: Mapping[str, Parameter]) -> "Covariance":
         """A copy with some parameters replaced. Other names in `values` are passed over.
 
@@ -171,6 +180,9 @@ class Sum(Covariance):
 
         return Sum(parts=tuple(itertools.starmap(own, enumerate(self.parts, 1))))
 
+    def _over(self, terrain: Sequence[str]) -> Covariance:
+        return Sum(parts=tuple(term._over(terrain) for term in self.parts))
+
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
@@ -186,8 +198,10 @@ def as_float(value: ArrayLike | TensorVariable) -> TensorVariable:
     return pt.as_tensor(np.asarray(value, dtype=np.float64))
 
 
-def wendland(t: TensorVariable) -> TensorVariable:
-    return (1 - t) ** 6 * ((35 * t + 18) * t + 3) / 3
+def wendland(t: TensorVariable, dimensions: int = 3) -> TensorVariable:
+    """Wendland's C4 function of least degree that is positive definite in so many dimensions."""
+    k = dimensions // 2 + 3
+    return (1 - t) ** (k + 2) * (((k + 1) * (k + 3) * t + 3 * (k + 2)) * t + 3) / 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

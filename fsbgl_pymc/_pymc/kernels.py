@@ -27,13 +27,32 @@ def kernel_inputs(cov: Covariance | None, lags: Lags, places: Places) -> list[Te
         return [plain, as_float(0.0)]
     tables, metrics = [], []
     for term in cov.terms:
-        if (metric := term._metric()) is None:
+        if term._metric() is None and not term._terrain:
             plain += term(lags.distances, places.geometry)
         else:
             tables.append(term(lags.distances))
-            metrics.append(_in_space(metric, places).ravel())
+            metrics.append(_whole_metric(term, places).ravel())
     ends = [as_float(term.support if term._compact else lags.longest) for term in cov.terms]
     return [pt.concatenate([plain, *tables, *metrics]) if tables else plain, pt.max(pt.stack(ends))]
+
+
+def axes_of(cov: Covariance | None) -> int:
+    """The coordinates that a covariance reads: 3, and its terrain."""
+    return 3 if cov is None else 3 + max(len(term._terrain) for term in cov.terms)
+
+
+def _whole_metric(term: Covariance, places: Places) -> TensorVariable:
+    """On chords and terrain. A step of one range along a map counts as one of `range`."""
+    metric = term._metric()
+    spatial = as_float(np.eye(3)) if metric is None else _in_space(metric, places)
+    if not term._terrain:
+        return spatial
+    stretch = as_float(term.parameters["range"]) / pt.stack(
+        [*map(as_float, term._terrain.values())]
+    )
+    count = len(term._terrain)
+    top = pt.concatenate([spatial, np.zeros((3, count))], axis=1)
+    return pt.concatenate([top, stretch[:, None] * np.eye(3 + count)[3:]])
 
 
 def _in_space(metric: TensorVariable, places: Places) -> TensorVariable:
@@ -62,9 +81,8 @@ def kernels_at(
         return [Kernel(lags, np.zeros(len(lags.distances)), 0.0)] * len(draws)
     terms = [term for draw in draws for term in cov.with_parameters(draw).terms]
     supports = [term.support for term in terms if term.support is not None]
-    lags = Lags.covering(
-        max([*supports, horizon(places)] if len(supports) < len(terms) else supports)
-    )
+    longest = max([*supports, horizon(places)] if len(supports) < len(terms) else supports)
+    lags = Lags.covering(longest, axes=axes_of(cov))
     inputs = {name: pt.dscalar(name) for name in cov.parameters}
     outputs = kernel_inputs(cov.with_parameters(inputs), lags, places)
     function = compat.function([*inputs.values()], outputs)

@@ -1,11 +1,15 @@
 """Matern covariances: tapered or not, isotropic or not, of one scale or of two."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import ClassVar, Literal, TypeAlias
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from .._maps.terrain import parameter_name
 from .covariances import Covariance, Parameter, as_float, wendland
 from .matern import matern
 
@@ -19,6 +23,7 @@ class _MaternFamily(Covariance):
     anisotropic: bool = False
     anisotropy_east: Parameter = None
     anisotropy_northeast: Parameter = None
+    terrain_ranges: Mapping[str, Parameter] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -26,10 +31,35 @@ class _MaternFamily(Covariance):
             raise TypeError(f"`anisotropic` must be True or False, not {self.anisotropic!r}.")
         if any(getattr(self, name) is not None for name in _ANISOTROPY):
             object.__setattr__(self, "anisotropic", True)
+        for name, value in self.terrain_ranges.items():
+            if isinstance(value, Real) and not 0 < float(value) < np.inf:
+                raise ValueError(f"The range of {name!r} must be positive and finite, not {value}.")
 
     @property
     def _settings(self) -> tuple[str, ...]:
-        return (*super()._settings, "anisotropic", *(() if self.anisotropic else _ANISOTROPY))
+        idle = () if self.anisotropic else _ANISOTROPY
+        return (*super()._settings, "anisotropic", "terrain_ranges", *idle)
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return super().parameters | {parameter_name(k): x for k, x in self.terrain_ranges.items()}
+
+    def with_parameters(self, values: Mapping[str, Parameter]) -> Covariance:
+        own = {k: values[k] for k in super().parameters if k in values}
+        ranges = {k: values.get(parameter_name(k), x) for k, x in self.terrain_ranges.items()}
+        return replace(self, **own, terrain_ranges=ranges)
+
+    @property
+    def _terrain(self) -> Mapping[str, Parameter]:
+        return self.terrain_ranges
+
+    def _over(self, terrain: Sequence[str]) -> Covariance:
+        if unknown := [name for name in self.terrain_ranges if name not in terrain]:
+            raise ValueError(
+                f"The covariance has a range for {unknown[0]!r}, and the model's terrain is "
+                f"{list(terrain)}. Add that map to `terrain`, or drop its range."
+            )
+        return replace(self, terrain_ranges={k: self.terrain_ranges.get(k) for k in terrain})
 
     def _metric(self) -> TensorVariable | None:
         """exp(-S / 2), with S = [[east, northeast], [northeast, -east]]. Its determinant is 1."""
@@ -50,7 +80,7 @@ class TaperedMatern(_MaternFamily):
     ----------
     variance, support, max_support
         As in `Covariance`.
-    range, smoothness, anisotropic, anisotropy_east, anisotropy_northeast
+    range, smoothness, anisotropic, anisotropy_east, anisotropy_northeast, terrain_ranges
         As in `Matern`. Anisotropy stretches the support as it does the range.
 
     Examples
@@ -61,7 +91,10 @@ class TaperedMatern(_MaternFamily):
     """
 
     def correlation(self, distance: TensorVariable) -> TensorVariable:
-        return matern(distance / self.range, self.smoothness) * wendland(distance / self.support)
+        return matern(distance / self.range, self.smoothness) * self._taper(distance)
+
+    def _taper(self, distance: TensorVariable) -> TensorVariable:
+        return wendland(distance / self.support, 3 + len(self.terrain_ranges))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -76,7 +109,7 @@ class TwoScaleMatern(TaperedMatern):
 
     def correlation(self, distance: TensorVariable) -> TensorVariable:
         long = as_float(self.long_variance) / self.variance * pt.exp(-distance / self.long_range)
-        return super().correlation(distance) + long * wendland(distance / self.support)
+        return super().correlation(distance) + long * self._taper(distance)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -97,6 +130,9 @@ class Matern(_MaternFamily):
     anisotropy_east, anisotropy_northeast
         The log of the ratio of the ranges along x (east) and y (north), and of those along the
         two diagonals. Together they give any ellipse. Each has a standard normal prior by default.
+    terrain_ranges : mapping, optional
+        For a model with terrain, a range by map, in the map's own units: places that differ by so
+        much are as unlike as places one `range` apart. In a posterior it is "elevation_range", say.
 
     Examples
     --------

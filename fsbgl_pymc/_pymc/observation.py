@@ -89,7 +89,7 @@ class Observation:
 
     @property
     def prediction_lags(self) -> Lags:
-        return Lags.covering(self.structure.lags.longest)
+        return Lags.covering(self.structure.lags.longest, axes=self.structure.lags.axes)
 
     def shared_inputs(self, lags: Lags) -> list[TensorVariable]:
         """The kernel's values, its support and the precision."""

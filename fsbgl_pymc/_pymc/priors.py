@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
 from .._geometry import Geometry
+from .._maps.terrain import parameter_name
 from .._types import Floats
 from . import compat
 from .covariances import Covariance, Parameter, as_float, combine
@@ -22,6 +23,7 @@ from .ops import is_constant
 SMOOTHEST = 20.0
 """Beyond this a Matern cannot be told from a Gaussian covariance, so the default prior ends."""
 _USUAL_REACH = 0.4
+_RELIEFS_IN_A_RANGE = 5.0
 _SAMPLE = 20_000
 
 
@@ -37,6 +39,8 @@ class Scales:
     closest: float
     """The least distance between two distinct places."""
     extent: float
+    relief: tuple[float, ...] = ()
+    """The sd of each terrain map."""
 
     @classmethod
     def of(cls, geometry: Geometry, points: Floats, residuals: Floats) -> "Scales":
@@ -50,9 +54,8 @@ class Scales:
         seen = np.isfinite(steps) * weights
         roughness = float(np.nansum(seen * steps**2) / seen.sum() / 2) if seen.any() else variance
         nearest, roughness = distances[:, 1], max(roughness, 1e-12 * variance)
-        return cls(
-            variance, roughness, float(np.median(nearest)), nearest.min(), geometry.extent(points)
-        )
+        spacing, relief = float(np.median(nearest)), tuple(points[:, 2:].std(axis=0))
+        return cls(variance, roughness, spacing, nearest.min(), geometry.extent(points), relief)
 
 
 class _CappedLog(Transform):
@@ -167,6 +170,8 @@ class Parameters:
             "long_variance": scales.variance / 2,
             "long_range": reach,
         }
+        for map_name, sd in zip(term._terrain, scales.relief, strict=False):
+            centres[parameter_name(map_name)] = _RELIEFS_IN_A_RANGE * sd
         if name not in centres:
             raise ValueError(
                 f"{type(term).__name__}'s `{name}` has no default prior. Give a number or a PyMC "

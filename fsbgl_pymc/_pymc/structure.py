@@ -19,7 +19,7 @@ from .._maps.sites import Sites
 from .._small_scale import EngineLike, Lags, Markov, Reach, SmallScale, plan, zonal_obstacle
 from .._types import Bools, Floats, NotPositiveDefinite
 from .covariances import Covariance, as_float
-from .kernels import horizon
+from .kernels import axes_of, horizon
 from .priors import Scales, bound_supports, longest_support
 from .varying import Varying
 
@@ -78,7 +78,9 @@ class Structure:
         varying = errors is not None or (
             nugget is not None and bool(Varying("nugget", nugget, fields).at(fields.places).ndim)
         )
-        anisotropic = cov is not None and any(getattr(t, "anisotropic", False) for t in cov.terms)
+        cov = None if cov is None else cov._over([one.name for one in fields.places.terrain])
+        terms = () if cov is None else cov.terms
+        anisotropic = any(getattr(term, "anisotropic", False) or term._terrain for term in terms)
         zonal = not zonal_obstacle(missing, varying, anisotropic)
         chosen = plan(engine, geometry, points, seen, zonal, longest_support(cov), free)
         few = free and len(residuals) < _FEW_FIELDS and isinstance(chosen.small_scale, Markov)
@@ -91,7 +93,7 @@ class Structure:
             cov = bound_supports(cov, geometry, chosen.max_support)
             longest = max(term.max_support or horizon(fields.places) for term in cov.terms)
         sites, reach = Sites(geometry, points), Reach(longest, anisotropic)
-        domain = chosen.small_scale.domain(sites, np.empty((0, 2)), reach)
+        domain = chosen.small_scale.domain(sites, points[:0], reach)
         system = System.build(domain, missing, basis, varying)
 
         scaled = residuals if scale is None else residuals / scale
@@ -99,13 +101,14 @@ class Structure:
         rings = getattr(system.engine, "rings", None)  # a grid may have places with no data
         closest = scales.closest if rings is None else rings.closest() * geometry.radius
         likelihood = Likelihood(system, missing[:, system.used])
-        lags = Lags.covering(longest, closest / _MOST_SHRINKAGE if anisotropic else closest)
+        shortest = closest / _MOST_SHRINKAGE if anisotropic else closest
+        lags = Lags.covering(longest, shortest, axes_of(cov))
         return cls(basis, cov, nugget, likelihood, lags, scales, chosen.small_scale, chosen.reason)
 
     def without(self, missing: Bools, places: Places) -> "Structure":
         """The same Markov field's likelihood, for fields that lack more values."""
         sites, reach = Sites(places.geometry, places.points), Reach(self.lags.longest)
-        domain = self.small_scale.domain(sites, np.empty((0, 2)), reach)
+        domain = self.small_scale.domain(sites, places.points[:0], reach)
         system = System.build(domain, missing, self.basis)
         return replace(self, likelihood=Likelihood(system, missing[:, system.used]))
 

@@ -47,7 +47,7 @@ class Varying:
         """A tensor that is 0-d or has one value for each place; the mean may have a row each."""
         value, known = self._matched, self.fields.places
         if callable(value) and not isinstance(value, pt.TensorVariable):
-            result = as_float(value(places.points.copy()))
+            result = as_float(value(places.points[:, :2].copy()))
             if result.ndim > 1 or result.type.shape not in ((), (None,), (len(places),)):
                 raise ValueError(
                     f"`{self.name}` must return one value for each of the {len(places)} points, "
@@ -110,6 +110,7 @@ def _is_map(value: xr.DataArray, known: Places, what: str) -> bool:
         return False
     if value.size != places.index.size:
         return False
-    if not np.array_equal(places.points, known.points):
+    if not np.array_equal(places.points[:, :2], known.points[:, :2]):
         return True
-    return not np.array_equal(match_places(known, places, what, quiet=True).points, known.points)
+    matched = match_places(known, places, what, quiet=True)
+    return not np.array_equal(matched.points[:, :2], known.points[:, :2])

@@ -30,14 +30,16 @@ class Lags:
 
     longest: float
     intervals: int
+    axes: int = 3
+    """The lags are between points with so many coordinates: 3, and any terrain."""
 
     @classmethod
-    def covering(cls, longest: float, shortest: float = 0.0) -> "Lags":
+    def covering(cls, longest: float, shortest: float = 0.0, axes: int = 3) -> "Lags":
         """The table for distances that are 0, or lie between `shortest` and `longest`."""
         if longest <= 0:
             return cls(0.0, 1)
         folds = -np.log(np.clip(shortest / longest, COINCIDENT, 1.0))
-        return cls(float(longest), int(folds * _PER_E_FOLD) + 3)
+        return cls(float(longest), int(folds * _PER_E_FOLD) + 3, axes)
 
     @cached_property
     def distances(self) -> Floats:
@@ -71,6 +73,7 @@ class Kernel:
     """One draw's K: a table by distance, plus a table and a metric for each anisotropic term.
 
     For two places a chord h apart, K = values(distance) + the sum of directed_a(|metric_a h|).
+    Terrain lengthens h, and a metric then has a diagonal entry for each map.
     Every table is 0 from `support` on.
     """
 
@@ -88,13 +91,14 @@ class Kernel:
     def directed(self) -> Floats:
         """(A, L), for A anisotropic terms."""
         length = len(self.lags.distances)
-        count = (len(self.theta) - length) // (length + 9)
+        count = (len(self.theta) - length) // (length + self.lags.axes**2)
         return self.theta[length : length * (count + 1)].reshape(count, length)
 
     @property
     def metrics(self) -> Floats:
-        """(A, 3, 3)."""
-        return self.theta[self.values.size + self.directed.size :].reshape(-1, 3, 3)
+        """(A, axes, axes)."""
+        axes = self.lags.axes
+        return self.theta[self.values.size + self.directed.size :].reshape(-1, axes, axes)
 
     @property
     def variance(self) -> float:
@@ -110,7 +114,7 @@ class Kernel:
         """The distance at which the covariance has ended in every direction."""
         if not self.metrics.size:
             return self.support
-        chords = self.support / np.linalg.svd(self.metrics, compute_uv=False)
+        chords = self.support / np.linalg.svd(self.metrics[:, :3, :3], compute_uv=False)
         return max(self.support, float(geometry.arc(chords).max()))
 
     def with_nugget(self, nugget: float) -> "Kernel":
@@ -121,14 +125,15 @@ class Kernel:
         return Kernel(self.lags, np.append(self.theta[0] + nugget, self.theta[1:]), self.support)
 
     def between(self, geometry: Geometry, a: Floats, b: Floats) -> Floats:
-        """The (len(a), len(b)) covariances between two sets of embedded points."""
-        total = self(geometry.arc(cdist(a, b)))
+        """The (len(a), len(b)) covariances between two sets of lifted points."""
+        a, b = a[:, : self.lags.axes], b[:, : self.lags.axes]
+        total = self(geometry.arc(cdist(a[:, :3], b[:, :3])))
         for term, metric in self.anisotropic_terms:
             total += term(cdist(a @ metric.T, b @ metric.T))
         return total
 
     def within(self, geometry: Geometry, xyz: Floats) -> Floats:
-        """The (k, p, p) covariances within each of k sets of p embedded points."""
+        """The (k, p, p) covariances within each of k sets of p lifted points."""
 
         def chords(points: Floats) -> Floats:
             return np.sqrt(
@@ -137,7 +142,8 @@ class Kernel:
                 )
             )
 
-        total = self(geometry.arc(chords(xyz)))
+        xyz = xyz[..., : self.lags.axes]
+        total = self(geometry.arc(chords(xyz[..., :3])))
         for term, metric in self.anisotropic_terms:
             total += term(chords(xyz @ metric.T))
         return total

@@ -93,7 +93,7 @@ def unwrap(places: Places, first: Floats) -> Floats:
 
 def position(ax: Axes, places: Places, points: Floats) -> tuple[Floats, Floats]:
     """Where (n, 2) points fall on a map of the places, in the coordinates of its axes."""
-    first, second = points.T
+    first, second = points[:, :2].T
     if is_globe(ax):
         return np.radians((first + 180) % 360 - 180), np.radians(second)
     return unwrap(places, first), second

@@ -44,13 +44,13 @@ def learn_local_covariance(result: FitResult) -> FitResult:
     order = np.argsort(~learnable, kind="stable")
     leading = int(learnable.sum())
     rank[order] = np.append(maximin(xyz[order[:leading]]), leading + maximin(xyz[order], leading))
-    graph = Graph.in_order(places.geometry, xyz, rank, count)
+    graph = Graph.in_order(places.geometry, places.geometry.lift(places.points), rank, count)
     point, local = np.argsort(graph.row), model.at(places).filled()
     scale = (local.sd * np.ones(len(places)))[point, None]
     large = large[point] / scale
 
     def covariance(rows: Ints) -> Floats:
-        small = model.kernel.within(graph.geometry, graph.xyz[rows])
+        small = model.kernel.within(graph.geometry, graph.lifted[rows])
         return small + local.nugget * np.eye(rows.shape[1]) + large[rows] @ large[rows].mT
 
     system = KrigingSystem.of([model], places, places)
@@ -64,7 +64,7 @@ def learn_local_covariance(result: FitResult) -> FitResult:
     if not gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)):
         return _having_chosen(result, "none (it did no better on held-out replicates)")
     learned = LearnedGraph(
-        graph.geometry, graph.xyz, graph.neighbours, graph.row, found.weights, found.variances
+        graph.geometry, graph.lifted, graph.neighbours, graph.row, found.weights, found.variances
     )
     noise = np.minimum(local.nugget, _NOISE_SHARE / learned.regressions().precision_diagonal())
     coefficients, root = _coefficients(system, np.isnan(residuals).all(axis=0))

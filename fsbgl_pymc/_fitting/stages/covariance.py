@@ -36,7 +36,8 @@ def choose_covariance(state: FitState, report: Report) -> FitState:
     cov = state.structure.cov
     if not state.options.chooses_covariance or cov is None or len(state.used) < _FEWEST_PLACES:
         return state
-    structure = replace(state.structure, cov=TwoScaleMatern(max_support=cov.max_support))
+    longer = TwoScaleMatern(max_support=cov.max_support, terrain_ranges=cov._terrain)
+    structure = replace(state.structure, cov=longer)
     both = find_map(replace(state, structure=structure), report, ROUGH, guesses=_two_scales(state))
     if _log_likelihood(both) - _log_likelihood(state) < _EVIDENCE:
         return state

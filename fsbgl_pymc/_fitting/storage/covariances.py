@@ -41,6 +41,8 @@ def write_covariance(
             "parameters": {name: optional_float(x) for name, x in term.parameters.items()},
             "max_support": optional_float(term.max_support),
         }
+        if term._terrain:
+            node["terrain"] = list(term._terrain)
         if node["kind"] == "custom":
             draws = [example.terms[k].parameters for example in examples]
             widest = max(draw.get("support") or geometry.radius or 1.0 for draw in draws)
@@ -84,7 +86,8 @@ def _built_in(node: Node) -> Covariance:
     settings = {} if node["max_support"] is None else {"max_support": node["max_support"]}
     if "anisotropy_east" in node["parameters"]:
         settings["anisotropic"] = True
-    return _KINDS[node["kind"]](**node["parameters"], **settings)
+    kind = _KINDS[node["kind"]](**settings)
+    return kind._over(node.get("terrain", ())).with_parameters(node["parameters"])
 
 
 def needs_format_2(node: Node) -> bool:
@@ -93,6 +96,7 @@ def needs_format_2(node: Node) -> bool:
 
 def _recognise(group: Group, node: Node, term: Covariance, geometry: Geometry) -> Covariance:
     """The user's term with the stored parameters and bound, if it gives the stored values."""
+    term = term._over(node.get("terrain", ()))
     if set(term.parameters) == set(node["parameters"]):
         unbounded = replace(term, max_support=None) if term._compact else term
         term = unbounded.with_parameters(node["parameters"])

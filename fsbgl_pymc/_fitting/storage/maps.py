@@ -140,11 +140,17 @@ def write_scale(group: Group, scale: Scale, places: Places) -> Node:
     assert_never(scale)
 
 
+def read_surface(group: Group, node: Node) -> Surface:
+    points, values = group.get(node["points"]), group.get(node["values"])
+    return Surface(read_geometry(node["geometry"]), points, values, node["name"], node["bounded"])
+
+
 class MapReader:
     """Rebuilds the maps of one fit."""
 
     def __init__(self, group: Group, places: Places, functions: Functions) -> None:
         self._get, self._places, self._functions = group.get, places, functions
+        self._group = group
 
     def map(self, node: Node, role: str) -> Map:
         match node["kind"]:
@@ -155,9 +161,7 @@ class MapReader:
                 options = (node.get(key, False) for key in ("difference", "screened"))
                 return Coordinate(node["name"], units, *options)
             case "gridded":
-                geometry = read_geometry(node["geometry"])
-                points, values = self._get(node["points"]), self._get(node["values"])
-                return Gridded(Surface(geometry, points, values, node["name"], node["bounded"]))
+                return Gridded(read_surface(self._group, node))
             case "function":
                 values = self._get(node["values"])
                 return self._functions.recognise(self._places, values, node["name"], role)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..._bases import Basis, restore_basis
 from ..._bases.basis import BasisFunction
 from ..._data import Fields, Places, Replicates
+from ..._data.places import TerrainSource
 from ..._files import PathLike
 from ..._pymc import Covariance
 from ..._types import Floats
@@ -20,19 +21,20 @@ from .covariances import needs_format_2, optional_float, read_covariance, write_
 from .labels import decode, encode, read_variables, write_variables
 from .predictors import read_regression, write_regression
 from .small_scale import is_markov, read_local, read_small_scale, write_local, write_small_scale
+from .terrain import read_terrain, write_terrain
 from .transform import read_transformed, write_transformed
 
 
 def write(record: FitResult, path: PathLike) -> None:
     """Save a record. Whatever happens, `path` is then either the new file or the old one."""
     root = Group()
-    manifest = _write_record(root, record)
+    manifest = _write_record(root, record, inner=False)
     write_archive(path, manifest, root, _format(manifest))
 
 
 def _format(node: Node) -> int:
     figures = {"volatility", "error_neighbours"} & set(node["figures"])
-    learned = figures or node["local"] or {"predictors", "transform"} & set(node)
+    learned = figures or node["local"] or {"predictors", "transform", "terrain"} & set(node)
     if learned or is_markov(node) or any(map(needs_format_2, node["covariance"])):
         return 2
     return 1 if node["mean_model"] is None else _format(node["mean_model"])
@@ -47,18 +49,21 @@ def read(
     """Load a record, given again whatever code of the user's it was fitted with."""
     offered = maps.Functions(functions)
     manifest, root = read_archive(path)
-    record = _read_record(root, manifest, basis, cov, offered)
+    terrain = read_terrain(root, manifest.get("terrain", []))
+    record = _read_record(root, manifest, basis, cov, offered, terrain)
     offered.require_all_used()
     return record
 
 
-def _write_record(group: Group, record: FitResult) -> Node:
+def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
+    """An `inner` fit, such as that of a mean, has the terrain of the fit that owns it."""
     places, scale, errors = record.fields.places, record.scale, record.errors
     posterior, graph, model = record.groups["posterior"], group / "graph", record.mean_model
     penalty = record.penalty
     square = ("row", "column")
     return {
         "fields": _write_fields(group / "fields", record.fields),
+        **({} if inner else write_terrain(group / "terrain", places)),
         "basis": None if record.basis is None else _write_basis(group / "basis", record.basis),
         "covariance": write_covariance(group / "cov", record.cov, posterior, places.geometry),
         "nugget": optional_float(record.nugget),
@@ -94,8 +99,10 @@ def _read_record(
     basis: BasisFunction | None,
     cov: Covariance | None,
     functions: maps.Functions,
+    terrain: tuple[TerrainSource, ...],
 ) -> FitResult:
     fields = _read_fields(group, node["fields"])
+    fields = replace(fields, places=replace(fields.places, terrain=terrain))
     reader = maps.MapReader(group, fields.places, functions)
     penalty, model = node["penalty"], node["mean_model"]
     return FitResult(
@@ -117,10 +124,18 @@ def _read_record(
         choices=node["choices"],
         figures={name: decode(value) for name, value in node["figures"].items()},
         notes=tuple(node["notes"]),
-        mean_model=None if model is None else _read_record(group, model, None, None, functions),
+        mean_model=_read_inner(group, model, fields, functions),
         predictors=_read_predictors(group, node.get("predictors"), fields, functions),
         transformed=read_transformed(group, node.get("transform"), fields),
     )
+
+
+def _read_inner(
+    group: Group, node: Node | None, owner: Fields, functions: maps.Functions
+) -> FitResult | None:
+    if node is None:
+        return None
+    return _read_record(group, node, None, None, functions, owner.places.terrain)
 
 
 def _write_predictors(group: Group, fit: PredictorFit | None) -> Node:
@@ -140,12 +155,11 @@ def _read_predictors(
 ) -> PredictorFit | None:
     if node is None:
         return None
-    model = node["model"]
     return PredictorFit(
         regression=read_regression(group, node["regression"], residuals.places.geometry),
         fields=replace(residuals, values=group.get(node["values"])),
         held_out=group.get(node["held_out"]),
-        model=None if model is None else _read_record(group, model, None, None, functions),
+        model=_read_inner(group, node["model"], residuals, functions),
     )
 
 

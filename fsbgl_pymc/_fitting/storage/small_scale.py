@@ -49,7 +49,7 @@ def read_local(group: Group, node: Node | None, places: Places) -> LocalCovarian
         return None
     arrays = {name: group.get(reference) for name, reference in node.items()}
     row, neighbours = arrays["row"], arrays["neighbours"]
-    xyz = places.geometry.embed(places.points)[np.argsort(row)]
+    xyz = places.geometry.lift(places.points)[np.argsort(row)]
     regressions = arrays["weights"], arrays["variances"]
     graph = LearnedGraph(places.geometry, xyz, neighbours, row, *regressions)
     others = arrays["noise"], arrays["coefficients"], arrays["root"], arrays["learned"] > 0

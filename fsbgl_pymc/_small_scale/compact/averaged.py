@@ -20,7 +20,7 @@ class AveragedEngine(SparseEngine):
 
     def __init__(self, cells: SparseEngine, fine: Floats, weights: sparse.csr_array) -> None:
         super().__init__(cells.name, cells.geometry, cells.points, cells.order, cells._solver)
-        self._fine, self.weights = fine, weights
+        self._fine, self.weights = self.geometry.lift(fine), weights
         self._weights = weights[self.order]
         self._by_point = self._weights.T.tocsr()
         cell, point = self._weights.nonzero()
@@ -29,10 +29,10 @@ class AveragedEngine(SparseEngine):
 
     @cached_property
     def _fine_tree(self) -> cKDTree:
-        return cKDTree(self.geometry.embed(self._fine))
+        return cKDTree(self._fine[:, :3])
 
     def block(self, kernel: Kernel, tile: Floats) -> tuple[Ints, Floats]:
-        points, block = covariances(self.geometry, self._fine_tree, kernel, tile)
+        points, block = covariances(self.geometry, self._fine_tree, self._fine, kernel, tile)
         weights = self._by_point[points]
         cells = np.unique(weights.indices).astype(np.int64)
         return cells, block @ weights[:, cells]
@@ -48,7 +48,7 @@ class AveragedEngine(SparseEngine):
         for cells in tiles(self.tree.data, kernel.support / 2, 16):
             weights = self._weights[cells]
             points = np.unique(weights.indices)
-            near, block = self.block(kernel, self._fine_tree.data[points])
+            near, block = self.block(kernel, self._fine[points])
             for cell, row in zip(cells, weights[:, points] @ block, strict=True):
                 span = slice(pattern.indptr[cell], pattern.indptr[cell + 1])
                 _, ours, theirs = np.intersect1d(pattern.indices[span], near, True, True)

@@ -79,6 +79,10 @@ class SparseEngine:
     def tree(self) -> cKDTree:
         return cKDTree(self.geometry.embed(self.points[self.order]))
 
+    @cached_property
+    def lifted(self) -> Floats:
+        return self.geometry.lift(self.points[self.order])
+
     def transform(self, x: Matrix, trim: bool = False) -> Matrix:
         return x[self.order] if sparse.issparse(x) else np.take(x, self.order, axis=0)
 
@@ -121,8 +125,8 @@ class SparseEngine:
         return SparseFactor(self, kernel, nugget, pattern, cholesky, cholesky.logdet)
 
     def block(self, kernel: Kernel, tile: Floats) -> tuple[Ints, Floats]:
-        """The locations that some embedded points reach, and the covariances with those."""
-        return covariances(self.geometry, self.tree, kernel, tile)
+        """The locations that some lifted points reach, and the covariances with those."""
+        return covariances(self.geometry, self.tree, self.lifted, kernel, tile)
 
     def _reach(self, kernel: Kernel) -> float:
         return covering_reach(kernel, self.geometry)
@@ -130,12 +134,13 @@ class SparseEngine:
     def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
         entries = kernel.at(pattern.positions)
         for term, metric in kernel.anisotropic_terms:
-            entries += term.at(kernel.lags.locate(pattern.lengths(self.tree.data @ metric.T)))
+            mapped = self.lifted[:, : len(metric)] @ metric.T
+            entries += term.at(kernel.lags.locate(pattern.lengths(mapped)))
         return entries
 
     def pull_back(self, pattern: Pattern, kernel: Kernel, gradient: Floats) -> Floats:
         """From a gradient in the pattern's entries to that in `kernel.theta`."""
-        lags, xyz = kernel.lags, self.tree.data
+        lags, xyz = kernel.lags, self.lifted[:, : kernel.lags.axes]
 
         def in_table(positions: Floats) -> Floats:
             moments = lags.new_moments()
@@ -215,7 +220,7 @@ def chords(indptr: Ints, indices: Ints, xyz: Floats, other: Floats) -> Floats:
     for j in range(len(xyz)):
         for p in range(indptr[j], indptr[j + 1]):
             square = 0.0
-            for axis in range(3):
+            for axis in range(xyz.shape[1]):
                 square += (xyz[indices[p], axis] - other[j, axis]) ** 2
             out[p] = np.sqrt(square)
     return out

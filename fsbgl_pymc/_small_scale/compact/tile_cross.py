@@ -34,13 +34,13 @@ def tiles(embedded: Floats, width: float, smallest: int) -> Iterator[Ints]:
 
 
 def covariances(
-    geometry: Geometry, tree: cKDTree, kernel: Kernel, tile: Floats
+    geometry: Geometry, tree: cKDTree, lifted: Floats, kernel: Kernel, tile: Floats
 ) -> tuple[Ints, Floats]:
     """The tree's points within the support of a tile, ascending, and the covariances."""
-    centre, chord = tile.mean(axis=0), geometry.chord(kernel.reach(geometry))
-    radius = (np.linalg.norm(tile - centre, axis=1).max() + chord) * (1 + 1e-12)
+    centre, chord = tile[:, :3].mean(axis=0), geometry.chord(kernel.reach(geometry))
+    radius = (np.linalg.norm(tile[:, :3] - centre, axis=1).max() + chord) * (1 + 1e-12)
     near = np.array(tree.query_ball_point(centre, radius, return_sorted=True), dtype=np.int64)
-    block = kernel.between(geometry, tile, tree.data[near])
+    block = kernel.between(geometry, tile, lifted[near])
     reached = block.any(axis=0)
     return near[reached], block[:, reached]
 
@@ -61,9 +61,9 @@ class TileCross:
         product, explained = np.zeros((len(targets), self.x.shape[1])), np.zeros(len(targets))
         if self.support == 0:
             return product, explained
-        embedded = self.geometry.embed(targets)
-        for index in tiles(embedded, self.support, 32 if self.solve is None else 128):
-            near, block = self.block(embedded[index])
+        lifted = self.geometry.lift(targets)
+        for index in tiles(lifted[:, :3], self.support, 32 if self.solve is None else 128):
+            near, block = self.block(lifted[index])
             product[index] = block @ self.x[near]
             if self.inverse is not None:
                 # Pairs that no one target reaches are absent, and would be multiplied by 0.

@@ -33,7 +33,8 @@ def regress(
 ) -> tuple[Floats, Floats]:
     """The weights C_cc^-1 C_ci, (k, m), and the variances C_ii - C_ic C_cc^-1 C_ci, (k,).
 
-    They are those of the k rows from `first` on, and C is the kernel plus diag(nugget). Padding
+    They are those of the k rows from `first` on, and C is the kernel plus diag(nugget) at the
+    lifted points `xyz`. Padding
     gets weight 0. A variance is returned as it comes, even if it is not positive.
     """
     inputs = _inputs(geometry, kernel, xyz, nugget, neighbours, first)
@@ -80,13 +81,15 @@ def pull_back(
 def _inputs(
     geometry: Geometry, kernel: Kernel, xyz: Floats, nugget: Floats, neighbours: Ints, first: int
 ) -> tuple[Table, Floats, Floats, Ints]:
+    if xyz.shape[1] < kernel.lags.axes:
+        raise ValueError("The covariance reads terrain that these points do not carry.")
     if nugget.shape != (len(xyz),) or first + len(neighbours) > len(xyz):
         raise ValueError(f"The nugget or the neighbours do not fit {len(xyz)} places.")
     if not all(np.isfinite(part).all() for part in (kernel.theta, nugget, xyz)):
         raise NotPositiveDefinite("The covariance matrix has entries that are not finite.")
     return (
         tabulate(geometry, kernel),
-        np.ascontiguousarray(xyz, np.float64),
+        np.ascontiguousarray(xyz[:, : kernel.lags.axes], np.float64),
         np.ascontiguousarray(nugget, np.float64),
         np.ascontiguousarray(neighbours, np.int32),
     )
@@ -114,7 +117,7 @@ def _regress(
     variances: Floats,
 ) -> None:
     k, m = neighbours.shape
-    a, steps, u = _workspace(m, len(table.shifts))
+    a, steps, u = _workspace(m, len(table.shifts), xyz.shape[1])
     for group in range(start, stop):
         _fill(table, xyz, nugget, neighbours, first, group, steps, u, a)
         _factor(a, m, m + 1)
@@ -148,7 +151,7 @@ def _pull_back(
 ) -> None:
     """The gradient in the weights rides through the factorisation as one more row."""
     k, m = neighbours.shape
-    a, steps, u = _workspace(m, len(table.shifts))
+    a, steps, u = _workspace(m, len(table.shifts), xyz.shape[1])
     e, w = np.zeros((m + 1, WIDTH)), np.zeros((m + 1, WIDTH))
     for group in range(start, stop):
         _fill(table, xyz, nugget, neighbours, first, group, steps, u, a)
@@ -180,13 +183,13 @@ def _pull_back(
 
 
 @jit()
-def _workspace(m: int, terms: int) -> tuple[Floats, Floats, Floats]:
+def _workspace(m: int, terms: int, axes: int) -> tuple[Floats, Floats, Floats]:
     """Matrices with spare rows for `_factor`'s last tile, chords, and each term's u for all pairs.
 
     An odd stride keeps the rows of a matrix from competing for the same lines of the cache.
     """
     a = np.zeros((m + 1 + _TILE, (m + 1) | 1, WIDTH))
-    return a, np.zeros((m + 1, 3, WIDTH)), np.zeros((terms, m * (m + 1) // 2, WIDTH))
+    return a, np.zeros((m + 1, axes, WIDTH)), np.zeros((terms, m * (m + 1) // 2, WIDTH))
 
 
 @jit()
@@ -218,9 +221,14 @@ def _fill(
             steps[p, 0, lane] = xyz[j, 0] - x
             steps[p, 1, lane] = xyz[j, 1] - y
             steps[p, 2, lane] = xyz[j, 2] - z
+            for axis in range(3, xyz.shape[1]):
+                steps[p, axis, lane] = xyz[j, axis] - xyz[own, axis]
             a[p, p, lane] = table.variance + nugget[j]
     for term in range(len(table.shifts)):
-        locate(mapped(table.metrics[term], steps) if term else steps, table.scales[term], u[term])
+        if term:
+            locate(mapped(table.metrics[term], steps), steps.shape[1], table.scales[term], u[term])
+        else:
+            locate(steps, 3, table.scales[0], u[0])
         look_up(u[term], table.shifts[term], table.cubics, term > 0, m, a)
     for lane in range(WIDTH if padded else 0):
         for p in range(m):

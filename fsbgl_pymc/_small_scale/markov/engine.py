@@ -115,6 +115,6 @@ class VecchiaFactor:
             of_weights, of_variances = self.hidden.logdet_gradient()
             in_weights -= weight * of_weights
             in_variances -= weight * of_variances
-        terms = graph.geometry, self.kernel, graph.xyz, self.nugget, graph.neighbours
+        terms = graph.geometry, self.kernel, graph.lifted, self.nugget, graph.neighbours
         in_theta, in_nugget = blocks.pull_back(*terms, in_weights, in_variances)
         return in_theta, engine.restore(engine.narrow(in_nugget))

@@ -25,7 +25,8 @@ class Graph:
     """Rows keep near places near in memory. That is not the order in which they depend."""
 
     geometry: Geometry
-    xyz: Floats
+    lifted: Floats
+    """As `Geometry.lift` gives them. Only the covariance reads the terrain."""
     neighbours: Ints
     """(n, m), padded with -1."""
     row: Ints
@@ -36,19 +37,24 @@ class Graph:
         """The `leading` points come first in the order, and depend on none of the others."""
         xyz, leading = geometry.embed(points), leading or len(points)
         rank = np.concatenate([maximin(xyz[:leading]), leading + maximin(xyz, fixed=leading)])
-        return cls.in_order(geometry, xyz, rank, count)
+        return cls.in_order(geometry, geometry.lift(points), rank, count)
 
     @classmethod
-    def in_order(cls, geometry: Geometry, xyz: Floats, rank: Ints, count: int) -> "Graph":
+    def in_order(cls, geometry: Geometry, lifted: Floats, rank: Ints, count: int) -> "Graph":
+        xyz = np.ascontiguousarray(lifted[:, :3])
         count = max(1, min(count, len(xyz) - 1))
         require_room(len(xyz), count)
         stored = cKDTree(xyz, balanced_tree=False).indices
         row = np.argsort(stored)
         neighbours = earlier_neighbours(xyz, rank, count)[stored]
-        return cls(geometry, xyz[stored], np.append(row, -1).astype(np.int32)[neighbours], row)
+        return cls(geometry, lifted[stored], np.append(row, -1).astype(np.int32)[neighbours], row)
 
     def __len__(self) -> int:
-        return len(self.xyz)
+        return len(self.lifted)
+
+    @cached_property
+    def xyz(self) -> Floats:
+        return np.ascontiguousarray(self.lifted[:, :3])
 
     @cached_property
     def schedule(self) -> Ints:
@@ -70,7 +76,7 @@ class Graph:
     def regressions(self, kernel: Kernel, nugget: Floats) -> "Regressions":
         """The nugget is given by row."""
         weights, variances = blocks.regress(
-            self.geometry, kernel, self.xyz, nugget, self.neighbours
+            self.geometry, kernel, self.lifted, nugget, self.neighbours
         )
         if not variances.min() > 0:
             raise NotPositiveDefinite("The covariance matrix is not positive definite.")

@@ -1,6 +1,7 @@
 """Loops over the pairs of places in four blocks at once, which read a `Table` or its gradient.
 
-Points have shape (m + 1, 3, 4), with the lane last. Pairs are numbered row by row below the
+Points have shape (m + 1, axes, 4), with the lane last. Axes after the third are terrain, along
+which a metric is diagonal. Pairs are numbered row by row below the
 diagonal, and `u`, of shape (pairs, 4), is where each lies in the table.
 """
 
@@ -30,18 +31,25 @@ def mapped(metric: Floats, steps: Floats) -> Floats:
         x, y, z = _point(steps, p)
         for axis in range(3):
             value = splat(metric[axis, 0]) * x + splat(metric[axis, 1]) * y
-            store(out, (3 * p + axis) * WIDTH, value + splat(metric[axis, 2]) * z)
+            store(out, (steps.shape[1] * p + axis) * WIDTH, value + splat(metric[axis, 2]) * z)
+        for axis in range(3, steps.shape[1]):
+            value = splat(metric[axis, axis]) * _along(steps, p, axis)
+            store(out, (steps.shape[1] * p + axis) * WIDTH, value)
     return out
 
 
 @jit(forceinline=True)
 def _point(points: Floats, p: int) -> tuple[Lanes, Lanes, Lanes]:
-    at = 3 * WIDTH * p
-    return load(points, at), load(points, at + WIDTH), load(points, at + 2 * WIDTH)
+    return _along(points, p, 0), _along(points, p, 1), _along(points, p, 2)
+
+
+@jit(forceinline=True)
+def _along(points: Floats, p: int, axis: int) -> Lanes:
+    return load(points, (points.shape[1] * p + axis) * WIDTH)
 
 
 @jit()
-def locate(points: Floats, scale: Floats, u: Floats) -> None:
+def locate(points: Floats, axes: int, scale: Floats, u: Floats) -> None:
     """The u of each pair, row by row. Whatever the points are, it lies within the table."""
     top, bend, floor = splat(scale[0]), splat(scale[1]), splat(scale[2])
     start, origin, one = splat(scale[3]), splat(scale[4]), splat(1.0)
@@ -52,6 +60,9 @@ def locate(points: Floats, scale: Floats, u: Floats) -> None:
             other = _point(points, q)
             x, y, z = own[0] - other[0], own[1] - other[1], own[2] - other[2]
             square = x * x + y * y + z * z
+            for axis in range(3, axes):
+                x = _along(points, p, axis) - _along(points, q, axis)
+                square = square + x * x
             if flat:
                 value = square * per_top
             else:
@@ -135,3 +146,11 @@ def add_to_moments(
     sums = xx, xy, xz, xy, yy, yz, xz, yz, zz
     for k in range(9):
         moments[k // 3, k % 3] += total(sums[k])
+    for axis in range(3, steps.shape[1]):
+        xx, pair = splat(0.0), 0
+        for p in range(1, len(e)):
+            for q in range(p):
+                x = _along(steps, p, axis) - _along(steps, q, axis)
+                xx = xx + load(gradients, pair * WIDTH) * x * x
+                pair += 1
+        moments[axis, axis] += total(xx)

@@ -41,7 +41,7 @@ class Table(NamedTuple):
     scales: Floats
     """(terms, 5): a `Scale` for each."""
     metrics: Floats
-    """(terms, 3, 3)."""
+    """(terms, axes, axes)."""
     variance: float
 
 
@@ -85,7 +85,7 @@ def tabulate(geometry: Geometry, kernel: Kernel) -> Table:
         aligned(np.concatenate(cubics)),
         _starts(terms) - np.array([term.first for term in terms], np.int64),
         np.array([term.scale for term in terms]),
-        np.concatenate([np.eye(3)[None], kernel.metrics]),
+        np.concatenate([np.eye(kernel.lags.axes)[None], kernel.metrics]),
         kernel.variance,
     )
 

@@ -32,9 +32,10 @@ class Targets:
     def __init__(self, geometry: Geometry, graph: Graph | None, points: Floats, count: int) -> None:
         self._geometry, self._graph, self._count = geometry, graph, count
         self._first = 0 if graph is None else len(graph)
-        self._xyz = np.vstack(
-            [np.empty((0, 3)) if graph is None else graph.xyz, geometry.embed(points)]
-        )
+        self._lifted = geometry.lift(points)
+        if graph is not None:
+            self._lifted = np.vstack([graph.lifted, self._lifted])
+        self._xyz = np.ascontiguousarray(self._lifted[:, :3])
         self.size = len(points)
 
     @cached_property
@@ -56,7 +57,7 @@ class Targets:
         self, kernel: Kernel, nugget: Floats, neighbours: Ints, jitter: float
     ) -> tuple[Floats, Floats]:
         nugget = np.append(nugget, np.full(self.size, jitter * kernel.variance))
-        return blocks.regress(self._geometry, kernel, self._xyz, nugget, neighbours, self._first)
+        return blocks.regress(self._geometry, kernel, self._lifted, nugget, neighbours, self._first)
 
     @cached_property
     def _chain(self) -> tuple[Ints, Graph]:
