@@ -77,8 +77,8 @@ def model(args: Namespace) -> dict[str, Any]:
     """The arguments of `fit`."""
     scale = None if args.scale == "none" else "auto"
     parts = {"basis": _basis(args), "mean": _mean(args), "cov": _covariance(args), "scale": scale}
-    parts |= {"terrain": terrain(args), "transform": _transform(args.transform)}
-    return parts | chosen(args, *_MODEL)
+    asked = {"terrain": terrain(args), "transform": _transform(args.transform)}
+    return parts | asked | chosen(args, *_MODEL)
 
 
 def _transform(text: str | None) -> TransformLike:

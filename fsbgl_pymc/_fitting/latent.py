@@ -27,7 +27,7 @@ from .stages.start import start
 from .state import FitState
 
 _FEWEST_EXACT = 20
-_ROUNDS, _ROUNDS_FOR_A_POWER, _STEPS = 16, 3, 120
+_ROUNDS, _ROUNDS_FOR_A_POWER, _STEPS = 12, 3, 120
 _NEIGHBOURS = 8
 
 

@@ -1,10 +1,15 @@
 """What each terrain map does, in its own units."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
+from .._data.places import TerrainSource
 from .._maps.maps import Coordinate
 from .._maps.means import RegressionMean
+from .._maps.terrain import parameter_name
+from .models import parameter_draws
 from .record import FitResult
 
 
@@ -27,22 +32,30 @@ def terrain_effects(record: FitResult) -> pd.DataFrame:
 
 
 def describe_terrain(record: FitResult) -> str:
-    places, link = record.fields.places, record.transformed and record.transformed.link
-    own = record.fields.attrs.get("units") if link is None or link.power == 1 else None
-    sentences = []
-    for one, (_, effect) in zip(places.terrain, terrain_effects(record).iterrows(), strict=True):
-        unit = f"{f'{own} ' if own else ''}per {one.units or 'unit'}"
-        parts = []
-        if not np.isnan(effect["slope"]):
-            parts.append(
-                f"{effect['slope']:+.3g} {unit} (standard error {effect['slope_error']:.2g})"
-            )
-        if not np.isnan(effect["slope_spread"]):
-            tail = "" if parts else f" {unit}"
-            parts.append(
-                f"the slope varies between replicates with sd {effect['slope_spread']:.2g}{tail}"
-            )
-        sentences.append(f"{one.name}: {', and '.join(parts) or 'in the covariance alone'}")
-    if sentences and (record.cov is None or not any(t._terrain for t in record.cov.terms)):
-        sentences.append("only a Matern covariance lets terrain separate places")
-    return "; ".join(sentences)
+    if not record.fields.places.terrain:
+        return ""
+    plain = record.transformed is None or record.transformed.link.power == 1
+    unit = record.fields.attrs.get("units") if plain else "latent units"
+    effects = terrain_effects(record)
+    sentences = [
+        f"{one.name}: {'; '.join(_effects(record, one, effects.loc[one.name], unit)) or 'no effect'}"
+        for one in record.fields.places.terrain
+    ]
+    if record.cov is None or not any(term._terrain for term in record.cov.terms):
+        sentences.append("Only a Matern covariance lets terrain separate places")
+    return ". ".join(sentences)
+
+
+def _effects(record: FitResult, one: TerrainSource, row: pd.Series, unit: object) -> Iterator[str]:
+    per = f"{f'{unit} ' if unit else ''}per {one.units or 'unit'}"
+    if not np.isnan(row["slope"]):
+        yield f"the mean's slope is {row['slope']:+.3g} {per} (standard error {row['slope_error']:.2g})"
+    if not np.isnan(row["slope_spread"]):
+        yield f"a replicate's slope differs by an sd of {row['slope_spread']:.2g} {per}"
+    draws = parameter_draws(record)
+    if (name := parameter_name(one.name)) in draws:
+        distance = np.median(draws["range"] / draws[name])
+        yield (
+            f"a difference of 1 {one.units or 'unit'} separates places as {distance:.3g} "
+            f"{record.fields.places.geometry.unit} do"
+        )

@@ -56,7 +56,8 @@ class TerrainMap:
 
 def _nearest_value(raster: Surface, points: Floats) -> Floats:
     geometry, valid = raster.geometry, ~np.isnan(raster.values)
-    apart, nearest = (x[:, 0] for x in geometry.neighbours(raster.points[valid], points, 1))
+    distances, index = geometry.neighbours(raster.points[valid], points, 1)
+    apart, nearest = distances[:, 0], index[:, 0]
     cell = geometry.neighbours(raster.points, raster.points[valid][nearest], 3)[0][:, -1]
     return np.where(apart <= _COAST_CELLS * cell, raster.values[valid][nearest], np.nan)
 

@@ -159,7 +159,7 @@ class Link:
             )
         else:
             return None
-        others = f", and {count - 1:,} more like it" * (count > 1)
+        others = f", and {count - 1:,} more like it" if count > 1 else ""
         index = tuple(int(i) for i in np.unravel_index(worst, values.shape))
         return index, f"{words[0]}{others}. {words[1]}; if they mark gaps, set them to NaN."
 

@@ -78,8 +78,12 @@ def predict_each(
         x = np.asarray(x)
         return x.reshape(count, size, -1).mean(axis=0) if x.ndim == 2 and len(x) > 1 else x
 
-    parts = found.mean, found.latent, found.noise, found.volatility
-    return found.mean.reshape(count, size, -1), Gaussian(*map(average, parts), found.mean_error)
+    means, shared = (
+        found.mean.reshape(count, size, -1),
+        (found.latent, found.noise, found.volatility),
+    )
+    latent, noise, volatility = map(average, shared)
+    return means, Gaussian(means.mean(axis=0), latent, noise, volatility, found.mean_error)
 
 
 def predictive(system: KrigingSystem, drawn: Floats) -> Predictive:

@@ -52,7 +52,7 @@ class FittedModel(ABC):
         given = on.given.places
         if on.empty and averaged:
             raise ValueError("`averaged` describes `given`. Pass that too, or leave it out.")
-        link = self._transformed and self._transformed.link
+        link = self._transformed.link if self._transformed else None
         if averaged and link is not None:
             raise ValueError(
                 "The average of a transformed field is no linear function of its latent field, so "

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import ClassVar, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
@@ -45,7 +45,7 @@ class _MaternFamily(Covariance):
         return super().parameters | {parameter_name(k): x for k, x in self.terrain_ranges.items()}
 
     def with_parameters(self, values: Mapping[str, Parameter]) -> Covariance:
-        own = {k: values[k] for k in super().parameters if k in values}
+        own: dict[str, Any] = {k: values[k] for k in super().parameters if k in values}
         ranges = {k: values.get(parameter_name(k), x) for k, x in self.terrain_ranges.items()}
         return replace(self, **own, terrain_ranges=ranges)
 
