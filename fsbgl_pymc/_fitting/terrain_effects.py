@@ -36,11 +36,10 @@ def describe_terrain(record: FitResult) -> str:
         return ""
     plain = record.transformed is None or record.transformed.link.power == 1
     unit = record.fields.attrs.get("units") if plain else "latent units"
-    effects = terrain_effects(record)
-    sentences = [
-        f"{one.name}: {'; '.join(_effects(record, one, effects.loc[one.name], unit)) or 'no effect'}"
-        for one in record.fields.places.terrain
-    ]
+    effects, sentences = terrain_effects(record), []
+    for one in record.fields.places.terrain:
+        found = "; ".join(_effects(record, one, effects.loc[one.name], unit))
+        sentences.append(f"{one.name}: {found or 'not used'}")
     if record.cov is None or not any(term._terrain for term in record.cov.terms):
         sentences.append("Only a Matern covariance lets terrain separate places")
     return ". ".join(sentences)
@@ -49,7 +48,8 @@ def describe_terrain(record: FitResult) -> str:
 def _effects(record: FitResult, one: TerrainSource, row: pd.Series, unit: object) -> Iterator[str]:
     per = f"{f'{unit} ' if unit else ''}per {one.units or 'unit'}"
     if not np.isnan(row["slope"]):
-        yield f"the mean's slope is {row['slope']:+.3g} {per} (standard error {row['slope_error']:.2g})"
+        error = f"standard error {row['slope_error']:.2g}"
+        yield f"the mean's slope is {row['slope']:+.3g} {per} ({error})"
     if not np.isnan(row["slope_spread"]):
         yield f"a replicate's slope differs by an sd of {row['slope_spread']:.2g} {per}"
     draws = parameter_draws(record)

@@ -18,7 +18,7 @@ from .predictive import Gaussian, JoinedPredictive, Predictive
 from .system import KrigingSystem
 
 IMPUTATIONS = 64
-_BURN_IN, _THINNING = 300, 25
+_BURN_IN, _THINNING = 300, 40
 _GROUPS = 8
 _BATCH_VALUES = 2**26
 

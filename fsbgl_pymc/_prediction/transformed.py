@@ -26,10 +26,14 @@ def _field(z: float, power: float) -> float:
 
 
 @jit(forceinline=True)
-def _slope(z: float, power: float) -> float:
-    if power == 1:
-        return 1.0
-    return math.exp(z) if power == 0 else max(z, 1e-300) ** (1 / power - 1) / power
+def _node(begin: float, end: float, node: int, power: float) -> tuple[float, float]:
+    """A node z, and its weight times g'(z). Above a power of 1, g' has a pole, so g is the axis."""
+    if power > 1:
+        first, last = _field(begin, power), _field(end, power)
+        return (first + (last - first) * _NODES[node]) ** power, (last - first) * _WEIGHTS[node]
+    z = begin + (end - begin) * _NODES[node]
+    slope = 1.0 if power == 1 else _field(z, power) / (power * z if power else 1.0)
+    return z, (end - begin) * _WEIGHTS[node] * slope
 
 
 @jit(forceinline=True)
@@ -96,9 +100,8 @@ def crps(
         total = abs(_field(true, power) - _field(middle, power))
         for begin, end, sign in (left, middle, -1.0), (middle, right, 1.0):
             for node in range(len(_NODES) if end > begin else 0):
-                z, tail = begin + (end - begin) * _NODES[node], 0.0
+                (z, weight), tail = _node(begin, end, node, power), 0.0
                 for k in range(len(mean)):
                     tail += math.erfc(sign * (z - mean[k]) / (max(sd[k], 1e-300) * _ROOT_2))
-                weight = (end - begin) * _WEIGHTS[node] * _slope(z, power)
                 total += weight * (tail / (2 * len(mean))) ** 2
         out[i] = total
