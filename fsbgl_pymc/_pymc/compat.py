@@ -1,12 +1,13 @@
 """Everything that differs between PyMC 5 and 6, their PyTensors and their ArviZes."""
 
 import functools
+import gc
 import itertools
+import sys
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import arviz as az
@@ -16,15 +17,14 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.distribution import _support_point
-from pymc.distributions.shape_utils import _change_dist_size
-from pymc.logprob.abstract import _logcdf, _logprob
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.mode import Mode, optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import GraphRewriter, in2out, node_rewriter
+from pytensor.graph.rewriting.basic import GraphRewriter, OpToRewriterTracker, in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba.dispatch.basic import get_numba_type, register_funcify_and_cache_key
 from pytensor.link.vm import VMLinker
@@ -160,33 +160,52 @@ def swap_density(step: pm.NUTS, density: StepDensity) -> StepDensity:
     return own
 
 
-_DISPATCHERS = (_logprob, _logcdf, _support_point, _change_dist_size)
+class _ForgetOps:
+    """Empties PyTensor's caches of which rewrites suit which Op, before each full collection.
 
-
-@dataclass(frozen=True)
-class _Registration:
-    """What PyMC has registered for a type of variable. Unpickling registers it again."""
-
-    kind: type
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return _register, (self.kind, [each.dispatch(self.kind) for each in _DISPATCHERS])
-
-
-def _register(kind: type, functions: Sequence[Callable[..., object]]) -> _Registration:
-    for dispatcher, registered in zip(_DISPATCHERS, functions, strict=True):
-        dispatcher.register(kind, registered)
-    return _Registration(kind)
-
-
-def picklable(variable: pt.TensorVariable) -> pt.TensorVariable:
-    """Let a CustomDist keep its log density in another process.
-
-    PyMC makes a type for each one, and keeps the density in tables that no pickle of it reaches.
+    They hold every Op that was ever compiled, and ours hold their engines.
     """
-    kind = type(variable.owner.op)
-    kind._fsbgl_registration = _Registration(kind)  # type: ignore[attr-defined]
-    return variable
+
+    def __init__(self) -> None:
+        self._modules, self._trackers = 0, weakref.WeakSet[OpToRewriterTracker]()
+
+    def __call__(self, phase: str, info: Mapping[str, int]) -> None:
+        if phase != "start" or info["generation"] < 2:
+            return
+        if self._modules != len(sys.modules):  # the trackers that last are made by imports
+            self._modules, found = len(sys.modules), gc.get_referrers(OpToRewriterTracker)
+            self._trackers.update(x for x in found if type(x) is OpToRewriterTracker)
+        for tracker in self._trackers:
+            if clear := getattr(getattr(tracker, "get_trackers", None), "cache_clear", None):
+                clear()
+
+
+gc.callbacks.append(_ForgetOps())
+
+
+class FullScaleRV(SymbolicRandomVariable):
+    """A random variable that carries its own density.
+
+    `pm.CustomDist` makes a type for each variable and files the density under it for good, where
+    no pickle reaches it and nothing frees it.
+    """
+
+    name = "FullScale"
+    _print_name = ("FullScale", "\\operatorname{FullScale}")
+    logp: Callable[..., Variable]
+    """Of a value and the inputs after the generator."""
+
+
+@_logprob.register(FullScaleRV)
+def _own_density(
+    op: FullScaleRV, values: Sequence[Variable], rng: Variable, *inputs: Variable, **_: object
+) -> Variable:
+    return op.logp(values[0], *inputs)
+
+
+@_support_point.register(FullScaleRV)
+def _zeros(op: FullScaleRV, variable: Variable, *_: Variable) -> Variable:
+    return pt.zeros(variable.type.shape)
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:

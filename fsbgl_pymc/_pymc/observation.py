@@ -1,30 +1,28 @@
 """One observed set of fields inside a PyMC model, with every term of its covariance resolved."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .._algebra import SiteValues
 from .._aliases import Matrix
-from .._data import Fields, Places, Replicates
+from .._data import Fields, Places
 from .._maps.sites import Sites
 from .._prediction import Component, KrigingSystem
 from .._prediction.simulation import Simulator
 from .._small_scale import Kernel, Lags
 from .._types import Floats
-from . import compat
 from .covariances import Covariance, as_float
 from .kernels import kernel_inputs
-from .ops import Draw, LogDensity, as_terms
+from .ops import LogDensity, as_terms
 from .priors import Parameters
 from .structure import Structure, VaryingLike, check_precision
+from .variable import random_fields
 from .varying import ByPlace, Varying
 
 
@@ -152,7 +150,7 @@ class Observation:
         data = places.scatter(self.fields.values).reshape(*replicates.shape, *places.index.shape)
         # As a tensor, the gaps are ours to handle; as an array, PyMC would sample each one.
         options = {"logp": logp, "observed": pt.constant(data)}
-        return _variable(name, places, replicates, sample, self.density_inputs(), **options)
+        return random_fields(name, places, replicates, sample, self.density_inputs(), **options)
 
     def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> TensorVariable:
         """Register the fields at other places, as a variable to draw from the posterior."""
@@ -182,51 +180,4 @@ class Observation:
             *self.local_inputs(given.places),
             *self.local_inputs(at, observed=False),
         ]
-        return _variable(name, at, given.replicates, sample, inputs, logp=logp)
-
-
-def _variable(
-    name: str,
-    places: Places,
-    replicates: Replicates,
-    sample: Callable[..., Floats],
-    inputs: list[TensorVariable],
-    **options: object,
-) -> TensorVariable:
-    """A PyMC variable that `sample` draws: the replicates' dimensions, then the places'."""
-    shape, draw = (*replicates.shape, *places.index.shape), Draw(sample)
-
-    def dist(*arguments: TensorVariable) -> TensorVariable:
-        seed = pm.Uniform.dist(0.0, 2.0**53)  # Numba has no discrete uniform of its own
-        return pt.specify_shape(draw(seed, *arguments[:-1]).reshape(shape), shape)
-
-    def axes(label: str, count: int) -> str:
-        return f"({','.join(f'{label}{axis}' for axis in range(count))})"
-
-    signature = ",".join(axes(f"x{i}_", x.ndim) for i, x in enumerate(inputs))
-    coords = {**replicates.coords, **places.coords}
-    dims = zip((*replicates.dims, *places.dims), shape, strict=True)
-    variable = pm.CustomDist(
-        name,
-        *inputs,
-        dist=dist,
-        support_point=lambda *_: pt.zeros(shape),
-        signature=f"{signature}->{axes('place', places.index.ndim)}",
-        class_name="FullScale",
-        dims=[_dimension(name, str(dim), size, coords.get(dim)) for dim, size in dims] or None,
-        **options,
-    )
-    return compat.picklable(variable)
-
-
-def _dimension(owner: str, dim: str, size: int, coord: xr.Variable | None) -> str:
-    """Add a dimension to the model, prefixed with its owner's name if the plain one is taken."""
-    model = pm.modelcontext(None)
-    labels = np.arange(size) if coord is None else coord.values
-    known = model.coords.get(dim)
-    clash = dim in model.coords and (known is None or not np.array_equal(known, labels))
-    if clash or dim in ("draw", "chain", owner) or dim in model.named_vars:
-        dim = f"{owner}_{dim}"
-    if dim not in model.coords:
-        model.add_coord(dim, labels)
-    return dim
+        return random_fields(name, at, given.replicates, sample, inputs, logp=logp)

@@ -64,7 +64,7 @@ class LogDensity(PythonOp):
         return LogDensity, (self.likelihood, self.lags)
 
     def release(self) -> None:
-        """Drop the engine and any factor, for good. PyTensor's caches keep every Op alive."""
+        """Drop the engine and any factor, for good, without waiting for a full collection."""
         del self.likelihood
         self._kept.clear()
 

@@ -81,17 +81,6 @@ def in_a_new_process(payload, expression):
     return float(subprocess.check_output([sys.executable, "-c", code], input=payload))
 
 
-def test_a_custom_density_survives_pickling():
-    with pm.Model() as model:
-        centre = pm.Normal("centre")
-        variable = pm.CustomDist(
-            "z", centre, dist=lambda c, _: pm.Normal.dist(c), logp=lambda z, c: c - z, observed=3.0
-        )
-        compat.picklable(variable)
-    expression = "x.compile_logp(x['z'], mode='FAST_COMPILE')({'centre': 1.0})"
-    assert in_a_new_process(cloudpickle.dumps(model), expression) == -2
-
-
 def test_a_model_keeps_its_density_in_a_new_process():
     model = own_model()[0]
     expected = model.compile_logp(mode="FAST_COMPILE")(model.initial_point())
