@@ -144,6 +144,7 @@ def test_only_a_store_that_is_no_input_is_overwritten():
     Path("work.zarr/thesis.tex").write_text("")
     outputs.write(result(), Path("in.zarr"))
     args = {"command": "predict", "overwrite": True, "given": ["in.zarr"]}
+    args |= {"predictors": None, "terrain": None}
     refusals = {"work.zarr": "no Zarr store", "in.zarr": "an input", "in.zarr/a.nc": "an input"}
     for output, message in refusals.items():
         with pytest.raises((ValueError, FileExistsError), match=message):

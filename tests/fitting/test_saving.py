@@ -190,7 +190,7 @@ def test_other_tools_can_read_the_file(fit, saved):
     posterior = xr.load_dataset(saved, group="posterior")
     xr.testing.assert_equal(posterior, fit._record.groups["posterior"])
     with netCDF4.Dataset(saved) as file:
-        assert file.fsbgl_format == 1
+        assert file.fsbgl_format == 2  # it has a learned local covariance
         reference = json.loads(file["manifest"][:].tobytes())["precision"]
         np.testing.assert_array_equal(file[reference["variable"]][:], fit.precision)
 
@@ -230,7 +230,7 @@ def test_the_users_labels_come_back(fit, tmp_path, time):
     stacked = isinstance(time, pd.MultiIndex)
     coords = xr.Coordinates.from_pandas_multiindex(time, "time") if stacked else {"time": time}
     before = read_fields(stations().assign_coords(coords))
-    after = round_trip(replace(fit._record, fields=before), tmp_path).fields
+    after = round_trip(replace(fit._record, fields=before, local=None), tmp_path).fields
     assert_same(after.attrs, before.attrs)
     xr.testing.assert_identical(after.to_xarray(), before.to_xarray())
 
