@@ -101,8 +101,10 @@ def main() -> None:
     chosen = arguments.parse_args()
     raw = chosen.data == "raw"
     data = datasets.north_america() if raw else datasets.glosea(chosen.data)
-    bilinear = {"Bilinear interpolation": bilinear_scores}
-    study({chosen.data: data}, bilinear, ingredients("empirical" if raw else 0), chosen.rows)
+    simple: dict[str, Rival] = {"Bilinear interpolation": bilinear_scores}
+    if chosen.data == "fine":
+        simple["Ridge regression on 16 neighbours"] = rivals.local_ridge_scores
+    study({chosen.data: data}, simple, ingredients("empirical" if raw else 0), chosen.rows)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .datasets import Split
+from .datasets import Split, bilinear
 
 FOLDS = 5
 _PENALTIES = 10.0 ** np.arange(-6, 2.1, 0.25)
@@ -60,6 +60,45 @@ def ridge_scores(data: Split) -> dict[str, float]:
     (x, new), (y, truth) = _columns(data.train_given, data.given), _columns(data.train, data.truth)
     mean, sd = ridge(x, y, new)
     return gaussian_scores(truth - mean, sd)
+
+
+def local_ridge_scores(data: Split) -> dict[str, float]:
+    """Ridge regression of each scored cell on the 4 x 4 given cells around it.
+
+    The fields are global anomalies, and every second row and column is given. It is shrunk towards
+    bilinear interpolation. Held-out blocks choose one penalty, as a share of each cell's mean Gram
+    diagonal, and give each cell's sd.
+    """
+    rows, columns = np.nonzero(np.isfinite(data.truth.values[0]))
+    (_, height, width), steps = data.given.shape, np.arange(-1, 3)
+    near_rows = (rows[:, None, None] // 2 + steps[:, None]).clip(0, height - 1)
+    near_columns = (columns[:, None, None] // 2 + steps) % width
+
+    def departures(fine: xr.DataArray, coarse: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+        """Less the interpolated value: (cells, fields, 16) neighbours, and (cells, fields) cells."""
+        base = bilinear(coarse, fine).values[:, rows, columns]
+        near = coarse.values[:, near_rows, near_columns].reshape(*base.shape, -1)
+        return (near - base[..., None]).swapaxes(0, 1), (fine.values[:, rows, columns] - base).T
+
+    x, y = departures(data.train, data.train[:, ::2, ::2])
+    new, truth = departures(data.truth, data.given)
+
+    def predictions(train: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """(cells, fields of `at`, penalties), from the training fields `train`."""
+        own = x[:, train]
+        values, vectors = np.linalg.eigh(own.mT @ own)
+        penalties = values.mean(axis=1)[:, None, None] * _PENALTIES[::2]
+        moments = vectors.mT @ own.mT @ y[:, train, None]
+        return at @ vectors @ (moments / (values[..., None] + penalties))
+
+    every = np.arange(len(data.train))
+    squares = sum(
+        ((y[:, block, None] - predictions(np.delete(every, block), x[:, block])) ** 2).sum(axis=1)
+        for block in np.array_split(every, FOLDS)
+    )
+    sds = np.sqrt(squares / len(every))
+    best = sds.mean(axis=0).argmin()
+    return gaussian_scores(truth - predictions(every, new)[..., best], sds[:, [best]])
 
 
 def kriging_scores(data: Split, covariance: np.ndarray, mean: ArrayLike = 0) -> dict[str, float]:
