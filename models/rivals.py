@@ -75,7 +75,7 @@ def local_ridge_scores(data: Split) -> dict[str, float]:
     near_columns = (columns[:, None, None] // 2 + steps) % width
 
     def departures(fine: xr.DataArray, coarse: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
-        """Less the interpolated value: (cells, fields, 16) neighbours, and (cells, fields) cells."""
+        """Less the interpolated value: (cells, fields, 16) neighbours; (cells, fields) cells."""
         base = bilinear(coarse, fine).values[:, rows, columns]
         near = coarse.values[:, near_rows, near_columns].reshape(*base.shape, -1)
         return (near - base[..., None]).swapaxes(0, 1), (fine.values[:, rows, columns] - base).T

@@ -7,21 +7,25 @@ except ImportError as error:
         "Plots need Matplotlib, from the extra `plots`: pip install 'fsbgl-pymc[plots]'"
     ) from error
 
-from ._curves import covariance, penalty_path, pit
+from ._curves import covariance, penalty_path, pit, reliability
 from ._frames import axes
 from ._graph import neighbours, sparsity
-from ._maps import field, prediction
+from ._maps import field, gaps, prediction
 from ._moments import correlation, sd
+from ._suspects import suspects
 
 __all__ = [
     "axes",
     "correlation",
     "covariance",
     "field",
+    "gaps",
     "neighbours",
     "penalty_path",
     "pit",
     "prediction",
+    "reliability",
     "sd",
     "sparsity",
+    "suspects",
 ]

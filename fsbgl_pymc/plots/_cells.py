@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection, PolyCollection
+from pyproj import CRS
 
 from .._data import Places
+from .._geometry import Geometry
 from .._types import Floats, Ints
 from ._frames import is_globe, position, unwrap
+from ._projections import project, projection_of, rim, to_degrees, whole
 
 LONGEST_SIDE = 3  # degrees; on the globe, longer sides are cut so that they can curve
 
@@ -53,6 +56,14 @@ def _rectangles(
     cells, across, up = cells[np.ix_(rows, columns)], _edges(first), _edges(second)
     if places.geometry.sphere:
         up = up.clip(-90, 90)
+    if (crs := projection_of(ax)) is not None:
+        if places.geometry.sphere:
+            at_rim = (rim(crs) - across[0]) % 360 + across[0]
+            across, own_columns = _subdivide(across, at_rim[at_rim < across[-1]])
+            up, own_rows = _subdivide(up, up)
+            cells = cells[np.ix_(own_rows, own_columns)]
+        nodes = np.stack(np.meshgrid(across, up), axis=-1)
+        return _projected(ax, crs, to_degrees(places, nodes), cells, options)
     if not is_globe(ax):
         return ax.pcolormesh(across, up, cells, **options)
     # Cut the cells at the map's rim, and look up the cell that each piece came from.
@@ -62,6 +73,35 @@ def _rectangles(
     rows = np.searchsorted(up, _middles(lat))
     pieces = np.pad(cells, 1, constant_values=np.nan)[np.ix_(rows, columns)]
     return ax.pcolormesh(np.radians(lon), np.radians(lat), pieces, **options)
+
+
+def _subdivide(edges: Floats, more: Floats) -> tuple[Floats, Ints]:
+    """Edges that are close enough to curve, and the cell in which each piece lies."""
+    if np.diff(edges).max() > LONGEST_SIDE:
+        more = np.append(more, np.arange(edges[0], edges[-1], LONGEST_SIDE))
+    pieces = np.union1d(edges, more)
+    return pieces, (np.searchsorted(edges, _middles(pieces)) - 1).clip(0)
+
+
+def _projected(
+    ax: Axes, crs: CRS, degrees: Floats, cells: Floats, options: dict[str, Any]
+) -> Collection:
+    """A mesh with these (rows + 1, columns + 1, 2) nodes, less the cells that the rim tears."""
+    xyz = Geometry(sphere=True).embed(degrees.reshape(-1, 2)).reshape(*degrees.shape[:2], 3)
+    nodes, middles = project(crs, degrees), project(crs, _degrees(_corners(xyz).mean(axis=0)))
+    cells = np.where(whole(_corners(nodes), middles), cells, np.nan)
+    x, y = np.moveaxis(np.nan_to_num(nodes), -1, 0)
+    # Cartopy's own method would look for the rim again.
+    return Axes.pcolormesh(ax, x, y, cells, transform=ax.transData, **options)
+
+
+def _corners(nodes: Floats) -> Floats:
+    return np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]])
+
+
+def _degrees(xyz: Floats) -> Floats:
+    x, y, z = np.moveaxis(xyz, -1, 0)
+    return np.degrees(np.stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))], axis=-1))
 
 
 def _cut(edges: Floats, limit: int) -> Floats:
@@ -75,11 +115,11 @@ def _quadrilaterals(
     ax: Axes, places: Places, index: Ints, values: Floats, options: dict[str, Any]
 ) -> Collection:
     """The cells of a curvilinear grid, one by one, since a mesh cannot be cut at the map's rim."""
-    x, y, z = np.moveaxis(_edges(_edges(places.geometry.embed(places.points)[index]), 1), -1, 0)
-    if places.geometry.sphere:
-        x, y = np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
-    nodes = np.stack([x, y], axis=-1)
-    corners = np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]], axis=2)
+    xyz = _edges(_edges(places.geometry.embed(places.points)[index]), 1)
+    nodes = _degrees(xyz) if places.geometry.sphere else xyz[..., :2]
+    if (crs := projection_of(ax)) is not None:
+        return _projected(ax, crs, to_degrees(places, nodes), values[index], options)
+    corners = np.moveaxis(_corners(nodes), 0, 2)
     corners, values = corners.reshape(-1, 4, 2), values[index.ravel()]
     if places.geometry.sphere:
         centres = position(ax, places, places.points[index.ravel()])[0][:, None]

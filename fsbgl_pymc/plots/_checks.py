@@ -17,3 +17,10 @@ def basis_of(fit: Fit) -> Basis:
     if (basis := record_of(fit).basis) is None:
         raise ValueError("This fit has no basis, and so no precision to draw. Fit with a basis.")
     return basis
+
+
+def latent_unit(record: FitResult) -> str:
+    """That of the Gaussian field, which a power or a logarithm takes out of the field's own."""
+    if record.transformed is not None and record.transformed.link.power != 1:
+        return "latent units"
+    return str(record.fields.attrs.get("units") or "")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._fitting import Fit
 from .._pymc.covariances import evaluate
 from .._pymc.posterior import spaced
-from ._checks import record_of
+from ._checks import latent_unit, record_of
 from ._frames import chart, with_unit
 
 _CURVES = 400  # posterior draws behind the band
@@ -72,7 +73,7 @@ def covariance(fit: Fit, ax: Axes | None = None, *, level: float = 0.95, **optio
     sill = np.median(curves[:, 0] + draws["nugget"][rows])
     ax.plot(0, sill, "o", color=colour, label=names[2])
     ax.set_xlabel(with_unit("distance", geometry.unit))
-    ax.set_ylabel(with_unit("covariance", _squared(str(record.fields.attrs.get("units") or ""))))
+    ax.set_ylabel(with_unit("covariance", _squared(latent_unit(record))))
     ax.legend(frameon=False)
     return ax
 
@@ -159,6 +160,74 @@ def pit(values: ArrayLike, ax: Axes | None = None, *, bins: int = 20, **options:
     ax.hist(array, bins, range=(0, 1), density=True, **options)
     ax.axhline(1, color="black", linestyle="--", linewidth=1)
     ax.set(xlim=(0, 1), xlabel="predicted probability below the truth (PIT)", ylabel="density")
+    return ax
+
+
+def reliability(
+    result: xr.Dataset,
+    truth: xr.DataArray,
+    ax: Axes | None = None,
+    *,
+    bins: int = 10,
+    **options: Any,
+) -> Axes:
+    """Draw how often each threshold was exceeded, against the predicted probability of that.
+
+    Reliable probabilities lie on the diagonal. A dot's area grows with its number of cases.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        What `predict` returns with `exceed=`. There is a curve for each threshold.
+    truth : xarray.DataArray
+        The true values of the same fields at the same places, in the same units. NaN is skipped.
+    ax : Axes, optional
+        By default, new ones.
+    bins : int
+        How many, between 0 and 1.
+    **options
+        For Matplotlib's `plot`.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fields = fs.example_fields()
+    >>> fit = fs.fit(fields[2:], basis=None, scale=None, method="map", progressbar=False)
+    >>> truth = fields[:2, 1::2, 1::2]
+    >>> result = fit.predict(truth, given=fields[:2, ::2, ::2], exceed=283)
+    >>> fs.plots.reliability(result, truth).get_legend().texts[0].get_text()
+    'over 283 K'
+    >>> plt.close()
+    """
+    if not isinstance(result, xr.Dataset) or "exceedance" not in result:
+        raise TypeError("Pass the Dataset that `predict` returns with exceed=, such as exceed=0.")
+    chances = result["exceedance"]
+    if "threshold" not in chances.dims:
+        chances = chances.expand_dims("threshold")
+    chances, truth = xr.align(chances, truth, join="inner")
+    if set(truth.dims) != set(chances.dims) - {"threshold"} or not truth.count():
+        raise ValueError(
+            f"`truth` must have values for the fields and places of `result`, along "
+            f"{result['mean'].dims}. Predict at `truth` itself."
+        )
+    ax, unit = chart(ax, height=4.0), truth.attrs.get("units") or ""
+    ax.plot([0, 1], [0, 1], color="black", linestyle="--", linewidth=1)
+    for chance in chances.transpose("threshold", *truth.dims):
+        threshold, known = float(chance["threshold"]), ~np.isnan(chance.values + truth.values)
+        said, happened = chance.values[known], truth.values[known] > threshold
+        counts, *totals = (
+            np.histogram(said.clip(0, 1), bins, (0, 1), weights=x)[0]
+            for x in (None, said, 1.0 * happened)
+        )
+        x, y = (total[counts > 0] / counts[counts > 0] for total in totals)
+        style: dict[str, Any] = {"label": f"over {threshold:g} {unit}".strip()} | options
+        (line,) = ax.plot(x, y, **style)
+        areas = 8 + 150 * np.sqrt(counts[counts > 0] / len(said))
+        ax.scatter(x, y, areas, color=line.get_color(), clip_on=False, zorder=3)
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="predicted probability", ylabel="observed frequency")
+    ax.set_aspect("equal")
+    ax.legend(frameon=False)
     return ax
 
 

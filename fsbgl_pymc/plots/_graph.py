@@ -12,7 +12,8 @@ from .._fitting import Fit
 from .._types import Floats
 from ._cells import dots, paint
 from ._checks import basis_of, record_of
-from ._frames import axes, chart, frame, is_globe, mark
+from ._coasts import add_coastlines
+from ._frames import axes, chart, frame, is_rectangle, mark
 from ._maps import SIGNED, add_colorbar
 
 
@@ -93,7 +94,7 @@ def neighbours(fit: Fit, function: int, ax: Axes | None = None, **options: objec
     linked = np.flatnonzero(partial)
     title = f"Function {function}: {len(linked)} neighbour{'s' * (len(linked) != 1)}"
     if basis.centres is None or np.isnan(basis.centres[function]).any():
-        if ax is not None and is_globe(ax):
+        if ax is not None and not is_rectangle(ax):
             raise ValueError(
                 f"Function {function} has no centre, so it is drawn as bars. Pass ordinary axes."
             )
@@ -106,7 +107,8 @@ def neighbours(fit: Fit, function: int, ax: Axes | None = None, **options: objec
 
     ax = axes(places) if ax is None else ax
     frame(ax, places)
-    if not is_globe(ax):
+    add_coastlines(ax, places)
+    if is_rectangle(ax):
         paint(ax, places, np.zeros(len(places)), cmap=ListedColormap(["0.9"]), edgecolors="none")
         ax.use_sticky_edges = False
         ax.margins(0.06)

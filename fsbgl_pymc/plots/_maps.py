@@ -11,7 +11,8 @@ from matplotlib.collections import Collection
 from .._data import Places, read_places
 from .._types import Floats
 from ._cells import paint
-from ._frames import Panels, axes, frame, is_globe, panels, with_unit
+from ._coasts import add_coastlines
+from ._frames import Panels, axes, frame, is_globe, is_rectangle, panels, with_unit
 
 Kind = Literal["value", "sd", "error"]
 SIGNED = "RdBu_r"
@@ -26,6 +27,7 @@ def field(
     title: str | None = None,
     label: str | None = None,
     colorbar: bool = True,
+    coastlines: bool | None = None,
     **options: object,
 ) -> Axes:
     """Map one field, on a grid of any shape or at stations.
@@ -35,7 +37,7 @@ def field(
     array : xarray.DataArray
         One value a place. NaN is left blank.
     ax : Axes, optional
-        By default, new ones from `axes`.
+        By default, new ones from `axes`. They may be Cartopy's.
     kind : {"value", "sd", "error"}
         Chooses the colours. They diverge from zero for errors, and for values that lie well to
         both sides of it. The most extreme half percent at each end saturate.
@@ -45,6 +47,8 @@ def field(
         The colour bar's label. By default, the array's name and units.
     colorbar : bool
         Whether to draw one.
+    coastlines : bool, optional
+        By default they are drawn if the places have longitudes and latitudes or a grid mapping.
     **options
         For Matplotlib, such as `cmap`, `vmin` and `vmax`; or `s`, the area of a station's dot.
 
@@ -67,12 +71,14 @@ def field(
         )
     places = read_places(array)
     values = _one_field(places, array)
-    style = colours(values, kind)
+    limited = "norm" in options or {"vmin", "vmax"} <= set(options)
+    style = colours(np.zeros(1) if limited and np.isnan(values).all() else values, kind)
     if "norm" in options:
         style = {"cmap": style["cmap"]}
     ax = axes(places) if ax is None else ax
     frame(ax, places)
     drawn = paint(ax, places, values, **style | options)
+    add_coastlines(ax, places, coastlines)
     if title is not None:
         ax.set_title(title)
     if colorbar:
@@ -113,10 +119,7 @@ def prediction(
     ['Mean', 'Standard deviation', 'Mean less truth']
     >>> plt.close()
     """
-    if not isinstance(result, xr.Dataset) or not {"mean", "sd"} <= set(result):
-        raise TypeError("Pass the Dataset that `predict` returns, or map one array with `field`.")
-    places = read_places(result["mean"])
-    mean, sd = (_one_field(places, result[name]) for name in ("mean", "sd"))
+    places, mean, sd = _mean_and_sd(result)
     maps: list[tuple[str, Kind, Floats]] = [
         ("Mean", "value", mean),
         ("Standard deviation", "sd", sd),
@@ -128,6 +131,57 @@ def prediction(
         array = places.wrap(values, name="prediction" if kind == "value" else kind, attrs=attrs)
         field(array, panel, kind=kind, title=title, **options)
     return drawn
+
+
+def gaps(
+    given: xr.DataArray, result: xr.Dataset, ax: Panels | None = None, **options: Any
+) -> np.ndarray:
+    """Map one field with its gaps, the same with them filled, and the sd within them.
+
+    Parameters
+    ----------
+    given : xarray.DataArray
+        One field, which is NaN in its gaps.
+    result : xarray.Dataset
+        What `predict` returns for that field, at the same places.
+    ax : sequence of Axes, optional
+        Three. By default, new ones.
+    **options
+        For `field`, in the first two maps. They share their colours.
+
+    Examples
+    --------
+    >>> import matplotlib.pyplot as plt
+    >>> import fsbgl_pymc as fs
+    >>> fields = fs.example_fields()
+    >>> fit = fs.fit(fields[1:], basis=None, scale=None, method="map", progressbar=False)
+    >>> cloudy = fields[0].where(fields.lon > 7)
+    >>> [ax.get_title() for ax in fs.plots.gaps(cloudy, fit.predict(cloudy, given=cloudy))]
+    ['Observed', 'Filled', 'Standard deviation in the gaps']
+    >>> plt.close()
+    """
+    places, mean, sd = _mean_and_sd(result)
+    observed = _one_field(places, given)
+    missing = np.isnan(observed)
+    if not (missing & ~np.isnan(mean)).any():
+        raise ValueError("This field has no gap that was filled. Map it with `prediction`.")
+    filled, attrs = np.where(missing, mean, observed), {"units": result["mean"].attrs.get("units")}
+    shared: dict[str, Any] = {} if "norm" in options else colours(filled, "value")
+    drawn = panels(ax, places, 3)
+    for panel, title, values in (drawn[0], "Observed", observed), (drawn[1], "Filled", filled):
+        array = places.wrap(values, name=given.name, attrs=attrs | given.attrs)
+        field(array, panel, title=title, **shared | options)
+    layout = {key: options[key] for key in ("coastlines", "colorbar", "s") if key in options}
+    array = places.wrap(np.where(missing, sd, np.nan), name="sd", attrs=attrs)
+    field(array, drawn[2], kind="sd", title="Standard deviation in the gaps", **layout)
+    return drawn
+
+
+def _mean_and_sd(result: xr.Dataset) -> tuple[Places, Floats, Floats]:
+    if not isinstance(result, xr.Dataset) or not {"mean", "sd"} <= set(result):
+        raise TypeError("Pass the Dataset that `predict` returns, or map one array with `field`.")
+    places = read_places(result["mean"])
+    return places, _one_field(places, result["mean"]), _one_field(places, result["sd"])
 
 
 def _one_field(places: Places, array: xr.DataArray) -> Floats:
@@ -158,8 +212,10 @@ def colours(values: Floats, kind: Kind) -> dict[str, object]:
 def add_colorbar(ax: Axes, drawn: Collection, label: str) -> None:
     """A bar under a wide map or beside any other, pointed at each end that values pass."""
     values, (low, high) = np.ma.masked_invalid(np.ma.asarray(drawn.get_array())), drawn.get_clim()
-    ends = ("neither", "min", "max", "both")[int(values.min() < low) + 2 * int(values.max() > high)]
-    (width, height), aspect = ax.dataLim.size, ax.get_aspect()
+    below, above = (bool(np.ma.filled(x, False).any()) for x in (values < low, values > high))
+    ends = ("neither", "min", "max", "both")[below + 2 * above]
+    width, height = (ax.dataLim if is_rectangle(ax) else ax.viewLim).size
+    aspect = ax.get_aspect()
     if is_globe(ax):
         bar, side = ax.inset_axes((0.15, -0.1, 0.7, 0.045)), "horizontal"
     elif aspect != "auto" and width > 2.5 * height * aspect:

@@ -8,14 +8,18 @@ from numpy.typing import ArrayLike
 from .._fitting import Fit
 from .._fitting.record import FitResult
 from .._maps.means import anomalies
+from .._small_scale.markov.learned import LocalCovariance
+from .._small_scale.markov.unobserved import Unobserved
 from .._types import Floats
-from ._checks import record_of
+from ._checks import latent_unit, record_of
 from ._frames import Panels, mark, panels, with_unit
 from ._maps import SIGNED, colours, field
 
 
 def sd(fit: Fit, ax: Panels | None = None, **options: object) -> np.ndarray:
     """Map the fitted sd, nugget included, beside the training fields' sd about the fit's mean.
+
+    The fitted sd is that of the learned local covariance, if the fit has one.
 
     Parameters
     ----------
@@ -39,9 +43,14 @@ def sd(fit: Fit, ax: Panels | None = None, **options: object) -> np.ndarray:
     residuals = _residuals(record)
     counts = (~np.isnan(residuals)).sum(axis=0)
     empirical = np.sqrt(np.nansum(residuals**2, axis=0) / np.where(counts, counts, np.nan))
-    fitted = np.where(counts, np.sqrt(fit._median_model().variance(record.fields.places)), np.nan)
+    model, places = fit._median_model(), record.fields.places
+    if record.local is None:
+        variance = model.variance(places)
+    else:
+        variance = model.at(places).sd ** 2 * _learned_variance(record.local)
+    fitted = np.where(counts, np.sqrt(variance), np.nan)
     style = colours(np.append(fitted, empirical), "sd")
-    style["label"] = with_unit("sd", str(record.fields.attrs.get("units") or ""))
+    style["label"] = with_unit("sd", latent_unit(record))
     return _side_by_side(record, fitted, empirical, ax, style, options)
 
 
@@ -50,7 +59,8 @@ def correlation(
 ) -> np.ndarray:
     """Map the fitted and the empirical correlation with one place, which a cross marks.
 
-    With gaps, each empirical correlation is over the replicates that have both places.
+    The fitted one is that of the learned local covariance, if the fit has one. With gaps, each
+    empirical correlation is over the replicates that have both places.
 
     Parameters
     ----------
@@ -78,8 +88,11 @@ def correlation(
     distances = places.geometry.distances(places.points, _as_point(record, point))[:, 0]
     centre = int(np.argmin(np.where(seen, distances, np.inf)))
 
-    model = fit._median_model()
-    variance, covariance = model.variance(places), model.covariance(places, centre)
+    if (local := record.local) is None:
+        model = fit._median_model()
+        variance, covariance = model.variance(places), model.covariance(places, centre)
+    else:
+        variance, covariance = _learned_variance(local), _learned_covariance(local, centre)
     fitted = np.where(seen, covariance / np.sqrt(variance * variance[centre]), np.nan)
     fitted[centre] = 1
     both = ~np.isnan(residuals + residuals[:, [centre]])
@@ -93,6 +106,19 @@ def correlation(
     for panel in ax:
         mark(panel, places, places.points[centre])
     return ax
+
+
+def _learned_variance(local: LocalCovariance) -> Floats:
+    """At each training place, where the scale is 1: the variance given no place at all."""
+    graph = local.graph
+    everywhere = Unobserved(graph, np.arange(len(graph)), graph.neighbours[:0])
+    return everywhere.given(graph.regressions()).variances()[graph.row]
+
+
+def _learned_covariance(local: LocalCovariance, centre: int) -> Floats:
+    unit = np.zeros((len(local.graph), 1))
+    unit[local.graph.row[centre]] = 1
+    return local.graph.regressions().multiply(unit)[local.graph.row, 0]
 
 
 def _side_by_side(

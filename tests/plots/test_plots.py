@@ -38,6 +38,8 @@ def grid(lon, lat):
 def colour_at(ax, lon, lat):
     """The RGB of the rendered picture at one place."""
     ax.grid(False)
+    for line in ax.patches:
+        line.set_visible(False)
     ax.figure.canvas.draw()
     x, y = ax.transData.transform(np.radians([lon, lat]) if ax.name == "hammer" else [lon, lat])
     pixels = np.asarray(ax.figure.canvas.buffer_rgba())

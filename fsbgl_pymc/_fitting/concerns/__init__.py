@@ -16,7 +16,8 @@ def about_data(fields: Fields, anomalies: Floats, errors: Floats, sds: Floats) -
     prediction from the rest of its field, and the sd of that prediction.
     """
     shape = list(marginal.warnings(fields, anomalies, errors))
-    return [*suspects.warnings(fields, anomalies, errors, sds, gaussian=not shape), *shape]
+    found = suspects.search(fields, anomalies, errors, sds, gaussian=not shape)
+    return [*suspects.warnings(fields, found), *shape]
 
 
 def urgent(record: FitResult) -> list[str]:

@@ -1,25 +1,54 @@
 """Values, places and whole fields that are too far from the rest to be believed."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..._data import Fields
 from ..._data.naming import name_field, name_place, name_value, some_of
-from ..._data.outliers import leeway, odd_fields, odd_places, odd_values, quantile
-from ..._types import Floats
+from ..._data.outliers import (
+    OddPlace,
+    OddValue,
+    leeway,
+    odd_fields,
+    odd_places,
+    odd_values,
+    quantile,
+)
+from ..._types import Floats, Ints
 
 OPENING = "Suspect"
 """The first word of each of these warnings, by which they are found among a fit's notes."""
 _TAIL, _BEYOND_TAIL = 0.998, 4.0
 
 
-def warnings(
+@dataclass(frozen=True, eq=False)
+class Suspects:
+    places: list[OddPlace]
+    fields: Ints
+    values: list[OddValue]
+
+
+def search(
     fields: Fields, anomalies: Floats, errors: Floats, sds: Floats, gaussian: bool
-) -> Iterator[str]:
+) -> Suspects:
     """Unless the fields are `gaussian`, a suspect must also lie far beyond their long tail."""
-    places, replicates, errors = fields.places, fields.replicates, errors.copy()
-    if stations := odd_places(places, fields.values, anomalies):
+    stations, errors = odd_places(fields.places, fields.values, anomalies), errors.copy()
+    errors[:, [odd.point for odd in stations]] = np.nan
+    rows, least = odd_fields(anomalies), 0.0
+    if not gaussian:
+        sizes = np.abs(np.delete(anomalies, rows, axis=0))
+        least = _BEYOND_TAIL * leeway(sizes) * float(np.nanquantile(sizes, _TAIL, method="lower"))
+    rows = rows[quantile(np.abs(anomalies[rows]), 0.5, 1) >= least]
+    errors[rows] = np.nan
+    found = odd_values(fields.places, anomalies, errors, sds)
+    return Suspects(stations, rows, [x for x in found if abs(anomalies[x.row, x.point]) >= least])
+
+
+def warnings(fields: Fields, suspects: Suspects) -> Iterator[str]:
+    places, replicates = fields.places, fields.replicates
+    if stations := suspects.places:
         names = [
             f"{name_place(places, odd.point)} has a {odd.statistic} of {odd.own:.4g} where its "
             f"neighbours have {odd.usual:.4g}"
@@ -31,20 +60,13 @@ def warnings(
             "spoils predictions around it. If a level is real, as on a peak, give `mean` a "
             "covariate that explains it."
         )
-        errors[:, [odd.point for odd in stations]] = np.nan
-    rows, least = odd_fields(anomalies), 0.0
-    if not gaussian:
-        sizes = np.abs(np.delete(anomalies, rows, axis=0))
-        least = _BEYOND_TAIL * leeway(sizes) * float(np.nanquantile(sizes, _TAIL, method="lower"))
-    if len(rows := rows[quantile(np.abs(anomalies[rows]), 0.5, 1) >= least]):
+    if len(rows := suspects.fields):
         yield (
             f"{OPENING} field{'s' * (len(rows) > 1)}, far from all the others at most places: "
             f"{some_of([name_field(replicates, row) for row in rows])}. Look for other units or a "
             "code for missing values, and correct or drop the field."
         )
-        errors[rows] = np.nan
-    found = odd_values(places, anomalies, errors, sds)
-    if found := [odd for odd in found if abs(anomalies[odd.row, odd.point]) >= least]:
+    if found := suspects.values:
         names = [name_value(fields, odd) for odd in found[:10]]
         yield (
             f"{OPENING} value{'s' * (len(found) > 1)}: {some_of(names, len(found))}. One wrong "

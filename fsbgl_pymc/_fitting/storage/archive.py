@@ -112,7 +112,7 @@ def _check_format(path: PathLike, version: object) -> None:
     if version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, which is newer than fsbgl-pymc {__version__} reads "
-            f"(up to {FORMAT}). Upgrade with `pip install -U fsbgl-pymc`."
+            f"(up to {FORMAT}). Upgrade fsbgl-pymc to open it."
         )
 
 
