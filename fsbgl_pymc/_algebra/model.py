@@ -85,6 +85,8 @@ class Model:
     maps: Maps
     inflation: float = 1.0
     """A factor on every variance but the measurement's: 1 + 1/N about the mean of N fields."""
+    phi: float = 0.0
+    """The correlation of fields one step apart. The other terms are those of one whole field."""
 
     def at(self, places: Places, observed: bool = True) -> SiteValues:
         """Plain arrays, so that a worker needs no PyMC."""

@@ -1,0 +1,13 @@
+"""Fields in a series, and their gaps.
+
+The fields have the covariance T (x) C, for a correlation T in time and the model's C in space. The
+gaps m therefore have the precision A = (T^-1 (x) C^-1)[m, m] given all the values. Arrays here are
+(places, copies, times), where the copies are separate problems that have the same gaps.
+"""
+
+from .chain import Chain
+from .direct import DirectGaps, are_few
+from .gaps import Gaps, SpatialPrecision
+from .iterative import IterativeGaps
+
+__all__ = ["Chain", "DirectGaps", "Gaps", "IterativeGaps", "SpatialPrecision", "are_few"]
