@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ._data import as_fields, open_fields, open_places
     from ._data.examples import example_fields
     from ._fitting import Fit, Regression, compare, fit, load
+    from ._maps.cycles import Seasonal
     from ._maps.surface import interpolator
     from ._maps.transform import Transform
     from ._pymc import (
@@ -41,6 +42,7 @@ __all__ = [
     "Needlets",
     "Posterior",
     "Regression",
+    "Seasonal",
     "TaperedMatern",
     "Transform",
     "Vecchia",
@@ -66,6 +68,7 @@ _LAYERS = (
     "._data.examples",
     "._bases",
     "._maps.surface",
+    "._maps.cycles",
     "._maps.transform",
     "._small_scale",
     "._pymc",

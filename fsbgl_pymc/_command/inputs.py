@@ -9,6 +9,7 @@ from .._aliases import BasisLike
 from .._bases import Cosine, EOFs, Needlets, WendlandBasis
 from .._data import open_fields
 from .._data.grids.names import listed
+from .._maps.cycles import Seasonal
 from .._maps.transform import Transform, TransformLike
 from .terrain import terrain
 
@@ -23,7 +24,7 @@ _READING = (
 POINTS_OPTIONS = ("missing", "encoding", "delimiter", "decimal", "sheet")
 _MODEL = (
     *("nugget", "max_support", "unit", "errors", "precision", "penalty", "bootstrap", "rounds"),
-    *("method", "draws", "tune", "chains", "engine"),
+    *("method", "draws", "tune", "chains", "engine", "time"),
 )
 
 
@@ -126,7 +127,7 @@ def _covariance(args: Namespace) -> "Covariance | Literal['auto'] | None":
     return kind(**settings, **fixed)
 
 
-def _mean(args: Namespace) -> "Regression | xr.DataArray | float | str":
+def _mean(args: Namespace) -> "Regression | Seasonal | xr.DataArray | float | str":
     if args.covariate:
         if args.mean is not None:
             raise ValueError("`covariate` makes the mean a regression. Leave out `mean`.")
@@ -135,11 +136,13 @@ def _mean(args: Namespace) -> "Regression | xr.DataArray | float | str":
         return Regression(*args.covariate)
     if args.mean is None:
         return "empirical"
+    if args.mean == "seasonal":
+        return Seasonal()
     if isinstance(args.mean, float) or args.mean in ("empirical", "constant"):
         return args.mean
     try:
         return open_fields(args.mean)
     except FileNotFoundError:
         raise ValueError(
-            f"`mean` must be empirical, constant, a number or a file, not {args.mean!r}."
+            f"`mean` must be empirical, constant, seasonal, a number or a file, not {args.mean!r}."
         ) from None

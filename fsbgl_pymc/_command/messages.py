@@ -15,7 +15,7 @@ _OPTION = re.compile(
     r"""|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)?)?"""
     r"""(?P=quote)(?![\w/\\])"""
 )
-_ALWAYS = {"basis", "max_support", "method", "penalty"}
+_ALWAYS = {"basis", "max_support", "method", "penalty", "time"}
 """Options of `fsbgl fit` that a saved fit's warnings name."""
 
 

@@ -168,13 +168,18 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--nugget", type=_finite, metavar="VARIANCE", help="fix the variance of the noise")
     add("--max-support", type=_positive, metavar="DISTANCE", help="time and memory grow with it")
     add("--unit", help="of distances on the sphere: degrees (default) or km")
-    add("--mean", type=_number_or_word, help="empirical (default), constant, a number or a file")
+    add(
+        "--mean",
+        type=_number_or_word,
+        help="empirical (default), constant, seasonal, a number or a file",
+    )
     add(
         "--covariate",
         action="append",
         metavar="NAME",
         help="make the mean a regression on this coordinate, such as lat; may be repeated",
     )
+    add("--time", metavar="DIM", help="autoregression along this dimension, such as time")
     add("--scale", choices=["auto", "none"], help="learn a map of small-scale variance, or not")
     add("--errors", type=_number_or_word, metavar="SD", help="a number, or a coordinate's name")
     add(

@@ -32,9 +32,9 @@ class Series:
     def labels(self, dim: Hashable) -> pd.Index | None:
         """The index of a dimension, or else the only dates that lie along it."""
         if dim in self.array.indexes:
-            return _as_dates(self.array.indexes[dim])
+            return as_dates(self.array.indexes[dim])
         along = (c.variable for c in self.array.coords.values() if c.dims == (dim,))
-        dates = [x for coord in along if _dated(x := _as_dates(coord.to_index()))]
+        dates = [x for coord in along if is_dated(x := as_dates(coord.to_index()))]
         return dates[0] if len(dates) == 1 else None
 
     def expanded(self, names: Iterable[Hashable]) -> "Series":
@@ -48,7 +48,7 @@ class Series:
         ours = [dim for dim in self.dims if dim not in other.dims]
         theirs = [dim for dim in other.dims if dim not in self.array.dims]
         pairs = [(own, dim) for own in ours for dim in theirs]
-        found = [(a, b) for a, b in pairs if _dated(self.labels(a)) and _dated(other.labels(b))]
+        found = [(a, b) for a, b in pairs if is_dated(self.labels(a)) and is_dated(other.labels(b))]
         if not found and len(ours) == len(self.dims):
             alike = [(a, b) for a, b in pairs if self.array.sizes[a] == other.array.sizes[b]]
             found = alike or pairs
@@ -118,7 +118,7 @@ def _common(dim: Hashable, series: list[Series]) -> tuple[list[Ints], list[str]]
     labels = [index for index in found if index is not None]
     if len(labels) < len(series) or all(index.equals(labels[0]) for index in labels):
         return [np.arange(size) for size in sizes], _by_position(dim, series)
-    keys, notes = _date_keys(dim, labels) if all(map(_dated, labels)) else (labels, [])
+    keys, notes = _date_keys(dim, labels) if all(map(is_dated, labels)) else (labels, [])
     for one, index, key in zip(series, labels, keys, strict=True):
         if not key.is_unique:
             raise ValueError(
@@ -199,7 +199,7 @@ def _stamps(dates: pd.Index) -> Ints:
     return total
 
 
-def _as_dates(index: pd.Index) -> pd.Index:
+def as_dates(index: pd.Index) -> pd.Index:
     """Periods, Python's dates and zoned times as plain stamps; any other labels as they are."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -212,7 +212,7 @@ def _as_dates(index: pd.Index) -> pd.Index:
     return index.tz_convert(None) if getattr(index, "tz", None) else index
 
 
-def _dated(index: pd.Index | None) -> bool:
+def is_dated(index: pd.Index | None) -> bool:
     return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
 
 

@@ -38,6 +38,7 @@ def fit(
     predictors: PredictorsLike | None = None,
     terrain: TerrainLike | None = None,
     transform: TransformLike = None,
+    time: str | None = None,
     basis: BasisLike = "auto",
     cov: CovarianceLike = "auto",
     nugget: Parameter = None,
@@ -80,6 +81,10 @@ def fit(
     transform : "rain", "log" or Transform, optional
         For fields that are skewed or bounded. The model is then that of a latent Gaussian field,
         and results are in the field's own units.
+    time : str, optional
+        The dimension along which replicates follow each other, as an autoregression whose
+        coefficient is the parameter "phi". Steps may be uneven. Other dimensions, such as an
+        ensemble's, stay independent. Predictions then use the fields before and after.
     basis : "auto", callable or None
         A function from (n, 2) points to an (n, J) matrix. None gives stationary kriging.
     cov : "auto", Covariance or None
@@ -90,9 +95,10 @@ def fit(
     penalty : "cv", "caic", float or (J, J) array
         A number is the paper's lambda, and "caic" its rule for choosing one. "cv" tunes an
         adaptive lasso on held-out blocks of replicates.
-    mean : "empirical", "constant", float, DataArray, callable or Regression
+    mean : "empirical", "constant", float, DataArray, callable, Regression or Seasonal
         "constant" and a `Regression` are estimated by generalised least squares. A field, such
-        as a fine climatology, is interpolated where it has no value of its own.
+        as a fine climatology, is interpolated where it has no value of its own. It may have
+        a dimension "month", "dayofyear", "season" or "hour", as `groupby` makes them.
     scale : "auto", "sd", None, DataArray, callable or Regression
         A factor on the small-scale sd at each place. "sd" learns one, as far as held-out
         replicates bear it out, and "auto" also learns the local covariance among the training
@@ -136,6 +142,7 @@ def fit(
     ['mean', 'sd', 'latent_sd']
     """
     options = Options(
+        time=time,
         basis=basis,
         cov=cov,
         nugget=nugget,

@@ -12,8 +12,9 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from .._algebra.censoring import CensoredChain, Precision
 from .._data import Fields, check_training
+from .._maps.cycles import Seasonal
 from .._maps.maps import Regression
-from .._maps.means import EmpiricalMean, anomalies, first_mean
+from .._maps.means import EmpiricalMean, departures, first_mean
 from .._maps.transform import Link, Transform, Transformed, require_in_range
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
@@ -85,7 +86,7 @@ def _mean_is_given(options: Options) -> bool:
     mean = options.mean
     if isinstance(mean, str):
         return mean not in ("empirical", "constant")
-    return not isinstance(mean, Regression)
+    return not isinstance(mean, Regression | Seasonal)
 
 
 def _has_own_scale(options: Options) -> bool:
@@ -171,12 +172,10 @@ class _Expectation:
         if self._state is None:
             state = start(rest, self._options)
         else:
-            mean = first_mean(self._options.mean, rest)[0]
+            mean = first_mean(self._options.mean, rest, self._options.time)[0]
             state = regress(replace(self._state, fields=rest).with_mean(mean))
         state = self._state = find_map(state, report, ROUGH)
-        if isinstance(state.mean, EmpiricalMean):
-            return state, latent.values - rest.values + state.mean.values
-        return state, latent.values - anomalies(state.mean, rest)[0]
+        return state, latent.values - departures(state.mean, rest)
 
 
 def _simplified(options: Options) -> Options:
@@ -198,6 +197,8 @@ def in_own_units(record: FitResult, transformed: Transformed) -> FitResult:
             f"; {share:.0%} of the values are censored, and the intervals below take a draw of "
             "those as data, so they are too narrow"
         )
+        if record.clock is not None:
+            words += ". Each field's are drawn from that field alone, which leaves phi too low"
     else:
         weight = 1 - 1 / record.mean.count if isinstance(record.mean, EmpiricalMean) else 1.0
         jacobian = weight * float(link.log_slope(values[used]).sum())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -21,6 +22,7 @@ def parameter_draws(result: FitResult) -> dict[str, Floats]:
     drawn = posterior_draws(result.groups["posterior"])
     total = len(next(iter(drawn.values()), [None]))
     given = ({} if result.cov is None else result.cov.parameters) | {"nugget": result.nugget}
+    given |= {} if result.clock is None else {"phi": None}
     return {k: drawn[k] if v is None else np.full(total, v) for k, v in given.items()}
 
 
@@ -43,7 +45,12 @@ def models_at(
     chosen: list[dict[str, float]],
     precisions: list[Floats],
 ) -> list[Model]:
-    """One for each set of parameters. They take the precisions in turn."""
+    """One for each set of parameters. They take the precisions in turn.
+
+    A series' parameters are its innovations'. A field has 1 / (1 - phi^2) times their variance.
+    """
+    phis = [draw.get("phi", 0.0) for draw in chosen]
+    gains = [1 / (1 - phi**2) for phi in phis]
 
     def site_values(places: Places, observed: bool) -> list[SiteValues]:
         mean, scale, errors = mean_at(places), result.scale, result.errors
@@ -56,11 +63,13 @@ def models_at(
             mean_error=mean.error,
             sd_inflation=scale.sd_inflation(places) if isinstance(scale, LearnedScale) else None,
         )
-        return [replace(shared, nugget=np.array(draw["nugget"])) for draw in chosen]
+        nuggets = (draw["nugget"] * gain for draw, gain in zip(chosen, gains, strict=True))
+        return [replace(shared, nugget=np.array(nugget)) for nugget in nuggets]
 
     inflation = 1 + 1 / result.mean.count if isinstance(result.mean, EmpiricalMean) else 1.0
     kernels = kernels_at(result.cov, chosen, result.fields.places)
+    every = zip(cycle(precisions), kernels, shared_maps(site_values, len(chosen)), gains, phis)
     return [
-        Model(result.basis, precisions[i % len(precisions)], result.small_scale, *own, inflation)
-        for i, own in enumerate(zip(kernels, shared_maps(site_values, len(chosen)), strict=True))
+        Model(result.basis, q / gain, result.small_scale, kernel.times(gain), maps, inflation, phi)
+        for q, kernel, maps, gain, phi in every
     ]

@@ -31,6 +31,7 @@ METHODS = get_args(Method)
 class Options:
     """`fit` documents these."""
 
+    time: str | None = None
     basis: BasisLike = "auto"
     cov: CovarianceLike = "auto"
     nugget: Parameter = None
@@ -54,6 +55,8 @@ class Options:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"`method` must be one of {METHODS}, not {self.method!r}.")
+        if self.time is not None and not isinstance(self.time, str):
+            raise TypeError(f"`time` must name a dimension, as in time='time', not {self.time!r}.")
         for name in ("draws", "chains"):
             require_count(getattr(self, name), name)
         for name in ("rounds", "bootstrap", "tune"):
@@ -68,12 +71,14 @@ class Options:
         return isinstance(self.scale, str) and self.scale in ("auto", "sd")
 
     @property
+    def stays_exact(self) -> bool:
+        """An exact engine that was asked for by name does."""
+        return isinstance(self.engine, str) and self.engine not in ("auto", "vecchia")
+
+    @property
     def learns_local_covariance(self) -> bool:
-        """An exact engine that was asked for by name stays exact."""
-        exact = isinstance(self.engine, str) and self.engine not in ("auto", "vecchia")
-        return (
-            self.learns_scale and str(self.scale) == "auto" and not exact and self.cov is not None
-        )
+        auto = self.learns_scale and str(self.scale) == "auto"
+        return auto and not self.stays_exact and self.cov is not None
 
     @property
     def chooses_covariance(self) -> bool:

@@ -19,7 +19,7 @@ from .._prediction.offsets import Interpolation, SummedError
 from .._prediction.predictor_inputs import PredictorsLike
 from .._recent import Recent
 from .._threads import single_blas_thread
-from .._types import Floats
+from .._types import Bools, Floats, Ints
 from . import stages
 from .models import spaced_models
 from .options import Options
@@ -88,39 +88,37 @@ def take_off(fields: Fields, predictors: Predictors) -> tuple[Fields, PredictorF
     return replace(fields, values=fields.values - held_out), found, notes
 
 
-class KrigedRegression:
-    """The regression at any places, which takes a fit of its own to some of its fields."""
+def some_rows(rows: Ints) -> Ints:
+    """Enough of them to fit a `KrigedOffset` to."""
+    return np.sort(np.random.default_rng(0).permutation(rows)[:_FIELDS_FOR_KRIGING])
 
-    def __init__(self, record: PredictorFit) -> None:
-        self._record, self._recent = record, Recent[tuple[Interpolation, KrigedMeanError | None]](3)
-        self.regression, self.fields = record.regression, record.fields
-        self.held_out = record.held_out
+
+class KrigedOffset:
+    """A part of the mean that differs by replicate, carried from the `known` training places.
+
+    That takes a fit of its own to a `sample` of its fields, unless the `model` is at hand.
+    """
+
+    def __init__(
+        self, places: Places, known: Bools, sample: Floats, model: FitResult | None
+    ) -> None:
+        self._places, self._known, self._sample, self._saved = places, known, sample, model
+        self._recent = Recent[tuple[Interpolation, KrigedMeanError | None]](3)
 
     @cached_property
-    def _sample(self) -> Floats:
-        whole = np.flatnonzero(~np.isnan(self.held_out).all(axis=1))
-        return self.held_out[
-            np.sort(np.random.default_rng(0).permutation(whole)[:_FIELDS_FOR_KRIGING])
-        ]
-
-    @cached_property
-    def _model(self) -> FitResult:
+    def model(self) -> FitResult:
         """Made when it is first needed. It is stationary, so that kriging is linear."""
-        if self._record.model is not None:
-            return self._record.model
+        if self._saved is not None:
+            return self._saved
         replicates = Replicates(("replicate",), self._sample.shape[:1])
         options = Options(mean=0.0, scale=None, precision="levels", method="map")
-        return stages.run(Fields(self._sample, self.fields.places, replicates), options)
-
-    def whole_record(self) -> PredictorFit:
-        """With the model, so that a loaded fit need not make it."""
-        return replace(self._record, model=self._model)
+        return stages.run(Fields(self._sample, self._places, replicates), options)
 
     def to(self, places: Places) -> Interpolation:
         return self._at(places)[0]
 
     def add_error(self, mean: MeanValues, places: Places) -> MeanValues:
-        """A mean whose error includes that of kriging the regression to these places."""
+        """A mean whose error includes that of kriging the offset to these places."""
         if (error := self._at(places)[1]) is None:
             return mean
         total = error if mean.error is None else SummedError(mean.error, error, len(places))
@@ -130,15 +128,27 @@ class KrigedRegression:
         return self._recent.get(places, lambda: self._krige(places))
 
     def _krige(self, places: Places) -> tuple[Interpolation, KrigedMeanError | None]:
-        training = self.fields.places
+        training = self._places
         index = match(places.geometry, training.points, places.points)
-        index = np.where(self.regression.known[index], index, -1)
+        index = np.where(self._known[index], index, -1)
         if not len(unknown := np.flatnonzero(index < 0)):
             return Interpolation(index), None
-        model, field = self._model, self._sample[0]
+        model, field = self.model, self._sample[0]
         assert not isinstance(model.mean, EmpiricalMean)
         models = spaced_models(model, model.mean.at, 1)
         system = KrigingSystem.of(models, training, places.take(unknown))
         sd = np.nan_to_num(system.predictive(field[None]).moments()["sd"][0])
         error = KrigedMeanError(unknown, sd, np.ones(len(sd)), system, field)
         return Interpolation(index, system), error
+
+
+class KrigedRegression(KrigedOffset):
+    def __init__(self, record: PredictorFit) -> None:
+        self._record, self.regression, self.fields = record, record.regression, record.fields
+        self.held_out = record.held_out
+        sample = self.held_out[some_rows(np.flatnonzero(~np.isnan(self.held_out).all(axis=1)))]
+        super().__init__(self.fields.places, self.regression.known, sample, record.model)
+
+    def whole_record(self) -> PredictorFit:
+        """With the model, so that a loaded fit need not make it."""
+        return replace(self._record, model=self.model)

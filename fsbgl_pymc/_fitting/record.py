@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._bases import Basis
 from .._data import Fields
+from .._data.times import Clock
 from .._maps.maps import Map
 from .._maps.means import Mean
 from .._maps.predictors import PredictorRegression
@@ -67,3 +68,7 @@ class FitResult:
     """A fit to the empirical mean as one field, made when that is first needed at new places."""
     predictors: PredictorFit | None = None
     transformed: Transformed | None = None
+    clock: Clock | None = None
+    """With it, the parameters are those of the innovations of an autoregression."""
+    cycle_model: "FitResult | None" = None
+    """A fit to some fields of a seasonal cycle, made when that is first needed at new places."""

@@ -20,6 +20,7 @@ def _parameter_rows(record: FitResult) -> list[str]:
     unit, rows = record.fields.places.geometry.unit, []
     draws = posterior_draws(record.groups["posterior"])
     given = ({} if record.cov is None else record.cov.parameters) | {"nugget": record.nugget}
+    given |= {} if record.clock is None else {"phi": None}
     for name, fixed in given.items():
         label = f"{name} ({unit})" if name.startswith(_DISTANCES) else name
         for one in record.fields.places.terrain:
@@ -87,6 +88,8 @@ def describe(record: FitResult) -> str:
         "data": f"{data}; distances in {geometry.unit}",
         "transform": choices.get("transform"),
         "predictors": record.predictors and record.predictors.regression.describe(),
+        "time": choices.get("time"),
+        "gaps": choices.get("gaps"),
         "mean": choices["mean"],
         "terrain": describe_terrain(record),
         "basis": basis,

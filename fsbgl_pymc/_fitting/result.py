@@ -20,6 +20,7 @@ from .._prediction.fitted import Use
 from .._pymc import Covariance, compat
 from .._types import Floats
 from . import concerns, report, storage
+from .kriged_cycle import KrigedCycle
 from .kriged_mean import KrigedMean
 from .models import models_at, parameter_draws, spaced_models
 from .predictors import KrigedRegression
@@ -48,12 +49,14 @@ class Fit(Predictor, Assessor):
     """
 
     _regressed: KrigedRegression | None
+    _cyclic: KrigedCycle | None
 
     def __init__(self, record: FitResult) -> None:
         self._record, self._training, mean = record, record.fields, record.mean
         self._mean = KrigedMean(mean, record) if isinstance(mean, EmpiricalMean) else mean
         self._regressed = KrigedRegression(record.predictors) if record.predictors else None
-        self._transformed = record.transformed
+        self._transformed, self._clock = record.transformed, record.clock
+        self._cyclic = None if mean.cycle is None else KrigedCycle(mean.cycle, record)
 
     def __repr__(self) -> str:
         return report.describe(self._record)
@@ -101,7 +104,7 @@ class Fit(Predictor, Assessor):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Every small-scale parameter: its posterior median, or its fixed value."""
+        """Every small-scale parameter, and any "phi": its posterior median, or its fixed value."""
         return {name: float(np.median(values)) for name, values in self._draws.items()}
 
     @property
@@ -174,6 +177,8 @@ class Fit(Predictor, Assessor):
         record = self._record
         if self._regressed is not None:
             record = replace(record, predictors=self._regressed.whole_record())
+        if self._cyclic is not None and self._cyclic.offset is not None:
+            record = replace(record, cycle_model=self._cyclic.offset.model)
         if isinstance(self._mean, KrigedMean):
             return replace(record, mean_model=self._mean.fit)
         return record
@@ -187,6 +192,8 @@ class Fit(Predictor, Assessor):
 
     def _mean_at(self, places: Places) -> MeanValues:
         mean = self._mean.at(places)
+        if self._cyclic is not None and self._cyclic.offset is not None:
+            mean = self._cyclic.offset.add_error(mean, places)
         return mean if self._regressed is None else self._regressed.add_error(mean, places)
 
     def _median_model(self) -> Model:

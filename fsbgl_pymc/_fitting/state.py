@@ -21,6 +21,7 @@ from .._pymc.structure import Structure
 from .._types import Floats, Ints
 from .options import Options
 from .scale import Scale
+from .series import Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class MapEstimate:
     observation: Observation
     target: LogPosterior
     mode: Mode
+    widening: Floats | None = None
+    """If gaps were drawn: the matrix that widens the posterior about the mode, for their doubt."""
 
     def __post_init__(self) -> None:
         weakref.finalize(self, self.observation.density.release)
@@ -64,6 +67,8 @@ class FitState:
     residuals: Floats
     weight: float
     """The anomalies from `mean`, at all the places, and how much each replicate counts."""
+    series: Series | None = None
+    """With time or many gaps. `residuals` are then its innovations, which have neither."""
     scale: Scale | None
     errors: Map | None
     form: str
@@ -97,6 +102,9 @@ class FitState:
 
     def with_mean(self, mean: Mean) -> "FitState":
         return replace(self, mean=mean, residuals=anomalies(mean, self.fields)[0])
+
+    def with_series(self, series: Series) -> "FitState":
+        return replace(self, series=series, residuals=series.innovations(), weight=series.weight)
 
     def having_chosen(self, **choices: str) -> "FitState":
         """With some parts of the fit explained in words."""

@@ -1,4 +1,4 @@
-"""The three kinds of mean: given, empirical, and a regression."""
+"""The kinds of mean: given, empirical, and a regression. The first two may have a cycle."""
 
 from dataclasses import dataclass
 from typing import Literal, Protocol
@@ -8,9 +8,10 @@ import numpy as np
 from .._aliases import MapLike
 from .._data import Fields, Places
 from .._types import Floats, Ints
+from .cycles import Cycle, Harmonics, Seasonal, climatology, coverage_notes, fit_seasonal
 from .maps import Constant, Design, Map, Regression, field_map
 
-MeanLike = Literal["empirical", "constant"] | MapLike | Regression
+MeanLike = Literal["empirical", "constant"] | MapLike | Regression | Seasonal
 
 
 class MeanError(Protocol):
@@ -39,11 +40,14 @@ class MeanValues:
 @dataclass(frozen=True, eq=False)
 class GivenMean:
     map: Map
+    cycle: Cycle | None = None
 
     def at(self, places: Places) -> MeanValues:
         return MeanValues(self.map(places))
 
     def describe(self) -> str:
+        if self.cycle is not None:
+            return self.cycle.design.describe()
         return f"{self.map.value:g}" if isinstance(self.map, Constant) else "a given map"
 
 
@@ -53,9 +57,12 @@ class EmpiricalMean:
 
     values: Floats
     count: float
-    """The usual number of values in an average."""
+    """The usual number of values in an average; with a cycle, for each coefficient."""
+    cycle: Cycle | None = None
 
     def describe(self) -> str:
+        if self.cycle is not None:
+            return f"a level with {self.cycle.design.describe()}, at each place"
         return "empirical"
 
 
@@ -64,6 +71,7 @@ class RegressionMean:
     design: Design
     coefficients: Floats
     covariance: Floats
+    cycle = None
 
     def at(self, places: Places) -> MeanValues:
         design = self.design(places)
@@ -85,9 +93,15 @@ class RegressionMean:
 Mean = GivenMean | EmpiricalMean | RegressionMean
 
 
-def first_mean(spec: MeanLike, fields: Fields) -> tuple[Mean, list[str]]:
+def first_mean(spec: MeanLike, fields: Fields, time: str | None = None) -> tuple[Mean, list[str]]:
     """The mean before any covariance is known, and anything that the user should be told."""
     places, values, notes = fields.places, fields.values, list[str]()
+    if isinstance(spec, Seasonal):
+        level, cycle, count = fit_seasonal(spec, fields, time)
+        assert isinstance(cycle.design, Harmonics)
+        return EmpiricalMean(level, count, cycle), coverage_notes(cycle.design, fields.replicates)
+    if (by_date := climatology(spec, fields, time)) is not None:
+        return GivenMean(Constant(0.0), by_date), notes
     counts = (~np.isnan(values)).sum(axis=0)
     seen = counts > 0
     average = np.nansum(values, axis=0) / np.where(seen, counts, np.nan)
@@ -100,8 +114,8 @@ def first_mean(spec: MeanLike, fields: Fields) -> tuple[Mean, list[str]]:
         spec = Regression()
     if isinstance(spec, str) and spec not in places.coords:
         raise ValueError(
-            f"`mean` must be 'empirical', 'constant', a number, a field or a Regression, "
-            f"not {spec!r}."
+            f"`mean` must be 'empirical', 'constant', a number, a field, a Regression or a "
+            f"Seasonal, not {spec!r}."
         )
     if not isinstance(spec, Regression):
         return GivenMean(field_map(spec, fields, "the mean")), notes
@@ -112,16 +126,23 @@ def first_mean(spec: MeanLike, fields: Fields) -> tuple[Mean, list[str]]:
     return RegressionMean(design, coefficients, np.zeros((len(coefficients),) * 2)), notes
 
 
+def departures(mean: Mean, fields: Fields) -> Floats:
+    """The training fields less their mean."""
+    if isinstance(mean, RegressionMean):
+        return fields.values - mean.design(fields.places) @ mean.coefficients
+    values = fields.values if mean.cycle is None else fields.values - mean.cycle.in_training(fields)
+    return values - (mean.map(fields.places) if isinstance(mean, GivenMean) else mean.values)
+
+
 def anomalies(mean: Mean, fields: Fields) -> tuple[Floats, float]:
     """The fields less their mean, and how much each of them counts.
 
     An empirical mean uses up a replicate. The anomalies are stretched back to the fields'
     variance and each counts (N - 1) / N, which without gaps is the restricted likelihood.
     """
-    if isinstance(mean, GivenMean):
-        return fields.values - mean.map(fields.places), 1.0
-    if isinstance(mean, RegressionMean):
-        return fields.values - mean.design(fields.places) @ mean.coefficients, 1.0
+    if not isinstance(mean, EmpiricalMean):
+        return departures(mean, fields), 1.0
     counts = (~np.isnan(fields.values)).sum(axis=0)
-    stretch = np.sqrt(counts / np.where(counts > 1, counts - 1, np.nan))
-    return (fields.values - mean.values) * stretch, 1 - 1 / mean.count
+    spent = 1 if mean.cycle is None else 1 + len(mean.cycle.maps)
+    stretch = np.sqrt(counts / np.where(counts > spent, counts - spent, np.nan))
+    return departures(mean, fields) * stretch, 1 - 1 / mean.count

@@ -166,11 +166,11 @@ def region_weights(
     return matrix, labels
 
 
-def match_replicates(truth: FieldsLike, given: Fields) -> xr.DataArray:
+def match_replicates(truth: FieldsLike, given: Replicates) -> xr.DataArray:
     """`truth` with its replicates in the order of `given`'s, by label where there is one."""
     if not isinstance(truth, xr.DataArray):
         truth = read_fields(truth).to_xarray()
-    spatial, paired = read_places(truth).dims, by_replicate(given.replicates, given.values[:, 0])
+    spatial, paired = read_places(truth).dims, by_replicate(given, np.empty(given.count))
     ours = {dim: size for dim, size in truth.sizes.items() if dim not in spatial and size > 1}
     theirs = {dim: size for dim, size in paired.sizes.items() if size > 1}
     if ours == theirs:

@@ -12,7 +12,7 @@ from .._data import Fields
 from .._maps.transform import require_in_range
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, inputs, parts
+from . import arguments, inputs, parts, series
 from .evidence import Evidence
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictive import Predictive
@@ -41,7 +41,8 @@ class Assessor(FittedModel):
         Parameters
         ----------
         truth
-            The same replicates as `given` or `predictors`, at the places to score.
+            The same replicates as `given` or `predictors`, at the places to score. For a fit with
+            `time`, it may lie at any times.
         given, predictors, averaged, posterior_draws
             As in `predict`.
         by
@@ -186,7 +187,8 @@ class Assessor(FittedModel):
         """The log density of each replicate, averaged as a density over the posterior.
 
         It is that of the field in its own units, so it counts a transform's Jacobian, and fits
-        with different transforms can be compared. Fields with censored values are refused.
+        with different transforms can be compared. Fields with censored values are refused. With
+        `time`, it is that of each field given the earlier ones, so the sum is that of the series.
 
         Parameters
         ----------
@@ -209,7 +211,10 @@ class Assessor(FittedModel):
                 "field has a probability, which cannot be compared with another fit's density. "
                 "Compare by CRPS: fit.score, or fs.compare(fits, truth, given)."
             )
-        density = parts.log_density(system, evidence.values)
+        if evidence.timing is None:
+            density = parts.log_density(system, evidence.values)
+        else:
+            density = series.log_density(system, evidence.values, evidence.timing)
         if evidence.link is not None:
             density += np.nansum(evidence.link.log_slope(data.values), axis=1)
         if evidence.offset.ndim:
@@ -308,7 +313,7 @@ class Assessor(FittedModel):
             )
         system, offsets = self._set_up(on, on.given.places, count)
         assert isinstance(on.given, Fields)
-        return on.given, system, offsets.split(on.given.values, on.fitted())
+        return on.given, system, on.evidence(offsets)
 
     def _against(
         self,

@@ -17,11 +17,12 @@ class Component:
     given: SiteValues
     target: SiteValues
     inflation: float = 1.0
+    phi: float = 0.0
     """As in `Model`."""
 
     @classmethod
     def of(cls, model: Model, given: SiteValues, target: SiteValues) -> "Component":
-        return cls(model.kernel, model.precision, given, target, model.inflation)
+        return cls(model.kernel, model.precision, given, target, model.inflation, model.phi)
 
     @classmethod
     def averaged(cls, model: Model, sites: Sites, target: SiteValues) -> "Component":
@@ -40,6 +41,7 @@ class Component:
             SiteValues(mean, none),
             replace(target, nugget=none, sd_inflation=None),
             model.inflation,
+            model.phi,
         )
 
     def stationary(self) -> "Component":

@@ -11,9 +11,11 @@ from .._data.pairing import Series, pair
 from .._data.reading import read_replicates
 from .._types import Floats, warn
 from . import arguments, inputs
+from .evidence import Evidence
 from .inputs import ChunkedFields
-from .offsets import Regressed
+from .offsets import Offsets, Regressed
 from .predictor_inputs import NewPredictors, PredictorsLike, as_series, needed, select
+from .timing import Timeline
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,19 @@ class Conditions:
     """Nothing was given. `given` is then NaN at one place, as a kriging system needs one."""
     truth: FieldsLike | None = None
     """Fields to compare with, in the same order of replicates."""
+    design: Floats | None = None
+    """(N, p): the functions of the date, if the mean has a cycle."""
+    timeline: Timeline | None = None
+
+    @property
+    def replicates(self) -> Replicates:
+        """Those of a result."""
+        return self.given.replicates if self.timeline is None else self.timeline.result
+
+    def evidence(self, offsets: Offsets) -> Evidence:
+        assert isinstance(self.given, Fields)
+        timing = None if self.timeline is None else self.timeline.timing()
+        return offsets.split(self.given.values, self.fitted(), self.design, timing)
 
     def fitted(self) -> Floats | None:
         """The regression at the training places, (N, n)."""
@@ -98,15 +113,18 @@ def _matched(truth: FieldsLike | None, given: Fields | ChunkedFields) -> xr.Data
     if truth is None:
         return None
     assert isinstance(given, Fields)
-    return arguments.match_replicates(truth, given)
+    return arguments.match_replicates(truth, given.replicates)
 
 
 def _nothing(training: Fields, like: Series, lazy: bool) -> Fields | ChunkedFields:
-    """Fields with the replicates of `like`, and no value, at the best-observed training place."""
+    return nothing(training, _own_replicates(like, read_places(like.array), training), lazy)
+
+
+def nothing(training: Fields, replicates: Replicates, lazy: bool = False) -> Fields | ChunkedFields:
+    """Fields with these replicates, and no value, at the best-observed training place."""
     places, best = training.places, np.argmin(np.isnan(training.values).sum(axis=0))
     index = np.where(places.index == best, 0, -1)
     place = replace(places, points=places.points[[best]], index=index)
-    replicates = _own_replicates(like, read_places(like.array), training)
     if not lazy:
         return Fields(np.full((replicates.count, 1), np.nan), place, replicates)
     return ChunkedFields(None, replicates, inputs.ChunkReader(place, {}, {}, 1.0))

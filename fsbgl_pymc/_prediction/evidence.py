@@ -11,6 +11,7 @@ from .._types import Floats, Ints
 from . import censored, mixture, transformed
 from .predictive import Predictive
 from .system import KrigingSystem
+from .timing import Timing
 
 _FLOPS = 2000.0
 """For each Gaussian's integral."""
@@ -30,6 +31,8 @@ class Evidence:
     seeds: Ints | None = None
     imputed: Floats | None = None
     """(S, N, n): `values`, with draws of the censored ones."""
+    timing: Timing | None = None
+    """If the fields form series. `offset` and all results are then for its wanted rows alone."""
 
     def under(self, system: KrigingSystem) -> "Evidence":
         """With the censored values drawn."""
@@ -59,6 +62,11 @@ class Evidence:
     def expected(self) -> Floats:
         """(N, n), with the mean of each censored value."""
         return self.values if self.imputed is None else self.imputed.mean(axis=0)
+
+    @property
+    def several(self) -> Floats:
+        """(S, N, n): the values alone, or some of the draws of the censored ones."""
+        return self.values[None] if self.imputed is None else self.imputed[3::4]
 
     def to_field(self, kriged: Floats) -> Floats:
         kriged += self.offset

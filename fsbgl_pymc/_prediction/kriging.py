@@ -81,12 +81,17 @@ class Conditioner:
             scale = 1.0 if terms.scale is None else terms.scale
             self._design = system.engine.transform((loadings / scale).T)
 
+    @property
+    def complete(self) -> Woodbury:
+        """The factor for fields that have no gaps."""
+        return self._once.get(None, lambda: self.system.woodbury(self.terms))
+
     def batches(self, residuals: Floats) -> Iterator[Conditioned]:
         """Condition on (N, n) values, less their mean, at all the given places."""
         residuals = residuals[:, self.system.used]
         batches = plan_batches(np.isnan(residuals))
         if not all(len(batch.blocked) for batch in batches):
-            self._complete = self._once.get(None, lambda: self.system.woodbury(self.terms))
+            self._complete = self.complete
         return self.system.condition(self.terms, residuals, batches, self._complete)
 
     def extension(self, batch: Conditioned) -> Extension:

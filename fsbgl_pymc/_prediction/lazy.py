@@ -16,12 +16,14 @@ from .._data import Places
 from .._recent import Recent
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
+from . import overlap
 from .conditions import Conditions
 from .evidence import Evidence
 from .inputs import ChunkedFields, ChunkReader
 from .offsets import Offsets
 from .predictor_inputs import RegressionReader
 from .system import KrigingSystem
+from .timing import Timeline, timing_of
 from .workspace import Workspace
 
 LAYER = "fsbgl_layer"
@@ -42,19 +44,33 @@ class _Job:
     regress: RegressionReader | None
     offsets: Offsets
     targets: Places
+    design: Floats | None
+    timeline: Timeline | None
 
 
-def _run(rows: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
-    """The blocks are that of `given`, if there is one, and then those of any predictors."""
+def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
+    """The blocks are that of `given`, if there is one, and then those of any predictors.
+
+    Along time, `ranks` are negative in the overlap.
+    """
+    timing, shape = None, list(rows.shape)
+    if (line := job.timeline) is not None:
+        along = np.moveaxis(rows, line.axis, 0).reshape(len(ranks), -1)[:, 0]
+        times = line.times[np.unravel_index(along, line.replicates.shape)[line.axis]]
+        timing = timing_of(rows, line.axis, times, np.flatnonzero(ranks >= 0))
+        shape[line.axis] = np.count_nonzero(ranks >= 0)
+    design = None if job.design is None else job.design[rows.ravel()]
     if job.read is None:
         values = np.full((rows.size, len(job.system.sites)), np.nan)
     else:
         values, blocks = job.read(blocks[0]), blocks[1:]
     workspace = _workspaces.get(job.token, lambda: Workspace(job.system, lasting=True))
     with single_blas_thread():
-        evidence = job.offsets.split(values, job.regress(blocks) if job.regress else None)
+        evidence = job.offsets.split(
+            values, job.regress(blocks) if job.regress else None, design, timing
+        )
         layers = job.targets.scatter(job.task(workspace, evidence.under(job.system), rows.ravel()))
-    return layers.reshape(len(layers), *rows.shape, *job.targets.index.shape)
+    return layers.reshape(len(layers), *shape, *job.targets.index.shape)
 
 
 def map_chunks(
@@ -85,9 +101,24 @@ def map_chunks(
     chunks = _replicate_chunks(variables, len(dims))
     read = None if given.variable is None else given.read
     regress = None if predictors is None else predictors.read
-    job = _Job(uuid.uuid4().hex, system, task, read, regress, offsets, targets)
+    job = _Job(
+        uuid.uuid4().hex, system, task, read, regress, offsets, targets, on.design, on.timeline
+    )
+    rows = np.arange(math.prod(shape)).reshape(shape)
 
     outer = [f"r{i}" for i in range(len(dims))]
+    ranks: tuple[object, ...] = (np.empty(0), None)
+    adjusted = {}
+    if (line := on.timeline) is not None:
+        axis, phi = line.axis, max(component.phi for component in system.components)
+        windows = overlap.Windows.of(line, chunks[axis], phi)
+        variables = [windows.take(variable, dims[axis], chunks[axis]) for variable in variables]
+        rows, chunks = (
+            rows.take(windows.index, axis),
+            (*chunks[:axis], windows.sizes, *chunks[axis + 1 :]),
+        )
+        ranks = (da.from_array(windows.ranks, (windows.sizes,)), (outer[axis],))
+        adjusted = {outer[axis]: windows.kept}
     new = {"layer": layers} | {f"t{i}": size for i, size in enumerate(targets.index.shape)}
     arrays: list[object] = []
     for k, variable in enumerate(variables):
@@ -97,15 +128,19 @@ def map_chunks(
     data = da.blockwise(
         _run,
         ("layer", *outer, *list(new)[1:]),
-        *(da.from_array(np.arange(math.prod(shape)).reshape(shape), chunks), tuple(outer)),
+        *(da.from_array(rows, chunks), tuple(outer)),
+        *ranks,
         *arrays,
         job=dask.delayed(job, name=f"system-{job.token}", traverse=False),
         new_axes=new,
         concatenate=True,
+        adjust_chunks=adjusted,
         meta=np.empty((0,) * (len(outer) + len(new))),
         name=f"fsbgl-{job.token}",
     )
-    return targets.label(data, given.replicates, leading=LAYER)
+    if line is not None and (np.diff(order := windows.ranks[windows.ranks >= 0]) < 0).any():
+        data = da.take(data, np.argsort(order), 1 + line.axis)
+    return targets.label(data, on.replicates, leading=LAYER)
 
 
 def _replicate_chunks(variables: list[xr.Variable], count: int) -> tuple[tuple[int, ...], ...]:

@@ -4,12 +4,13 @@ It is taken off the given values, the rest is kriged, and it is added back at th
 known at the training places, and is itself kriged to any others.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from .._data import Fields, Places
+from .._maps.cycles import Cycle, combine
 from .._maps.means import MeanError
 from .._maps.predictors import PredictorRegression
 from .._maps.sites import Sites
@@ -20,6 +21,7 @@ from .censored import seeds_of
 from .evidence import Evidence
 from .kriging import Conditioner
 from .system import KrigingSystem
+from .timing import Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,15 @@ class Interpolation:
             kriged = system.predict(system.middle, conditioner, known, variance=False)
             values[np.ix_(whole, self.index < 0)] = kriged.mean
         return values
+
+
+class Cyclic(Protocol):
+    """The part of a fit's mean that changes with time."""
+
+    cycle: Cycle
+
+    def maps(self, places: Places, design: Floats) -> Floats:
+        """(p, places): at least those that the (N, p) design needs."""
 
 
 class Regressed(Protocol):
@@ -66,8 +77,32 @@ class Offsets:
     link: Link | None = None
     """The regression is of the latent field, so the given values are transformed first."""
 
-    def split(self, values: Floats, fitted: Floats | None) -> Evidence:
-        """From the (N, n) given values, and the regression at the training places."""
+    cycle: tuple[Floats, Floats] | None = None
+    """The (p, n) and (p, m) maps of a mean that changes with time, at the sites and the targets."""
+
+    def split(
+        self,
+        values: Floats,
+        fitted: Floats | None,
+        design: Floats | None = None,
+        timing: Timing | None = None,
+    ) -> Evidence:
+        """From the (N, n) given values, the regression at the training places, and (N, p) dates."""
+        evidence = self._split(values, fitted)
+        values, offset = evidence.values, evidence.offset
+        if self.cycle is not None and design is not None:
+            at_sites, at_targets = self.cycle
+            values = values - combine(design, at_sites)
+            if (lost := np.isnan(values) & ~np.isnan(evidence.values)).any():
+                raise ValueError(
+                    f"The climatology is missing at {lost.any(axis=0).sum():,} places where "
+                    "`given` has data. Fill it in, or mask the data there."
+                )
+            offset = offset + combine(design, at_targets)
+        offset = offset[timing.wanted] if timing is not None and offset.ndim else offset
+        return replace(evidence, values=values, offset=offset, timing=timing)
+
+    def _split(self, values: Floats, fitted: Floats | None) -> Evidence:
         if (link := self.link) is None:
             return Evidence(*self._take_off(values, fitted))
         if (fault := link.fault(values)) is not None:

@@ -12,6 +12,7 @@ from .._data import Places
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
 from . import arguments, conditions, inputs, lazy
+from .conditions import Conditions
 from .evidence import Evidence
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictor_inputs import PredictorsLike
@@ -43,7 +44,8 @@ class Predictor(FittedModel):
         Parameters
         ----------
         at
-            Anything with spatial coordinates.
+            Anything with spatial coordinates. For a fit with `time`, it may also have that
+            dimension, and results are then for its times, whether or not `given` has them.
         given
             The fields to condition on, at any places; by default the training fields. If they
             are chunked with Dask, the result is lazy.
@@ -75,11 +77,12 @@ class Predictor(FittedModel):
         >>> fit.predict(fine, given=fine[-1, ::2, ::2])["sd"].shape
         (9, 9)
         """
-        targets = inputs.targets_for(self._training, at)
+        targets = self._targets(at)
         levels, thresholds = arguments.tail_levels(quantiles, exceed)
         task, size = partial(_predict, levels, thresholds), 3 + len(levels) + len(thresholds)
+        on = self._conditions(given, predictors, at=at, lazy=True)
         layers = self._apply(
-            task, size, targets, given, predictors, posterior_draws, averaged, joint=False
+            task, size, targets, on, posterior_draws, averaged, joint=False, new=given is not None
         )
         result = {name: layers[i] for i, name in enumerate(("mean", "sd", "latent_sd"))}
         if levels:
@@ -112,7 +115,8 @@ class Predictor(FittedModel):
         draws
             How many for each field.
         conditional
-            False draws new fields from the model, given nothing but any predictors.
+            False draws new fields from the model, given nothing but any predictors. With
+            `time` or a seasonal mean, they lie at the times of `at`.
         latent
             Leave out the nugget, so that the draws spread as "latent_sd" rather than as "sd".
         averaged
@@ -130,17 +134,20 @@ class Predictor(FittedModel):
         """
         arguments.require_count(draws, "draws")
         arguments.require_count(posterior_draws, "posterior_draws")
-        targets, count = inputs.targets_for(self._training, at), min(draws, posterior_draws)
+        targets, count = self._targets(at), min(draws, posterior_draws)
         seed = int(np.random.default_rng(random_seed).integers(2**63))
         if not conditional and (given is not None or averaged):
             raise ValueError("Unconditional draws take no `given`. Drop it, or conditional=False.")
+        on: Conditions | None
         if conditional or predictors is not None:
-            task = partial(_simulate, draws, latent, seed)
-            layers = self._apply(
-                task, draws, targets, given, predictors, count, averaged, joint=True
-            )
+            on = self._conditions(given, predictors, at=at, lazy=True)
         elif self._regressed is not None:
             raise conditions.missing_predictors(self._regressed, "unconditional draws")
+        else:
+            on = self._from_nothing(at)
+        if on is not None:
+            task, new = partial(_simulate, draws, latent, seed), given is not None
+            layers = self._apply(task, draws, targets, on, count, averaged, joint=True, new=new)
         else:
             system = self._system(None, targets, count).for_joint_results()
             system.require_shared_mean("an unconditional draw")
@@ -185,14 +192,14 @@ class Predictor(FittedModel):
         >>> fit.regional_mean(fine, fine[-2:, ::2, ::2], region=fine.lat > 49)["sd"].dims
         ('time',)
         """
-        targets = inputs.targets_for(self._training, at)
-        on = self._conditions(given, predictors)
+        targets = self._targets(at)
+        on = self._conditions(given, predictors, at=at)
         matrix, labels = arguments.region_weights(targets, region, weights)
         system, offsets = self._set_up(on, targets, posterior_draws, averaged)
         system = system.for_joint_results()
         evidence = self._evidence(on, offsets, system, new=given is not None)
         moments = regional_moments(system, evidence, matrix)
-        wrap = partial(arguments.by_replicate, on.given.replicates, last=labels)
+        wrap = partial(arguments.by_replicate, on.replicates, last=labels)
         return arguments.dataset({k: wrap(x) for k, x in moments.items()}, self._training)
 
     def _apply(
@@ -200,23 +207,19 @@ class Predictor(FittedModel):
         task: lazy.Task,
         size: int,
         targets: Places,
-        given: FieldsLike | None,
-        predictors: PredictorsLike | None,
+        on: Conditions,
         count: int,
         averaged: bool,
         joint: bool,
+        new: bool,
     ) -> xr.DataArray:
         """Run a task that makes `size` layers on all the replicates, now or lazily."""
-        on = self._conditions(given, predictors, lazy=True)
         system, offsets = self._set_up(on, targets, count, averaged)
         system = system.for_joint_results() if joint else system
         if isinstance(on.given, inputs.ChunkedFields):
             return lazy.map_chunks(on, targets, system, offsets, task, size)
-        evidence, replicates = (
-            self._evidence(on, offsets, system, given is not None),
-            on.given.replicates,
-        )
-        layers = task(Workspace(system), evidence, np.arange(replicates.count))
+        evidence, replicates = self._evidence(on, offsets, system, new), on.replicates
+        layers = task(Workspace(system), evidence, np.arange(len(evidence.values)))
         cells = targets.scatter(layers).reshape((size, *replicates.shape, *targets.index.shape))
         return targets.label(cells, replicates, leading=lazy.LAYER)
 

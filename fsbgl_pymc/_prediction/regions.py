@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._types import Floats
+from . import series
 from .component import Component
 from .evidence import Evidence, Forecast
 from .kriging import Conditioner
@@ -14,6 +15,7 @@ from .system import KrigingSystem
 from .workspace import Workspace
 
 _DRAWS, _BATCH_VALUES = 400, 2**24
+_SERIES_DRAWS = 80
 
 
 def regional_moments(
@@ -27,7 +29,22 @@ def regional_moments(
         return _by_simulation(system, evidence, shares)
     if (offset := evidence.offset).ndim:
         offset = np.where(system.known, offset, 0.0) @ shares.T
+    if evidence.timing is not None:
+        count, parts = series.fillings(system, np.isnan(evidence.values), evidence.timing)
+        sums = (_in_series(part, evidence.values, shares) for part in parts)
+        return Forecast(Predictive(sums, count), offset).moments()
     return Forecast(regional_means(system, evidence.values, weights), offset).moments()
+
+
+def _in_series(part: series.Filling, values: Floats, shares: Floats) -> Gaussian:
+    """The variance is that given a complete field, or none, and what the gaps add to it."""
+    alone, weights = replace(part.system, components=(part.component,)), np.nan_to_num(shares)
+    (probed,) = weighted_sums(alone, part.probes(), weights)
+    on_errors, fresh = weights * part.component.sd_inflation, part.bridges.fresh[:, None]
+    latent = series.gap_variances(part, lambda x: np.nan_to_num(part.krige(x)) @ on_errors.T)
+    latent += (1 - fresh) * probed.latent_variance[0] + fresh * probed.latent_variance[-1]
+    mean = np.nan_to_num(part.means(values[None])[0]) @ shares.T
+    return Gaussian(mean, latent + 0 * mean, probed.noise)
 
 
 def _by_simulation(system: KrigingSystem, evidence: Evidence, shares: Floats) -> dict[str, Floats]:
@@ -40,6 +57,11 @@ def _by_simulation(system: KrigingSystem, evidence: Evidence, shares: Floats) ->
     found = {"mean": averages(workspace.forecast(evidence).moments()["mean"])}
     step = max(1, _BATCH_VALUES // (_DRAWS * len(system.targets)))
     for name, latent in ("sd", False), ("latent_sd", True):
+        if evidence.timing is not None:
+            rngs, step = [np.random.default_rng(row) for row in range(count)], _SERIES_DRAWS
+            runs = (workspace.draw(evidence, step, latent, rngs) for _ in range(_DRAWS // step))
+            found[name] = np.concatenate([*map(averages, runs)]).std(axis=0, ddof=1)
+            continue
         found[name] = np.empty(found["mean"].shape)
         for rows in np.split(np.arange(count), range(step, count, step)):
             rngs = [np.random.default_rng(row) for row in rows]

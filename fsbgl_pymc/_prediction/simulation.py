@@ -69,10 +69,10 @@ class Simulator:
             for part in np.split(own, range(step, len(own), step)):
                 width = max(1, step // len(part))
                 for rows in (slice(start, start + width) for start in range(0, count, width)):
-                    fields, seen = self._unconditional(
+                    fields, seen = self.unconditional(
                         component, nugget, len(part), latent, rngs[rows]
                     )
-                    doubt = self._mean_error(component, len(part), rngs[rows])
+                    doubt = self.mean_error(component, len(part), rngs[rows])
                     if conditioner is None:
                         part[:, rows] += fields + doubt
                     else:
@@ -100,7 +100,7 @@ class Simulator:
         kriged = system.krige(component, conditioner, observed, variance=False).mean
         return spread * component.sd_inflation * (fields - kriged.reshape(fields.shape)) + doubt
 
-    def _unconditional(
+    def unconditional(
         self,
         component: Component,
         nugget: Floats,
@@ -140,7 +140,7 @@ class Simulator:
             at_targets += np.sqrt(component.target_noise()) * normals(size)
         return at_targets.reshape(draws, len(rngs), -1), at_given
 
-    def _mean_error(
+    def mean_error(
         self, component: Component, draws: int, rngs: list[np.random.Generator]
     ) -> Floats:
         if (error := component.target.mean_error) is None:

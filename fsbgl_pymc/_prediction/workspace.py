@@ -9,7 +9,7 @@ import numpy as np
 from .._recent import Recent
 from .._small_scale import zonal_obstacle
 from .._types import Floats
-from . import censored
+from . import censored, series
 from .evidence import Evidence, Forecast
 from .kriging import Conditioner
 from .predictive import Gaussian, JoinedPredictive, Predictive
@@ -24,6 +24,8 @@ class Workspace:
         self.system, self._kept = system, Recent[_Kept](2) if lasting else None
 
     def forecast(self, evidence: Evidence) -> Forecast:
+        if (timing := evidence.timing) is not None:
+            return evidence.forecast(series.predictive(self.system, evidence.several, timing))
         if evidence.imputed is not None:
             return evidence.forecast(censored.predictive(self.system, evidence.imputed))
         return evidence.forecast(self._predictive(evidence.values))
@@ -40,6 +42,9 @@ class Workspace:
         self, evidence: Evidence, draws: int, latent: bool, rngs: list[np.random.Generator]
     ) -> Floats:
         """(draws, N, m), in the field's own units."""
+        if (timing := evidence.timing) is not None:
+            fields = series.draw_series(self.system, evidence.several, timing, draws, latent, rngs)
+            return evidence.to_field(fields)
         drawn, parts = [], self.system.by_replicate(evidence.values)
         values = evidence.values if evidence.imputed is None else _shuffled(evidence.imputed, rngs)
         for rows, system in parts:

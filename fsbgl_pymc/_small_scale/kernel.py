@@ -117,6 +117,11 @@ class Kernel:
         chords = self.support / np.linalg.svd(self.metrics[:, :3, :3], compute_uv=False)
         return max(self.support, float(geometry.arc(chords).max()))
 
+    def times(self, factor: float) -> "Kernel":
+        tables = len(self.theta) - self.metrics.size
+        theta = np.append(factor * self.theta[:tables], self.theta[tables:])
+        return Kernel(self.lags, theta, self.support)
+
     def with_nugget(self, nugget: float) -> "Kernel":
         """The kernel of the field with its noise, at places that are all distinct."""
         if self.support == 0:  # the least support that still reaches a target's own place

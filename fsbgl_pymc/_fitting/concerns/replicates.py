@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import special
 
 from ..._data import Fields, Replicates
+from ..._maps.means import departures
 from ..._types import Floats, Ints
 from ..record import FitResult
 
@@ -56,11 +57,23 @@ def pooling_warnings(record: FitResult) -> Iterator[str]:
 
 
 def correlation_warnings(record: FitResult) -> Iterator[str]:
-    for dim, value in _lag_correlations(record.fields).items():
+    fields, clock = record.fields, record.clock
+    if record.mean.cycle is not None:
+        fields = replace(fields, values=departures(record.mean, fields))
+    for dim, value in _lag_correlations(fields).items():
+        if clock is not None and dim == clock.dim:
+            continue
+        remedy = "Thin them, or remove what they share first."
+        if clock is None:
+            remedy = (
+                f"Fit with time={dim!r}, which also fills gaps from the fields before and after."
+            )
+        if record.mean.cycle is None:
+            remedy += " For a trend or a seasonal cycle, use mean=fs.Seasonal()."
         yield (
             f"Successive replicates along {dim!r} are correlated ({value:.2f} at a typical place), "
             "but the model takes them as independent, so the parameters' intervals are too narrow. "
-            "Thin them, or remove a trend or a seasonal cycle first."
+            f"{remedy}"
         )
 
 

@@ -15,8 +15,11 @@ from ..._small_scale.markov.learned import LearnedGraph, LocalCovariance
 from ..._small_scale.markov.ordering import maximin
 from ..._types import Bools, Floats, Ints
 from ..models import models_at, parameter_draws
+from ..progress import Report
 from ..record import FitResult
+from ..series import Series
 from .blending import Neighbourhoods, blend
+from .gaps import redrawn
 
 FEWEST_REPLICATES = 10
 MOST_PLACES = 60_000
@@ -25,7 +28,8 @@ _NOISE_SHARE = 0.5
 """The most of a place's variance, given all the others, that is counted as noise."""
 
 
-def learn_local_covariance(result: FitResult) -> FitResult:
+def learn_local_covariance(result: FitResult, series: Series | None, report: Report) -> FitResult:
+    """From the innovations of a `series`, whose gaps are drawn again under what is learned."""
     places, residuals = result.fields.places, anomalies(result.mean, result.fields)[0]
     learnable = (~np.isnan(residuals)).sum(axis=0) >= FEWEST_REPLICATES
     if obstacle := _obstacle(result, learnable):
@@ -54,22 +58,33 @@ def learn_local_covariance(result: FitResult) -> FitResult:
         return small + local.nugget * np.eye(rows.shape[1]) + large[rows] @ large[rows].mT
 
     system = KrigingSystem.of([model], places, places)
-    values, observed = _completed(system, residuals).T[point] / scale, ~np.isnan(residuals.T[point])
-    found = blend(
-        Neighbourhoods(graph.neighbours, values, observed, covariance),
-        rank[point],
-        learnable[point],
-    )
-    gains = found.gains
-    if not gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)):
-        return _having_chosen(result, "none (it did no better on held-out replicates)")
-    learned = LearnedGraph(
-        graph.geometry, graph.lifted, graph.neighbours, graph.row, found.weights, found.variances
-    )
+    observed = ~np.isnan(residuals.T[point]) if series is None else ~series.missing[point]
+    rounds = series.rounds if series else 0
+    for done in range(rounds + 1):
+        if series is None:
+            values = _completed(system, residuals).T[point] / scale
+        else:
+            values = np.nan_to_num(series.innovations()).T[point] * series.spread / scale
+        near = Neighbourhoods(graph.neighbours, values, observed, covariance)
+        found = blend(near, rank[point], learnable[point])
+        gains = found.gains
+        if not gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)):
+            return _having_chosen(result, "none (it did no better on held-out replicates)")
+        learned = LearnedGraph(
+            graph.geometry,
+            graph.lifted,
+            graph.neighbours,
+            graph.row,
+            found.weights,
+            found.variances,
+        )
+        report(done + 1, rounds + 1)
+        if series is not None and done < rounds:
+            series = redrawn(series, learned, model.kernel, places.points, scale[graph.row, 0])
     noise = np.minimum(local.nugget, _NOISE_SHARE / learned.regressions().precision_diagonal())
     coefficients, root = _coefficients(system, np.isnan(residuals).all(axis=0))
     kept = LocalCovariance(learned, noise, coefficients[point], root, learnable[point])
-    volatility = estimate_volatility(found.standardised.T, graph.xyz)
+    volatility = 0.0 if result.clock else estimate_volatility(found.standardised.T, graph.xyz)
     result = replace(result, local=kept, figures=result.figures | {"local_volatility": volatility})
     gain = gains.sum() / observed[learnable[point]].sum()
     return _having_chosen(result, f"learned; it adds {gain:.2g} to a held-out value's log density")

@@ -15,6 +15,7 @@ from ..options import Options
 from ..precisions import basis_for
 from ..record import FitResult
 from ..state import FitState
+from .expectation import refit_mean
 from .finish import draw_posterior, inspect_data, result_of
 from .flat_mean import flatten_mean
 from .large_scale import estimate_large_scale
@@ -45,12 +46,12 @@ def run(
     rng, sampled = np.random.default_rng(options.random_seed), options.method != "map"
     with single_blas_thread():
         options = replace(options, basis=basis_for(options.precision, options.basis, fields, pilot))
-        state = estimate_small_scale(start(fields, options))
+        state = estimate_small_scale(start(fields, options, in_series=True))
         offer(state, 1)
         for rounds_left in range(options.rounds, -1, -1):
             state = estimate_large_scale(state, 0 if rounds_left else options.bootstrap, rng)
             state = refit_small_scale(state, confirm=sampled and not rounds_left)
-        state = flatten_mean(inspect_data(state))
+        state = flatten_mean(inspect_data(refit_mean(state)))
         if sampled:
             offer(state, 2)
     groups = draw_posterior(state, rng)
@@ -58,5 +59,5 @@ def run(
         result = result_of(state, groups, options.method)
         if not options.learns_local_covariance:
             return result
-        with progress.stage("Local covariance", options.progressbar):
-            return learn_local_covariance(result)
+        with progress.stage("Local covariance", options.progressbar) as report:
+            return learn_local_covariance(result, state.series, report)

@@ -9,7 +9,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..._algebra import leave_one_out_errors
+from ..._algebra import Likelihood, leave_one_out_errors
+from ..._algebra.series import Chain, DirectGaps, SpatialPrecision, are_few
+from ..._maps.means import anomalies
 from ..._prediction.volatility import estimate_volatility
 from ..._pymc import compat
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
@@ -27,9 +29,14 @@ def inspect_data(state: FitState) -> FitState:
     found[..., state.used] = leave_one_out_errors(
         state.likelihood, state.map.parameters, state.values
     )
-    notes = concerns.about_data(state.fields, state.residuals, *found)
+    residuals = state.residuals
+    if (series := state.series) is not None:
+        residuals, by_time = anomalies(state.mean, state.fields)[0], found
+        found = np.full((2, *residuals.shape), np.nan)
+        found[:, series.rows] = np.where(series.missing.T, np.nan, by_time)
+    notes = concerns.about_data(state.fields, residuals, *found)
     state, places = replace(state, notes=(*state.notes, *notes)), state.fields.places
-    if not state.options.learns_scale:
+    if not state.options.learns_scale or state.options.time is not None:
         return state
     if not (
         volatility := estimate_volatility(found[0] / found[1], places.geometry.embed(places.points))
@@ -42,12 +49,13 @@ def inspect_data(state: FitState) -> FitState:
 def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """ArviZ's groups."""
     options, target, mode = state.options, state.map.target, state.map.mode
+    widening = state.map.widening
     if options.method == "map" or not len(mode.point):
         return {"posterior": state.map.point}
     if options.method == "laplace":
         title = "Laplace draws and their check"
         with progress.stage(title, options.progressbar), single_blas_thread():
-            return {"posterior": approximate(target, mode, options.draws, rng)}
+            return {"posterior": approximate(target, mode, options.draws, rng, widening)}
     with compat.interpreted(), _quiet("pymc"):
         idata = pm.sample(
             options.draws,
@@ -59,7 +67,11 @@ def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Da
             compute_convergence_checks=False,
             **start_arguments(target, mode, options.chains, rng),
         )
-    return {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
+    groups = {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
+    if widening is None:
+        return groups
+    steps = target.unconstrained(groups["posterior"]) - mode.point
+    return groups | {"posterior": target.dataset(mode.point + steps @ widening.T)}
 
 
 def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> FitResult:
@@ -87,12 +99,30 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
         path=graph.path if graph else {},
         resampled=state.resampled,
         correction="none" if str(state.options.scale) == "sd" else "by place",
+        clock=state.series.clock if state.series else None,
     )
+
+
+def _log_density(state: FitState) -> float:
+    """That of the values that were observed. With time and many gaps it is out of reach."""
+    terms, system, series = state.map.parameters, state.likelihood.system, state.series
+    if series is None:
+        return float(state.likelihood.evaluate(terms, state.values).log_density.sum())
+    missing, spread = series.missing[state.used], series.spread
+    values = anomalies(state.mean, state.fields)[0][np.ix_(series.rows, state.used)]
+    if series.clock is None:
+        return float(Likelihood(system, missing.T).evaluate(terms, values).log_density.sum())
+    if not are_few(missing):
+        return np.nan
+    precision = SpatialPrecision(system, terms, system.woodbury(terms))
+    gaps = DirectGaps(precision, Chain(series.lags, series.phi), missing)
+    density = gaps.log_densities(np.nan_to_num(values.T) / spread).sum()
+    return float(density - np.count_nonzero(~missing) * np.log(spread))
 
 
 def _figures(state: FitState, precision: Floats) -> dict[str, float]:
     parameters, system = state.map.parameters, state.likelihood.system
-    density = state.weight * state.likelihood.evaluate(parameters, state.values).log_density.sum()
+    density = state.weight * _log_density(state)
     hat_trace = share = 0.0
     if precision.size:
         hat_trace = state.structure.projection(parameters, state.values).hat_trace(precision)

@@ -22,7 +22,10 @@ def flatten_mean(state: FitState) -> FitState:
     mean, used = state.mean, state.used
     if not isinstance(mean, EmpiricalMean) or not state.options.learns_scale:
         return state
-    counts, level = (~state.likelihood.missing).sum(axis=0), np.nanmean(mean.values[used])
+    if mean.cycle is not None or state.options.time is not None:
+        return state
+    missing = state.likelihood.missing if state.series is None else state.series.missing[used].T
+    counts, level = (~missing).sum(axis=0), np.nanmean(mean.values[used])
     field = np.where(counts > 0, (mean.values[used] - level) * np.sqrt(counts), np.nan)[None]
     size = np.count_nonzero(counts)
     if size < _FEWEST_PLACES or np.nanmean(field**2) > _WIDEST_SPREAD * np.nanmean(state.values**2):

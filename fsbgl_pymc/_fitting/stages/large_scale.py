@@ -8,9 +8,12 @@ from ..._bases import centre_distances
 from ..._graph import bootstrap, estimate_precision
 from .. import precisions, progress
 from ..state import FitState
+from .expectation import redraw
 
 _NO_EDGES = 1e12
 """A penalty, over the least precision, that leaves Q diagonal."""
+_MOST_REDRAWS = 2
+"""Of the gaps, which hide less of the large scale than of the small."""
 
 
 def estimate_large_scale(state: FitState, resamples: int, rng: np.random.Generator) -> FitState:
@@ -40,6 +43,11 @@ def estimate_large_scale(state: FitState, resamples: int, rng: np.random.Generat
             distances=centre_distances(basis, geometry) if options.weight_by_distance else None,
             progress=report,
         )
+        for _ in range(min(state.series.rounds, _MOST_REDRAWS) if state.series else 0):
+            state = redraw(state, replace(parameters, precision=graph.precision))
+            projection = state.structure.projection(parameters, state.values, state.weight)
+            if (again := graph.recipe.fit(projection.likelihood)).converged:
+                graph = replace(graph, precision=again.precision)
     state = replace(state, graph=graph, precision=graph.precision)
     if state.form == "graph":
         edges = np.count_nonzero(np.triu(graph.precision, 1))

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pymc as pm
+from pytensor.tensor import TensorVariable
 
-from ..._algebra import generalised_least_squares
+from ..._algebra import Likelihood, generalised_least_squares
 from ..._maps.maps import Design
 from ..._maps.means import RegressionMean
 from ..._pymc import compat
@@ -15,10 +16,13 @@ from ..._pymc.inference.laplace import LogPosterior
 from ..._pymc.inference.mode import find_mode
 from ..._pymc.observation import Observation
 from ..._pymc.priors import Parameters
+from ..._pymc.structure import Structure
 from ..._pymc.varying import ByPlace
 from .. import precisions
 from ..progress import Report
 from ..state import FitState, MapEstimate
+from .expectation import UNSETTLED, Expectation
+from .innovations import Innovations
 
 ROUGH, CLOSE, FINAL = 0.5, 0.01, 1e-3
 """Tolerances in log density: on the way to a later fit, for a plug-in value, and for the last."""
@@ -31,28 +35,61 @@ def find_map(
     confirm: bool = False,
     scale_design: Design | None = None,
     guesses: Mapping[str, float] | None = None,
+    settle: bool = False,
 ) -> FitState:
     """The mode of D's parameters, of Q's until it is estimated, and of a scale's slopes.
 
-    It starts at the last mode, with unconstrained `guesses` at parameters that are new.
+    It starts at the last mode, with unconstrained `guesses` at parameters that are new. The gaps
+    of a series keep their last draws, unless they are to `settle` along with the parameters.
     """
     with compat.interpreted(), pm.Model(model=None) as model:
-        observation = _observe(state, scale_design)
-        inputs = observation.density_inputs()[1:]
-        density, _ = observation.density(as_float(state.values), *inputs)
-        pm.Potential("y", state.weight * density.sum())
+        series, innovations = state.series, None
+        if series is None:
+            observation = _observe(state, state.structure, scale_design, 1.0)
+            values, weight = as_float(state.values), state.weight
+        else:
+            innovations, copies = Innovations.of(series, state.used), series.drawn.shape[1]
+            missing = np.repeat(state.likelihood.missing, copies, axis=0)
+            repeated = Likelihood(state.likelihood.system, missing)
+            share = pm.math.sqrt(1 - innovations.phi**2)
+            structure = replace(state.structure, likelihood=repeated)
+            observation = _observe(state, structure, scale_design, share)
+            values, weight = innovations.values, state.weight / copies
+            pm.Potential("whitening", np.count_nonzero(~missing[0]) * innovations.log_jacobian)
+        density, _ = observation.density(values, *observation.density_inputs()[1:])
+        pm.Potential("y", weight * density.sum())
     target = LogPosterior(model, report)
     last = state.estimate
     start, curvature = last.start_for(target, guesses or {}) if last else (target.flatten({}), None)
-    if last and last.observation.structure.likelihood is not state.likelihood:
+    if last and last.observation.structure.likelihood.system is not state.likelihood.system:
         curvature = None  # it was that of other data
+    expectation = None
+    if settle and series is not None and innovations is not None and series.share:
+        expectation = Expectation(series, observation, innovations, target)
+        start, curvature, settled = expectation.settle(start, curvature, tolerance == FINAL)
+        series = expectation.series
+        if tolerance == FINAL and not settled and UNSETTLED not in state.notes:
+            state = replace(state, notes=(*state.notes, UNSETTLED))
     mode = find_mode(target, start, curvature, tolerance, confirm)
-    return replace(state, estimate=MapEstimate(observation, target, mode))
+    widening = expectation.widening(mode) if expectation and confirm and len(start) else None
+    state = replace(state, estimate=MapEstimate(observation, target, mode, widening))
+    if series is None:
+        return state
+    phi = state.map.point["phi"].item() if series.clock else 0.0
+    return state.with_series(replace(series, phi=phi))
 
 
-def _observe(state: FitState, scale_design: Design | None) -> Observation:
-    """Give the current PyMC model a variable for each free parameter."""
-    structure, places, precision = state.structure, state.fields.places, state.precision
+def _observe(
+    state: FitState,
+    structure: Structure,
+    scale_design: Design | None,
+    share: float | TensorVariable,
+) -> Observation:
+    """Give the current PyMC model a variable for each free parameter.
+
+    An innovation has this `share` of the sd of a known error, which persists as all else does.
+    """
+    places, precision = state.fields.places, state.precision
     if precision is None:
         precision = precisions.first_stage(state.form, structure, Parameters("y", structure.scales))
     scale = errors = None
@@ -63,7 +100,7 @@ def _observe(state: FitState, scale_design: Design | None) -> Observation:
     elif state.scale is not None and (sd := state.scale(places)) is not None:
         scale = ByPlace(np.where(sd > 0, sd, 1.0))
     if state.errors is not None:
-        errors = ByPlace(np.nan_to_num(state.errors(places)))
+        errors = ByPlace(share * np.nan_to_num(state.errors(places)))
     fields = replace(state.fields, values=state.residuals)
     return Observation.of("y", structure, fields, precision, 0, scale, errors)
 
@@ -73,7 +110,18 @@ def regress(state: FitState) -> FitState:
     if not isinstance(mean := state.mean, RegressionMean):
         return state
     design = np.nan_to_num(mean.design(state.fields.places)[state.used])
-    change, covariance = generalised_least_squares(
-        state.likelihood, state.map.parameters, state.values, design
-    )
-    return state.with_mean(RegressionMean(mean.design, mean.coefficients + change, covariance))
+    if (series := state.series) is None:
+        change, covariance = generalised_least_squares(
+            state.likelihood, state.map.parameters, state.values, design
+        )
+        return state.with_mean(RegressionMean(mean.design, mean.coefficients + change, covariance))
+    # A series tells of a mean that all its fields share through one weighted average of them.
+    ones = np.ones(len(series.rows))
+    weights = series.chain.solve(ones)
+    average = series.drawn[state.used].mean(axis=1) @ weights / weights.sum()
+    one = Likelihood(state.likelihood.system, state.likelihood.missing[:1])
+    values = np.where(one.missing, np.nan, average)
+    change, covariance = generalised_least_squares(one, state.map.parameters, values, design)
+    covariance *= series.spread**2 / weights.sum()
+    state = replace(state, mean=RegressionMean(mean.design, mean.coefficients + change, covariance))
+    return state.with_series(series.less(mean.design(state.fields.places) @ change[:, None]))

@@ -11,18 +11,21 @@ from .. import progress
 from ..scale import FEWEST_FOR_A_MAP, LearnedScale, MapLearner, RegressionScale
 from ..state import FitState
 from .covariance import choose_covariance
+from .expectation import redraw
 from .mode import CLOSE, FINAL, ROUGH, find_map, regress
 from .pilot import on_all, on_sample
+
+_MOST_STRETCH = 2.0
 
 
 def estimate_small_scale(state: FitState) -> FitState:
     options = state.options
     with progress.stage("Small scale, under a simple Q", options.progressbar) as report:
-        sampled = choose_covariance(find_map(on_sample(state), report, CLOSE), report)
+        sampled = choose_covariance(find_map(on_sample(state), report, CLOSE, settle=True), report)
         changed = sampled.structure is not state.structure
         state = on_all(sampled, state)
         if changed:
-            state = find_map(state, report, CLOSE)
+            state = find_map(state, report, CLOSE, settle=True)
         if isinstance(state.mean, RegressionMean):
             state = find_map(regress(state), report, CLOSE)
         if isinstance(options.scale, Regression) and options.scale.covariates:
@@ -36,12 +39,12 @@ def estimate_small_scale(state: FitState) -> FitState:
 def refit_small_scale(state: FitState, confirm: bool) -> FitState:
     """With `confirm`, the curvature is measured afresh at the mode, for a posterior about it."""
     with progress.stage("Small scale, given Q", state.options.progressbar) as report:
-        return regress(find_map(state, report, FINAL, confirm))
+        return regress(find_map(state, report, FINAL, confirm, settle=True))
 
 
 def _regress_scale(state: FitState, regression: Regression, report: progress.Report) -> FitState:
     design = Design.of(regression, state.fields.places, ~np.isnan(state.residuals).all(axis=0))
-    state = find_map(state, report, CLOSE, scale_design=design)
+    state = find_map(state, report, CLOSE, scale_design=design, settle=True)
     scale = RegressionScale(design, state.map.point["scale_slopes"].values[0, 0])
     return replace(state, scale=scale).having_chosen(scale="a regression of log sd on covariates")
 
@@ -62,6 +65,15 @@ def _learn_scale(state: FitState, report: progress.Report) -> FitState:
     penalty, log_sd = chosen
     state = find_map(replace(state, scale=replace(flat, log_sd=log_sd)), report, ROUGH)
     log_sd = learner.refine(state.map.parameters, penalty)
+    if state.series is not None and (rounds := state.series.rounds):
+        # Gaps that were drawn under no map have flattened this one, and asked for a smoother one.
+        log_sd = log_sd / max(1 - state.series.share, 1 / _MOST_STRETCH)
+        for done in range(rounds):
+            state = redraw(state, terms := replace(state.map.parameters, scale=np.exp(log_sd)))
+            values, learner = state.values, MapLearner(state.likelihood, state.values)
+            if not done and rounds > 1:
+                penalty = (learner.choose(terms, report) or chosen)[0]
+            log_sd = learner.refine(terms, penalty)
     # The default priors follow the data, which the map has now rescaled.
     seen = ~np.isnan(values).all(axis=0)
     scales = Scales.of(geometry, points[seen], (values * np.exp(-log_sd))[:, seen])

@@ -5,18 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from ..._data import Fields
+from ..._data.times import Clock
 from ..._graph.matrices import as_penalty
 from ..._maps.maps import Regression, as_map, field_map
 from ..._maps.means import anomalies, first_mean
-from ..._pymc.structure import Structure
+from ..._pymc.priors import Scales
+from ..._pymc.structure import Structure, require_known
 from .. import precisions
 from ..options import Options
 from ..scale import GivenScale
+from ..series import Series, has_many_gaps
 from ..state import FitState
 
 
-def start(fields: Fields, options: Options) -> FitState:
-    places, (mean, notes) = fields.places, first_mean(options.mean, fields)
+def start(fields: Fields, options: Options, in_series: bool = False) -> FitState:
+    """Unless it is `in_series`, the state takes the fields as independent, gaps and all."""
+    clock = None if options.time is None else Clock.of(options.time, fields.replicates)
+    places, (mean, notes) = fields.places, first_mean(options.mean, fields, options.time)
     residuals, weight = anomalies(mean, fields)
     if np.nanmax(np.abs(residuals), initial=0) <= 1e-13 * np.nanmax(np.abs(fields.values)):
         raise ValueError(
@@ -30,10 +35,16 @@ def start(fields: Fields, options: Options) -> FitState:
         scale = GivenScale(as_map(options.scale, places, "`scale`"))
     # A place with a single value has no anomaly from its own mean.
     usable = fields if weight == 1 else replace(fields, values=residuals)
+    missing, series, sd = np.isnan(usable.values), None, None if scale is None else scale(places)
+    if in_series and (clock or (not options.stays_exact and has_many_gaps(missing))):
+        require_known(np.isfinite(residuals), missing, "The mean is missing")
+        series = Series.of(fields, mean, missing, clock)
+        residuals, weight = series.innovations(), series.weight
+        usable = replace(fields, values=residuals)
     structure = Structure.of(
         usable,
         residuals,
-        None if scale is None else scale(places),
+        sd,
         None if errors is None else errors(places),
         options.basis,
         options.covariance,
@@ -41,6 +52,10 @@ def start(fields: Fields, options: Options) -> FitState:
         options.engine,
         free=True,
     )
+    if series is not None:
+        rough = (series.rough_innovations() / (1.0 if sd is None else sd))[:, series.seen]
+        scales = Scales.of(places.geometry, places.points[series.seen], rough)
+        structure = replace(structure, scales=scales)
     if structure.basis is not None and np.ndim(options.penalty):
         as_penalty(options.penalty, structure.basis.size)
     form, fallback = _form(options, structure, len(residuals), weight)
@@ -51,6 +66,7 @@ def start(fields: Fields, options: Options) -> FitState:
         mean=mean,
         residuals=residuals,
         weight=weight,
+        series=series,
         scale=scale,
         errors=errors,
         form=form,
@@ -59,6 +75,7 @@ def start(fields: Fields, options: Options) -> FitState:
             "mean": mean.describe(),
             "scale": "the same everywhere" if scale is None else "a given map",
             "engine": structure.describe_engine(),
+            **({} if series is None else series.describe()),
         },
         notes=(*notes, *fallback),
     )

@@ -14,6 +14,7 @@ from ..._maps.surface import Surface
 from ..._types import Floats
 from ..scale import GivenScale, LearnedScale, RegressionScale, Scale
 from .archive import Group, Node
+from .series import read_cycle, write_cycle
 
 _TOLERANCE = 1e-8
 
@@ -104,12 +105,13 @@ def write_design(group: Group, design: Design, places: Places) -> Node:
 
 
 def write_mean(group: Group, mean: Mean, places: Places) -> Node:
+    cycle = write_cycle(group / "cycle", mean.cycle)
     match mean:
         case GivenMean():
-            return {"kind": "given", "map": write_map(group, mean.map, places)}
+            return {"kind": "given", "map": write_map(group, mean.map, places)} | cycle
         case EmpiricalMean():
             values = group.put("values", mean.values, "place")
-            return {"kind": "empirical", "values": values, "count": float(mean.count)}
+            return {"kind": "empirical", "values": values, "count": float(mean.count)} | cycle
         case RegressionMean():
             return {
                 "kind": "regression",
@@ -172,11 +174,12 @@ class MapReader:
         return Design(maps, self._get(node["centre"]), self._get(node["spread"]))
 
     def mean(self, node: Node) -> Mean:
+        cycle = read_cycle(self._group, node.get("cycle"))
         match node["kind"]:
             case "given":
-                return GivenMean(self.map(node["map"], "the mean"))
+                return GivenMean(self.map(node["map"], "the mean"), cycle)
             case "empirical":
-                return EmpiricalMean(self._get(node["values"]), node["count"])
+                return EmpiricalMean(self._get(node["values"]), node["count"], cycle)
             case "regression":
                 estimate = self._get(node["coefficients"]), self._get(node["covariance"])
                 return RegressionMean(self.design(node["design"], "the mean"), *estimate)

@@ -20,6 +20,7 @@ from .archive import Group, Node, read_archive, write_archive
 from .covariances import needs_format_2, optional_float, read_covariance, write_covariance
 from .labels import decode, encode, read_variables, write_variables
 from .predictors import read_regression, write_regression
+from .series import read_clock, write_clock
 from .small_scale import is_markov, read_local, read_small_scale, write_local, write_small_scale
 from .terrain import read_terrain, write_terrain
 from .transform import read_transformed, write_transformed
@@ -35,6 +36,7 @@ def write(record: FitResult, path: PathLike) -> None:
 def _format(node: Node) -> int:
     figures = {"volatility", "error_neighbours"} & set(node["figures"])
     learned = figures or node["local"] or {"predictors", "transform", "terrain"} & set(node)
+    learned = learned or "time" in node or "cycle" in node["mean"]
     if learned or is_markov(node) or any(map(needs_format_2, node["covariance"])):
         return 2
     return 1 if node["mean_model"] is None else _format(node["mean_model"])
@@ -59,7 +61,7 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
     """An `inner` fit, such as that of a mean, has the terrain of the fit that owns it."""
     places, scale, errors = record.fields.places, record.scale, record.errors
     posterior, graph, model = record.groups["posterior"], group / "graph", record.mean_model
-    penalty = record.penalty
+    penalty, cycle = record.penalty, record.cycle_model
     square = ("row", "column")
     return {
         "fields": _write_fields(group / "fields", record.fields),
@@ -90,6 +92,8 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
         "mean_model": None if model is None else _write_record(group / "mean_model", model),
         **_write_predictors(group / "predictors", record.predictors),
         **write_transformed(group / "transform", record.transformed),
+        **write_clock(record.clock),
+        **({} if cycle is None else {"cycle_model": _write_record(group / "cycle_model", cycle)}),
     }
 
 
@@ -127,6 +131,8 @@ def _read_record(
         mean_model=_read_inner(group, model, fields, functions),
         predictors=_read_predictors(group, node.get("predictors"), fields, functions),
         transformed=read_transformed(group, node.get("transform"), fields),
+        clock=read_clock(node.get("time")),
+        cycle_model=_read_inner(group, node.get("cycle_model"), fields, functions),
     )
 
 

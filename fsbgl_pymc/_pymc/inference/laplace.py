@@ -88,6 +88,17 @@ class LogPosterior:
                 self._tick()
         return np.array(values)
 
+    def unconstrained(self, posterior: xr.Dataset) -> Floats:
+        """The (chains, draws, size) vectors from which `dataset` would give this posterior."""
+        model, parts = self.model, []
+        for value in model.value_vars:
+            variable = model.values_to_rvs[value]
+            draws = posterior[variable.name].values
+            if (transform := model.rvs_to_transforms[variable]) is not None:
+                draws = compat.function([], transform.forward(draws, *variable.owner.inputs))()
+            parts.append(draws.reshape(*draws.shape[:2], -1))
+        return np.concatenate(parts, axis=2)
+
     def dataset(self, xs: Floats) -> xr.Dataset:
         """The model's variables at (chains, draws, size) vectors, as ArviZ lays out a posterior."""
         model = self.model
@@ -110,11 +121,19 @@ class LogPosterior:
 
 
 def approximate(
-    target: LogPosterior, mode: Mode, draws: int, rng: np.random.Generator
+    target: LogPosterior,
+    mode: Mode,
+    draws: int,
+    rng: np.random.Generator,
+    widening: Floats | None = None,
 ) -> xr.Dataset:
-    """Two chains of Laplace draws. The attributes hold their check, which no seed changes."""
+    """Two chains of Laplace draws. The attributes hold their check, which no seed changes.
+
+    A `widening` multiplies each draw's step from the mode, and is no part of the check.
+    """
     normals = rng.standard_normal((2, -(-draws // 2), len(mode.point)))
     root = np.linalg.cholesky(np.linalg.inv(mode.curvature))
+    root = root if widening is None else widening @ root
     posterior = target.dataset(mode.point + normals @ root.T)
     return posterior.assign_attrs(_check(target, mode) if len(mode.point) else {})
 
