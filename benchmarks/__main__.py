@@ -14,6 +14,7 @@ NAMES = (
     "vecchia",
     "graphical_lasso",
     "growth",
+    "clouds",
     "cluster",
     "sampling",
     "calibration",

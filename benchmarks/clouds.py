@@ -1,0 +1,135 @@
+"""What gaps cost: a default fit and a prediction at every place, with and without them.
+
+Name some of the parts to run only those: python -m benchmarks.clouds sea days
+"""
+
+import sys
+import tracemalloc
+import warnings
+
+import numpy as np
+import scipy.special
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+
+import fsbgl_pymc as fs
+
+from .common import direct_seconds, seconds, table
+
+PHI, TRIALS = 0.9, 60
+
+
+def weather(times: int, rows: int, columns: int, seed: int = 0, phi: float = PHI) -> xr.DataArray:
+    """An autoregression of fields with three scales, a little noise, and an sd that varies."""
+    rng, shape = np.random.default_rng(seed), (times, rows, columns)
+    values = 0.05 * rng.normal(size=shape)
+    for width, sd in (1, 0.2), (3, 0.5), (9, 1.0):
+        smooth = gaussian_filter(rng.normal(size=shape), (0, width, width), mode="wrap")
+        values += sd * smooth / smooth.std()
+    values[0] /= np.sqrt(1 - phi**2)
+    for t in range(1, times):
+        values[t] += phi * values[t - 1]
+    coords = {"time": np.arange(times), "y": np.arange(rows), "x": np.arange(columns)}
+    return xr.DataArray(values * np.linspace(0.7, 1.4, columns), coords)
+
+
+def clouded(fields: xr.DataArray, width: float) -> xr.DataArray:
+    noise = gaussian_filter(np.random.default_rng(1).normal(size=fields.shape), (0, width, width))
+    return fields.where(noise < np.median(noise))
+
+
+def fill(fields: xr.DataArray, time: str | None) -> xr.Dataset:
+    return fs.fit(fields, time=time, random_seed=0, progressbar=False).predict(fields)
+
+
+def against_complete(name: str, whole: xr.DataArray, gappy: xr.DataArray, time: str | None) -> None:
+    without, with_gaps = (seconds(lambda x=x: fill(x, time)) for x in (whole, gappy))
+    header = ["Fields", "`time`", "Complete (s)", "With gaps (s)", "Ratio"]
+    table(header, [[name, "yes" if time else "no", without, with_gaps, with_gaps / without]])
+
+
+def grid(time: str | None) -> None:
+    whole = weather(240, 32, 48)
+    against_complete("240 of 32 x 48, half hidden", whole, clouded(whole, 3), time)
+
+
+def stations() -> None:
+    rng = np.random.default_rng(2)
+    whole = weather(365, 32, 48).stack(station=("y", "x")).reset_index("station")
+    whole = whole[:, rng.choice(32 * 48, 62, replace=False)]
+    gappy = whole.where(rng.random(whole.shape) > 0.08)
+    for time in (None, "time"):
+        against_complete("365 of 62 stations, 8% missing", whole, gappy, time)
+
+
+def sea() -> None:
+    """20,000 cells of a grid of 150 x 160, whose corner is land."""
+    fields = clouded(weather(10, 150, 160), 8)
+    fields[:, :50, :80] = np.nan
+    taken, unit = seconds(lambda: fill(fields, "time")), direct_seconds()
+    table(
+        ["Task", "Time (s)", "Direct-recipe values"], [["Ten days of a sea", taken, taken / unit]]
+    )
+
+
+def days() -> None:
+    """Memory is what NumPy allocates at the peak."""
+    rows = []
+    for count in (24, 240):
+        fields = clouded(weather(count, 32, 48), 3)
+        tracemalloc.start()
+        taken = seconds(lambda fields=fields: fill(fields, "time"))
+        rows.append([count, taken, tracemalloc.get_traced_memory()[1] / 1e6])
+        tracemalloc.stop()
+    growth = ["Ratio", *(np.divide(rows[1], rows[0])[1:].tolist())]
+    table(["Days", "Time (s)", "Memory (MB)"], [*rows, growth])
+
+
+def coefficient() -> None:
+    """How often phi's 90% interval holds the truth, at 30 places with unknown means."""
+    rows = []
+    for share in (0.0, 0.5):
+        errors = np.array([_standard_error(seed, share) for seed in range(TRIALS)])
+        held = np.mean(np.abs(errors) < scipy.special.ndtri(0.95))
+        rows.append([f"{share:.0%}", TRIALS, float(held), errors.mean(), errors.std()])
+    table(["Missing", "Trials", "Coverage", "Mean error (sds)", "Sd of errors (sds)"], rows)
+
+
+def _standard_error(seed: int, share: float) -> float:
+    """On the logit scale, where the Laplace posterior is normal."""
+    rng = np.random.default_rng(seed)
+    phi, (x, y) = rng.uniform(0.3, 0.95), rng.random((2, 30))
+    space = np.exp(-np.hypot(x - x[:, None], y - y[:, None]) / 0.3) + 0.1 * np.eye(30)
+    times = np.sort(rng.choice(50, 40, replace=False))
+    in_time = phi ** np.abs(times - times[:, None]) / (1 - phi**2)
+    values = np.linalg.cholesky(in_time) @ rng.normal(size=(40, 30)) @ np.linalg.cholesky(space).T
+    values[rng.random(values.shape) < share] = np.nan
+    fields = xr.DataArray(values, {"time": times, "x": ("s", x), "y": ("s", y)}, ("time", "s"))
+    options = {"basis": None, "cov": fs.Matern(smoothness=0.5), "scale": None, "progressbar": False}
+    fit = fs.fit(fields, time="time", random_seed=seed, **options)
+    draws = scipy.special.logit(fit.idata.posterior["phi"].values)
+    return float((draws.mean() - scipy.special.logit(phi)) / draws.std())
+
+
+PARTS = {
+    "grid": lambda: grid("time"),
+    "independent": lambda: grid(None),
+    "stations": stations,
+    "sea": sea,
+    "days": days,
+    "coefficient": coefficient,
+}
+
+
+def main() -> None:
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"There is no part {unknown.pop()!r}. Choose among {', '.join(PARTS)}.")
+    warnings.simplefilter("ignore", fs.FitWarning)
+    small = clouded(weather(12, 12, 12), 2)  # so that no timing includes compiling
+    fs.fit(small, time="time", engine="vecchia", method="map", progressbar=False).predict(small)
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
+
+
+if __name__ == "__main__":
+    main()
