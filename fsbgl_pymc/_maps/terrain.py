@@ -87,9 +87,13 @@ def named(spec: TerrainLike | None) -> dict[str, xr.DataArray | None]:
     return found
 
 
+def identifier(name: str) -> str:
+    return re.sub(r"\W", "_", name)
+
+
 def parameter_name(name: str) -> str:
     """That of a map's range in the covariance."""
-    return re.sub(r"\W", "_", name) + "_range"
+    return identifier(name) + "_range"
 
 
 def as_coordinates(source: Source, names: Sequence[str]) -> Source:
@@ -104,13 +108,15 @@ def as_coordinates(source: Source, names: Sequence[str]) -> Source:
     return source
 
 
-def with_terrain(fields: Fields, rasters: Mapping[str, xr.DataArray | None]) -> Fields:
+def with_terrain(
+    fields: Fields, rasters: Mapping[str, xr.DataArray | None], what: str = "`fields`"
+) -> Fields:
     """Training fields whose points carry these maps."""
     if not rasters:
         return fields
     maps = tuple(terrain_map(name, raster, fields.places) for name, raster in rasters.items())
     fields = replace(fields, places=attach(maps, fields.places))
-    require_terrain(fields, "`fields`")
+    require_terrain(fields, what)
     columns = fields.places.points[~np.isnan(fields.values).all(axis=0), 2:]
     for k, name in enumerate(rasters):
         so_far = columns[:, : k + 1] - columns[:, : k + 1].mean(axis=0)

@@ -24,7 +24,7 @@ from pytensor.compile.mode import Mode, optdb
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
-from pytensor.graph.rewriting.basic import GraphRewriter, OpToRewriterTracker, in2out, node_rewriter
+from pytensor.graph.rewriting.basic import OpToRewriterTracker, in2out, node_rewriter
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.link.numba.dispatch.basic import get_numba_type, register_funcify_and_cache_key
 from pytensor.link.vm import VMLinker
@@ -34,6 +34,7 @@ from .._version import __version__
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
+Shape: TypeAlias = tuple[int, ...]
 StepDensity: TypeAlias = Callable[[Floats, object], tuple[float, Floats]]
 
 # PyMC turns its parameter checks into -inf while canonicalising, which INTERPRETED leaves out.
@@ -64,10 +65,14 @@ INTERPRETED = Mode(
 
 
 class PythonOp(Op):
-    """An Op that runs `compute` in Python, under every backend that can call Python."""
+    """An Op that runs `compute` in Python, under every backend. `callbacks` takes it to JAX."""
 
     def compute(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
         raise NotImplementedError
+
+    def output_shapes(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
+        """From those of the inputs, for JAX. One that its type leaves open is the first input's."""
+        return [shapes[0] if None in x.type.shape else x.type.shape for x in node.outputs]
 
     def perform(
         self, node: Apply, inputs: Sequence[np.ndarray], outputs: list[list[np.ndarray | None]]
@@ -119,23 +124,6 @@ def _numba_function(op: PythonOp, node: Apply, **_: object) -> tuple[Callable[..
     signature = "_".join(f"{output.type.dtype}x{output.type.ndim}" for output in node.outputs)
     # PyTensor keeps this code on disk, where it outlives an upgrade, and it finds `_call` by name.
     return python_op, f"{__name__}_{__version__}_{handle}_{signature}".replace(".", "_")
-
-
-class _ExplainJax(GraphRewriter):
-    """Registers the refusal only once JAX is in use, so that importing us never imports it."""
-
-    def apply(self, fgraph: FunctionGraph) -> None:
-        from pytensor.link.jax.dispatch import jax_funcify
-
-        @jax_funcify.register(PythonOp)
-        def refuse(op: PythonOp, **_: object) -> None:
-            raise NotImplementedError(
-                "The FullScale likelihood cannot run under JAX (NumPyro, BlackJAX). Sample with "
-                "nuts_sampler='pymc', or with nuts_sampler='nutpie' on its default Numba backend."
-            )
-
-
-optdb.register("fsbgl_explain_jax", _ExplainJax(), "jax", position=0.01)
 
 
 @contextmanager

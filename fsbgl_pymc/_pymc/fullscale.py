@@ -1,23 +1,39 @@
 """The model as one line of a PyMC model."""
 
+from functools import partial
+from typing import TypeAlias
+
 import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from .._aliases import BasisLike, DistanceUnit, FieldsLike, Matrix, PenaltyLike, PlacesLike
-from .._data import check_training, read_fields
+from .._bases import Basis
+from .._data import Fields, check_training, read_fields
 from .._graph import PrecisionEstimate, estimate_precision
+from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._prediction import inputs
 from .._small_scale import EngineLike
 from .._threads import single_blas_thread
 from .._types import Floats, warn
 from . import compat
+from .covariances import Covariance
+from .latent.field import LatentField, blank_fields, latent_structure
+from .latent.posterior import LatentPosterior
 from .matern_family import CovarianceLike, as_covariance
 from .observation import Observation
 from .ops import is_constant
 from .posterior import DrawsLike, Posterior, posterior_draws
-from .structure import Structure, VaryingLike
+from .structure import Structure, VaryingLike, require_known
 from .varying import Varying
+
+PrecisionLike: TypeAlias = float | Matrix | TensorVariable | None
+
+
+def _known(fields: Fields, label: str, value: VaryingLike, otherwise: float) -> Floats:
+    """A term's values, if they do not depend on the parameters."""
+    tensor = Varying(label, value, fields).at(fields.places)
+    return np.asarray(compat.function([], tensor)() if is_constant(tensor) else otherwise)
 
 
 class FullScale:
@@ -32,9 +48,15 @@ class FullScale:
     cov : "auto", Covariance or None
         K. "auto" is `TaperedMatern()`, and None leaves only the nugget.
     nugget : optional
-        The variance of the noise: one value, or one for each location. By default it gets a prior.
+        The variance of the noise: one value, or one for each location. By default it gets a prior;
+        a latent field with a `cov` then has none.
     scale : optional
         The diagonal of S, a factor on the small-scale and the noise sd at each location.
+    terrain : str, DataArray, or a list or mapping of them, optional
+        Static maps such as elevation, as in `fit`. Each separates places in a Matern covariance,
+        whose `terrain_ranges` take your priors. With a basis and several replicates, each is also
+        a last function of the basis, which `precision` must count. A drift in the mean is yours
+        to write, as in `mu=lambda points, elevation: slope * elevation`.
     engine : {"auto", "zonal", "banded", "cholmod", "dense", "vecchia"} or Vecchia
         How D is factored. All but Vecchia's are exact, and give the same answer. "auto" is exact
         unless that would not fit in memory, or be slow for a covariance with no support.
@@ -45,7 +67,8 @@ class FullScale:
     -----
     `precision`, `nugget`, `scale`, `mu` and the covariance's parameters may be PyTensor
     expressions. What varies by location is an array with the fields' spatial shape, or a function
-    of (n, 2) points, which also holds at new places.
+    of (n, 2) points, which also holds at new places. A function that has a further argument named
+    for a terrain map is given that map's values there.
 
     Examples
     --------
@@ -55,16 +78,32 @@ class FullScale:
     ...     y = gp.marginal_likelihood("y", fs.example_fields(), mu=pm.Normal("mu", 285, 10))
     >>> gp.engine().split()[0]
     'banded'
+
+    With priors of your own on anisotropy, and on a map's range and slope:
+
+    >>> fields = fs.example_fields()
+    >>> fields = fields.assign_coords(elevation=(fields.lat - 40) * fields.lon**2)
+    >>> with pm.Model() as model:
+    ...     cov = fs.Matern(
+    ...         anisotropy_east=pm.Normal("stretch", 0.5, 0.2),
+    ...         terrain_ranges={"elevation": pm.Gamma.dist(mu=500, sigma=200)},
+    ...     )
+    ...     gp = fs.FullScale(basis=None, cov=cov, terrain="elevation")
+    ...     lapse = pm.Normal("lapse", -0.0065, 0.002)
+    ...     y = gp.marginal_likelihood("y", fields, lambda _, elevation: 288 + lapse * elevation)
+    >>> "elevation_range" in model.named_vars
+    True
     """
 
     def __init__(
         self,
         basis: BasisLike = "auto",
-        precision: float | Matrix | TensorVariable | None = None,
+        precision: PrecisionLike = None,
         cov: CovarianceLike = "auto",
         nugget: VaryingLike | None = None,
         *,
         scale: VaryingLike | None = None,
+        terrain: TerrainLike | None = None,
         engine: EngineLike = "auto",
         unit: DistanceUnit | None = None,
     ) -> None:
@@ -74,6 +113,7 @@ class FullScale:
             raise ValueError("`precision` belongs to a basis. Give one, or leave precision out.")
         self._basis, self._precision, self._cov = basis, precision, as_covariance(cov)
         self._nugget, self._scale, self._engine, self._unit = nugget, scale, engine, unit
+        self._terrain = named(terrain)
         self._observations: dict[str, Observation] = {}
 
     @single_blas_thread()
@@ -113,19 +153,11 @@ class FullScale:
         >>> y.type.shape
         (12, 9, 9)
         """
-        model, data = pm.modelcontext(None), read_fields(fields, self._unit)
+        model = pm.modelcontext(None)
+        data = read_fields(as_coordinates(fields, list(self._terrain)), self._unit)
         check_training(data)
-        earlier = next((o for o in self._observations.values() if o.model is model), None)
-        basis, cov, nugget, precision = self._basis, self._cov, self._nugget, self._precision
-        if earlier is not None:
-            basis, cov, precision = earlier.structure.basis, earlier.cov, earlier.precision
-            nugget = earlier.nugget.value
-
-        def known(label: str, value: VaryingLike, otherwise: float) -> Floats:
-            """A term's values, if they do not depend on the parameters."""
-            tensor = Varying(label, value, data).at(data.places)
-            return np.asarray(compat.function([], tensor)() if is_constant(tensor) else otherwise)
-
+        data = with_terrain(data, self._terrain)
+        (basis, precision, cov, nugget), known = self._terms(model), partial(_known, data)
         structure = Structure.of(
             data,
             data.values - known("mu", mu, np.nanmean(data.values)),
@@ -142,10 +174,75 @@ class FullScale:
         self._observations[name] = observation
         return variable
 
+    @single_blas_thread()
+    def prior(
+        self, name: str, at: PlacesLike, mu: VaryingLike = 0, *, replicates: int | None = None
+    ) -> TensorVariable:
+        """A latent field for any likelihood, as a function of standard normals, `name`_normals.
+
+        Default priors are for a variance near 1. With engine="auto", the small scale is exact at
+        up to 300 places, and Vecchia's beyond.
+
+        Parameters
+        ----------
+        name : str
+            That of the field.
+        at
+            Anything with spatial coordinates, and with any `terrain` that is not a raster. Its
+            values are not read.
+        mu
+            As in `marginal_likelihood`.
+        replicates : int, optional
+            How many independent fields, along a first axis. By default a DataArray's other
+            dimensions count them, so that the field has its shape.
+
+        Returns
+        -------
+        TensorVariable
+            A deterministic variable of the model, in the layout of `at`. After sampling,
+            `conditional` and `posterior` give it at new places.
+
+        Examples
+        --------
+        >>> import pymc as pm, fsbgl_pymc as fs
+        >>> warm = fs.example_fields() > 285
+        >>> with pm.Model():
+        ...     gp = fs.FullScale(basis=None, cov=fs.Matern(smoothness=0.5))
+        ...     f = gp.prior("f", warm)
+        ...     y = pm.Bernoulli("warm", logit_p=f, observed=warm.values)
+        >>> f.type.shape
+        (12, 9, 9)
+        """
+        blank = blank_fields(as_coordinates(at, list(self._terrain)), replicates, self._unit)
+        blank = with_terrain(blank, self._terrain, "the latent field")
+        basis, precision, cov, nugget = self._terms(pm.modelcontext(None))
+        if self._nugget is None and cov is not None:
+            nugget = None  # not the noise of fields that were observed
+        require_known(np.isfinite(_known(blank, "mu", mu, 0.0)), blank.values != 0, "`mu` is NaN")
+        scale = None if self._scale is None else _known(blank, "scale", self._scale, 1.0)
+        structure = latent_structure(blank, scale, basis, cov, nugget, self._engine)
+        field = LatentField.on(name, structure, blank, precision, mu, self._scale)
+        variable = field.register(name)
+        self._observations[name] = field
+        return variable
+
+    def _terms(
+        self, model: pm.Model
+    ) -> tuple[BasisLike | Basis, PrecisionLike, Covariance | None, VaryingLike | None]:
+        """The basis, Q, K and the nugget: those of this model's earlier fields, if it has any."""
+        earlier = [o for o in self._observations.values() if o.model is model]
+        if not earlier:
+            return self._basis, self._precision, self._cov, self._nugget
+        noisy = (o for o in earlier if not (isinstance(o, LatentField) and o.jittered))
+        first, nugget = earlier[0], next((o.nugget.value for o in noisy), self._nugget)
+        return first.structure.basis, first.precision, first.cov, nugget
+
     def _observation(self, name: str | None) -> Observation:
         names = list(self._observations)
         if not names:
-            raise ValueError("Call marginal_likelihood first, to give the model its fields.")
+            raise ValueError(
+                "Call prior or marginal_likelihood first, to give the model its fields."
+            )
         if name is None and len(names) == 1:
             return self._observations[names[0]]
         if name not in names:
@@ -158,7 +255,7 @@ class FullScale:
         Parameters
         ----------
         observed : str, optional
-            Which call of `marginal_likelihood` is meant, if there were several.
+            The name of the fields that are meant, if there are several.
 
         Examples
         --------
@@ -169,7 +266,8 @@ class FullScale:
         >>> gp.engine().split()[0]
         'banded'
         """
-        return self._observation(observed).structure.describe_engine()
+        found = self._observation(observed)
+        return (found if isinstance(found, LatentField) else found.structure).describe_engine()
 
     def conditional(
         self,
@@ -189,11 +287,11 @@ class FullScale:
         at
             Anything with spatial coordinates.
         given : optional
-            The fields to condition on, by default the observed ones.
+            The fields to condition on, by default the observed ones, or the latent field.
         pred_noise : bool
             Add the nugget.
         observed : str, optional
-            Which call of `marginal_likelihood` is meant, if there were several.
+            The name of the fields that are meant, if there are several.
 
         Examples
         --------
@@ -218,7 +316,7 @@ class FullScale:
         draws
             That result, or a mapping from each variable's name to one value.
         observed : str, optional
-            Which call of `marginal_likelihood` is meant, if there were several.
+            The name of the fields that are meant, if there are several.
 
         Examples
         --------
@@ -230,7 +328,8 @@ class FullScale:
         >>> gp.posterior(point).log_likelihood().shape
         (12,)
         """
-        return Posterior(self._observation(observed), draws)
+        found = self._observation(observed)
+        return (LatentPosterior if isinstance(found, LatentField) else Posterior)(found, draws)
 
     @single_blas_thread()
     def estimate_precision(
@@ -260,6 +359,11 @@ class FullScale:
         observation = self._observation(observed)
         if (basis := observation.structure.basis) is None:
             raise ValueError("This model has no basis, and so no precision to estimate.")
+        if isinstance(observation, LatentField):
+            raise ValueError(
+                "A sparse Q is estimated from observed fields, and these are latent. Give "
+                "`precision` a prior, and sample it with the rest."
+            )
         point = {name: np.median(x, axis=0) for name, x in posterior_draws(draws).items()}
         terms, values = Posterior(observation, point).training_terms()
         estimate = estimate_precision(

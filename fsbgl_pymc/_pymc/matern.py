@@ -75,4 +75,10 @@ _MATERN = MaternCorrelation()
 
 
 def matern(x: TensorVariable, smoothness: TensorVariable) -> TensorVariable:
+    """At the usual fixed smoothnesses it is a polynomial times exp(-x), which is much quicker."""
+    fixed = pt.as_tensor(smoothness)
+    if isinstance(fixed, pt.TensorConstant) and not fixed.ndim and fixed.data in (0.5, 1.5, 2.5):
+        x = pt.as_tensor(x).astype("float64")
+        polynomial = {0.5: 1, 1.5: 1 + x, 2.5: 1 + x + x**2 / 3}[float(fixed.data)]
+        return pt.switch(x >= 0, polynomial * pt.exp(-x), np.nan)
     return _MATERN(x, smoothness)[0]

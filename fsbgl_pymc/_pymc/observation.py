@@ -175,9 +175,8 @@ class Observation:
                 "density. Add it to the model after sampling."
             )
 
-        inputs = [
-            *self.shared_inputs(lags),
-            *self.local_inputs(given.places),
-            *self.local_inputs(at, observed=False),
-        ]
+        mean, *others = self.local_inputs(at, observed=False)
+        if (holes := np.isnan(at.points).any(axis=1)).any():  # they have no terrain
+            mean = pt.switch(holes, np.nan, mean)
+        inputs = [*self.shared_inputs(lags), *self.local_inputs(given.places), mean, *others]
         return random_fields(name, at, given.replicates, sample, inputs, logp=logp)

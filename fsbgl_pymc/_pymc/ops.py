@@ -7,7 +7,8 @@ the gradient to pick up, so the two share one; a graph that needs no gradient pa
 
 import itertools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Generic, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,8 +21,10 @@ from .._algebra import CovarianceParameters, Evaluation, Likelihood
 from .._small_scale import Kernel, Lags
 from .._threads import cores, single_blas_thread
 from .._types import Floats, NotPositiveDefinite
-from .compat import PythonOp
+from . import callbacks  # noqa: F401  (registers the Ops with JAX, once that is in use)
+from .compat import PythonOp, Shape
 
+T = TypeVar("T")
 Tensors = Sequence[TensorVariable]
 INPUTS = ("values", "kernel", "support", "nugget", "precision", "scale")
 
@@ -50,6 +53,36 @@ def is_constant(variable: TensorVariable) -> bool:
     return all(isinstance(root, Constant) for root in graph_inputs([variable]))
 
 
+class Kept(Generic[T]):
+    """Each thread's last factorisation, so that chains do not replace each other's.
+
+    Any thread may find it: JAX need not ask for a gradient on the thread that had the value.
+    """
+
+    def __init__(self) -> None:
+        self._by_thread: dict[int, tuple[Hashable, T]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Kept, ()
+
+    def make_room(self) -> None:
+        self._by_thread.pop(threading.get_ident(), None)
+        if len(self._by_thread) > 2 * cores():  # left by threads that have ended
+            self._by_thread.clear()
+
+    def put(self, key: Hashable, work: T) -> None:
+        self._by_thread[threading.get_ident()] = key, work
+
+    def find(self, key: Hashable, take: bool = False) -> T | None:
+        """None if later work has replaced it."""
+        for thread, (own, work) in self._by_thread.copy().items():
+            if own == key:
+                if take:
+                    self._by_thread.pop(thread, None)
+                return work
+        return None
+
+
 class LogDensity(PythonOp):
     """From `INPUTS` to each replicate's log density, and a ticket for the factorisation."""
 
@@ -57,7 +90,7 @@ class LogDensity(PythonOp):
         self.likelihood, self.lags = likelihood, lags
         self._gradients: dict[tuple[str, ...], Gradient] = {}
         self._tickets = itertools.count(1)
-        self._kept: dict[int, tuple[int, Evaluation]] = {}
+        self.kept = Kept[Evaluation]()
         self._masked = bool(likelihood.missing.any())
 
     def __reduce__(self) -> tuple[type, tuple[Likelihood, Lags]]:
@@ -65,8 +98,7 @@ class LogDensity(PythonOp):
 
     def release(self) -> None:
         """Drop the engine and any factor, for good, without waiting for a full collection."""
-        del self.likelihood
-        self._kept.clear()
+        del self.likelihood, self.kept
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
         density = pt.tensor(dtype="float64", shape=(len(self.likelihood.missing),))
@@ -84,9 +116,7 @@ class LogDensity(PythonOp):
         return np.where(self.likelihood.missing, np.nan, values) if self._masked else values
 
     def compute(self, *inputs: np.ndarray) -> list[np.ndarray]:
-        # Each thread keeps its own last factorisation, so chains never share one.
-        thread = threading.get_ident()
-        self._kept.pop(thread, None)
+        self.kept.make_room()
         try:
             with single_blas_thread(), np.errstate(all="ignore"):
                 evaluation = self.evaluate(self.mask(inputs[0]), *inputs[1:])
@@ -94,16 +124,9 @@ class LogDensity(PythonOp):
             evaluation = None
         if evaluation is None or not np.isfinite(evaluation.log_density).all():
             return [np.full(len(self.likelihood.missing), -np.inf), np.array(0, np.int64)]
-        if len(self._kept) > 2 * cores():  # left by threads that have ended
-            self._kept.clear()
         ticket = next(self._tickets)
-        self._kept[thread] = (ticket, evaluation)
+        self.kept.put(ticket, evaluation)
         return [evaluation.log_density, np.array(ticket, np.int64)]
-
-    def collect(self, ticket: int) -> Evaluation | None:
-        """The work behind a ticket, unless later work has replaced it."""
-        kept = self._kept.pop(threading.get_ident(), None)
-        return kept[1] if kept is not None and kept[0] == ticket else None
 
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangents: Tensors
@@ -131,12 +154,15 @@ class Gradient(PythonOp):
         outputs = [inputs[INPUTS.index(name)].type() for name in self.wanted]
         return Apply(self, [ticket, weights.astype("float64"), *inputs], outputs)
 
+    def output_shapes(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
+        return [shapes[2 + INPUTS.index(name)] for name in self.wanted]
+
     def compute(self, *inputs: np.ndarray) -> list[Floats]:
         ticket, weights, values, *rest = inputs
         if not ticket:  # the density was -inf
             return [np.zeros(inputs[2 + INPUTS.index(name)].shape) for name in self.wanted]
         density = self.density
-        terms, kept = as_terms(density.lags, *rest), density.collect(int(ticket))
+        terms, kept = as_terms(density.lags, *rest), density.kept.find(int(ticket), take=True)
         with single_blas_thread(), np.errstate(all="ignore"):
             found = density.likelihood.gradient(
                 terms, density.mask(values), weights, self.wanted, kept
@@ -152,6 +178,12 @@ class Draw(PythonOp):
 
     def make_node(self, *inputs: TensorVariable) -> Apply:
         return Apply(self, [pt.as_tensor(x) for x in inputs], [pt.matrix(dtype="float64")])
+
+    def output_shapes(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
+        raise NotImplementedError(
+            "Predictive draws of these fields cannot run under JAX. "
+            "Draw them on the default backend, whichever sampler gave the posterior."
+        )
 
     def compute(self, *inputs: np.ndarray) -> Sequence[Floats]:
         with single_blas_thread():

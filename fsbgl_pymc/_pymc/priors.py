@@ -1,6 +1,7 @@
 """Default priors, scaled to the data and the domain so that units do not matter."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from numbers import Real
 
@@ -70,10 +71,10 @@ class _CappedLog(Transform):
         return pt.log(value) - pt.log1p(-((value / SMOOTHEST) ** 4)) / 4
 
     def backward(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return pt.exp(value - pt.softplus(4 * (value - np.log(SMOOTHEST))) / 4)
+        return pt.exp(value - pt.softplus(4 * (value - math.log(SMOOTHEST))) / 4)
 
     def log_jac_det(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return value - 5 * pt.softplus(4 * (value - np.log(SMOOTHEST))) / 4
+        return value - 5 * pt.softplus(4 * (value - math.log(SMOOTHEST))) / 4
 
 
 def is_distribution(value: object) -> bool:

@@ -1,5 +1,7 @@
 """Terms of a model that may differ from place to place: the mean, the scale and the nugget."""
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +14,7 @@ from .._data.matching import match_places
 from .._data.units import stated
 from .._maps.maps import in_units, match_surface
 from .._maps.surface import Surface, interpolator, match
+from .._maps.terrain import identifier
 from .covariances import as_float
 
 
@@ -47,7 +50,7 @@ class Varying:
         """A tensor that is 0-d or has one value for each place; the mean may have a row each."""
         value, known = self._matched, self.fields.places
         if callable(value) and not isinstance(value, pt.TensorVariable):
-            result = as_float(value(places.points[:, :2].copy()))
+            result = as_float(self._call(value, places))
             if result.ndim > 1 or result.type.shape not in ((), (None,), (len(places),)):
                 raise ValueError(
                     f"`{self.name}` must return one value for each of the {len(places)} points, "
@@ -69,6 +72,26 @@ class Varying:
         distances, near = known.geometry.neighbours(known.points, places.points, 4)
         weights = 1 / (distances + 1e-9 * distances[:, -1:] + 1e-100) ** 2
         return (own[near] * (weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
+
+    def _call(
+        self, function: Callable[..., pt.TensorVariable], places: Places
+    ) -> pt.TensorVariable:
+        """With the points, and with each terrain map for which the function has an argument."""
+        names = [identifier(one.name) for one in places.terrain]
+        maps = dict(zip(names, places.points[:, 2:].T.copy(), strict=True))
+        try:
+            further = list(inspect.signature(function).parameters.values())[1:]
+        except ValueError:  # a built-in that states none
+            further = []
+        for argument in further:
+            needed = argument.default is argument.empty and not str(argument).startswith("*")
+            if needed and argument.name not in maps:
+                raise ValueError(
+                    f"`{self.name}` takes {argument.name!r} after the points, and the model's "
+                    f"terrain is {names}. Add that map to `terrain`, or drop the argument."
+                )
+        wanted = {x.name: maps[x.name] for x in further if x.name in maps}
+        return function(places.points[:, :2].copy(), **wanted)
 
     def _by_place(self, value: object) -> pt.TensorVariable:
         if isinstance(value, ByPlace):

@@ -145,12 +145,26 @@ def test_workers_give_the_serial_log_density(own, exact, method):
     assert len(np.unique(expected)) > 2
 
 
-def test_jax_is_refused_with_the_samplers_that_work(own):
-    pytest.importorskip("jax")
-    from pymc.sampling.jax import get_jaxified_logp
+def chains_by(method):
+    key = "nuts_sampler_kwargs" if pm.__version__.startswith("5.") else "nuts"
+    return {key: {"chain_method": method}}
 
-    with pytest.raises(NotImplementedError, match=r"nuts_sampler='pymc'.*nutpie"):
-        get_jaxified_logp(own.model)
+
+def sample_with(fields, sampler, method):
+    with build(fields).model:
+        idata = pm.sample(
+            150, tune=60, chains=2, nuts_sampler=sampler, **chains_by(method), **BRIEF
+        )
+    return SimpleNamespace(posterior=compat.groups_of(idata)["posterior"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("sampler", "method"), [("numpyro", "parallel"), ("blackjax", "vectorized")]
+)
+def test_jax_samplers_find_the_posterior(with_jax, fields, exact, sampler, method):
+    """`test_latent` pairs them the other way."""
+    assert_posterior(with_jax(sample_with, fields, sampler, method), exact)
 
 
 def test_log_likelihood_by_replicate_feeds_loo_and_compare(own, idata, fields):

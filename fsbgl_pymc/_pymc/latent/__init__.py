@@ -1,0 +1,1 @@
+"""A latent field for any likelihood: a linear map of standard normals, and its predictions."""

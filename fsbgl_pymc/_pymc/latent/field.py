@@ -1,0 +1,161 @@
+"""A latent field in a PyMC model: f = mu + Psi Q^(-1/2) u + S R z, with u and z standard normal."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from ..._aliases import BasisLike, DistanceUnit, Matrix, PlacesLike
+from ..._bases import Basis, EOFs, bind
+from ..._data import Fields, Places, Replicates, read_places
+from ..._data.fields import MIN_LOCATIONS
+from ..._data.reading import read_replicates
+from ..._prediction.arguments import require_count
+from ..._small_scale import EngineLike
+from ..._small_scale.markov.engine import VecchiaEngine
+from ..covariances import Covariance, as_float
+from ..observation import Observation
+from ..structure import Structure, VaryingLike
+from ..variable import dimensions
+from ..varying import Varying
+from .ops import Combine, Correlate
+from .roots import ExactRoots, MarkovRoots
+
+JITTER = 1e-6
+"""The nugget of a field that has none, as a share of its variance: `pm.gp.Latent` adds the same."""
+MOST_EXACT = 300
+"""Places. A sampler takes thousands of gradients, and beyond this a Markov field's are cheaper."""
+
+
+def blank_fields(at: PlacesLike, count: int | None, unit: DistanceUnit | None) -> Fields:
+    """Zeros at the places of `at`, for its own replicates or for `count` of them."""
+    places = read_places(at, unit)
+    if (distinct := len(np.unique(places.points, axis=0))) < MIN_LOCATIONS:
+        raise ValueError(
+            f"A latent field needs {MIN_LOCATIONS} or more places, and `at` has {distinct}. "
+            "Check the coordinates and the selection."
+        )
+    if count is not None:
+        require_count(count, "replicates")
+        replicates = Replicates(("replicate",), (int(count),))
+    else:
+        replicates = read_replicates(at, places) if isinstance(at, xr.DataArray) else Replicates()
+    return Fields(np.zeros((replicates.count, len(places))), places, replicates)
+
+
+def latent_structure(
+    blank: Fields,
+    scale: np.ndarray | None,
+    basis: BasisLike | Basis,
+    cov: Covariance | None,
+    nugget: VaryingLike | None,
+    engine: EngineLike,
+) -> Structure:
+    """With no data to scale them to, default priors are for a variance near 1, as on a link."""
+    places = blank.places
+    if markov := engine == "auto" and cov is not None and len(places) > MOST_EXACT:
+        engine = "vecchia"
+    if not isinstance(basis, Basis):
+        unsized = isinstance(basis, EOFs) and basis.patterns is None
+        basis = bind(basis, places.geometry, places.points, None if unsized else blank.values)
+    found = Structure.of(blank, blank.values, scale, None, basis, cov, nugget, engine, free=False)
+    reason = f"a latent field at over {MOST_EXACT} places" if markov else found.reason
+    return replace(found, scales=replace(found.scales, variance=1.0, roughness=1.0), reason=reason)
+
+
+@dataclass(frozen=True, eq=False)
+class LatentField(Observation):
+    """Kriging sees it as observed zeros, about a mean of mu - f that differs from draw to draw."""
+
+    normals: TensorVariable
+    """(replicates, places + functions): z, and then u."""
+    jittered: bool
+    """The nugget is only `JITTER`."""
+
+    @classmethod
+    def on(
+        cls,
+        name: str,
+        structure: Structure,
+        blank: Fields,
+        precision: float | Matrix | TensorVariable | None,
+        mu: VaryingLike,
+        scale: VaryingLike | None,
+    ) -> "LatentField":
+        """Give the current model the parameters that have no value yet, and the normals."""
+        nugget = structure.nugget
+        none = nugget is None or (isinstance(nugget, int | float) and nugget == 0)
+        if jittered := none and structure.cov is not None:
+            structure = replace(structure, nugget=0.0)
+        terms = Observation.of(name, structure, blank, precision, mu, scale, None)
+        if jittered and terms.cov is not None:
+            variance = sum(as_float(term.variance) for term in terms.cov.terms)
+            terms = replace(terms, nugget=Varying("nugget", JITTER * variance, blank))
+        count, size = blank.values.shape
+        size += 0 if structure.basis is None else structure.basis.size
+        normals = pm.Normal(f"{name}_normals", shape=(count, size))
+        shared = {field.name: getattr(terms, field.name) for field in fields(terms)}
+        return cls(**shared, normals=normals, jittered=jittered)
+
+    @cached_property
+    def _roots(self) -> MarkovRoots | ExactRoots:
+        engine, places = self.structure.likelihood.system.engine, self.fields.places
+        if isinstance(engine, VecchiaEngine):
+            return MarkovRoots(engine.graph)
+        dense = engine.name == "dense" or len(places) <= MOST_EXACT
+        return ExactRoots(places.geometry, places.points, self.structure.lags.longest, dense)
+
+    def describe_engine(self) -> str:
+        if self.cov is None or isinstance(self._roots, MarkovRoots):
+            return self.structure.describe_engine()
+        return f"{'dense' if self._roots.dense else 'banded'} (a latent field; exact)"
+
+    @cached_property
+    def anomalies(self) -> TensorVariable:
+        """f - mu, (replicates, places)."""
+        structure, places, normals = self.structure, self.fields.places, as_float(self.normals)
+        _, nugget, scale, _ = super().local_inputs(places)
+        kernel, support, precision = self.shared_inputs(structure.lags)
+        z, u = normals[:, : len(places)], normals[:, len(places) :]
+        if self.cov is None:
+            small = pt.sqrt(nugget) * z
+        else:
+            small = Correlate(self._roots, structure.lags)(z, kernel, support, nugget)
+        if self.scale is not None:
+            small = pt.switch(scale > 0, scale, np.nan) * small
+        if (basis := structure.basis) is None:
+            return small
+        if precision.ndim == 2:
+            half = pt.linalg.cholesky((precision + precision.T) / 2)
+            coefficients = pt.linalg.solve_triangular(half.T, u.T, check_finite=False).T
+        else:
+            coefficients = u / pt.sqrt(precision)
+        if basis.mixing is not None:
+            coefficients = Combine(basis.mixing)(coefficients)
+        return small + Combine(structure.likelihood.system.basis)(coefficients)
+
+    @property
+    def values(self) -> TensorVariable:
+        """f, (replicates, places)."""
+        return self.mu.at(self.fields.places) + self.anomalies
+
+    def local_inputs(self, places: Places, observed: bool = True) -> list[TensorVariable]:
+        mean, *others = super().local_inputs(places, observed)
+        return [-self.anomalies if observed and places is self.fields.places else mean, *others]
+
+    def register(self, name: str) -> TensorVariable:
+        """Add f to the model, in the layout of the array that gave its places."""
+        places, replicates = self.fields.places, self.fields.replicates
+        index, shape = places.index.ravel(), (*replicates.shape, *places.index.shape)
+        cells = pt.take(self.values, np.maximum(index, 0), axis=1)
+        if index.min() < 0:
+            cells = pt.switch(index < 0, np.nan, cells)
+        own, dims = (*replicates.dims, *places.dims), dimensions(name, places, replicates)
+        order = replicates.order if set(replicates.order) == set(own) else own
+        axes = [own.index(dim) for dim in order]
+        field = pt.specify_shape(cells.reshape(shape), shape).transpose(axes)
+        return pm.Deterministic(name, field, dims=[dims[axis] for axis in axes])
