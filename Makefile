@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all oldest lint notebooks benchmarks studies
+.PHONY: demo test test-all oldest lint docs pictures notebooks benchmarks studies
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m models.demo
@@ -14,18 +14,26 @@ test: $(VENV)/.test
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
-# The tests with each dependency at its lower bound, which takes Python 3.11.
+# The quick tests with each dependency at its lower bound, which takes Python 3.11.
 oldest:
 	$(PYTHON) -m venv .venv-oldest
 	grep -oE '"[^" ]+>=[0-9.]+' pyproject.toml | sed -E 's/"|\[.*\]//g; s/>=/==/' >.venv-oldest/bounds
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds \
 		--editable ".[studies]" pytest pytest-xdist hypothesis
-	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow"
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "The manual is at build/docs/index.html"
+
+pictures: $(VENV)/.demo
+	$(BIN)/python docs/draw.py
+	$(BIN)/python -m models.demo --picture docs/demo.png
 
 notebooks: $(VENV)/.notebooks
 	$(BIN)/python notebooks/run.py

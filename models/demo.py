@@ -1,9 +1,13 @@
-"""Downscale GloSea4 surface temperature from 2.5 x 3.75 degrees to twice that resolution."""
+"""Downscale GloSea4 surface temperature from 2.5 x 3.75 degrees to twice that resolution.
+
+The data are the Met Office's, and come with the PyPI package `iris-sample-data`.
+"""
 
 import argparse
 from pathlib import Path
 
 import arviz as az
+import matplotlib.pyplot as plt
 import pandas as pd
 import xarray as xr
 
@@ -12,19 +16,40 @@ import fsbgl_pymc as fs
 from . import datasets
 from .downscaling import bilinear_scores
 
+REGION = {"lat": slice(8, 58), "lon": slice(45, 140)}
+BETWEEN = {"lat": slice(1, None, 2), "lon": slice(1, None, 2)}
+"""The fine cells in the middle of four coarse ones."""
+BAR = {"shrink": 0.75, "pad": 0.015, "aspect": 15}
 
-def draw_maps(coarse: xr.DataArray, predicted: xr.Dataset, truth: xr.DataArray, path: Path) -> None:
-    axes = fs.plots.axes(truth, 2, 2).ravel()
-    limit = float(abs(truth).quantile(0.99))
-    colours = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-    panels = {"Coarse input": coarse, "Prediction": predicted["mean"], "Truth": truth}
-    for ax, (title, field) in zip(axes[[0, 1, 3]], panels.items(), strict=True):
-        fs.plots.field(field, ax, title=title, label="temperature anomaly (K)", **colours)
-    sd = predicted["sd"]
-    top = float(sd.quantile(0.99))
-    fs.plots.field(sd, axes[2], kind="sd", title="Predictive sd", label="sd (K)", vmax=top)
+
+def draw_maps(
+    coarse: xr.DataArray, ours: xr.Dataset, kriged: xr.Dataset, truth: xr.DataArray, path: Path
+) -> None:
+    """The first test field over Asia; and the errors that were foretold and made, in all fields."""
+    figure = plt.figure(figsize=(12, 6.1), layout="constrained")
+    top, bottom = figure.subfigures(2)
+    top.suptitle("One field, downscaled", weight="bold")
+    fields = {"Coarse input": coarse, "Prediction": ours["mean"], "Truth": truth}
+    for ax, (title, series) in zip(top.subplots(1, 3), fields.items(), strict=True):
+        colours = {"kind": "error", "vmin": -5, "vmax": 5, "colorbar": False}
+        fs.plots.field(series[0].sel(REGION), ax, title=title, **colours)
+        ax.set(xticks=[], yticks=[], xlabel="", ylabel="", xlim=(48, 137), ylim=(11, 55))
+    top.colorbar(ax.collections[0], ax=top.axes, label="temperature anomaly (K)", **BAR)
+
+    bottom.suptitle(f"How wrong will it be? Over {len(truth)} held-out fields", weight="bold")
+    errors = {
+        "Kriging's sd": kriged["sd"],
+        "fsbgl-pymc's sd": ours["sd"],
+        "The actual error": ours["mean"] - truth,
+    }
+    globes = bottom.subplots(1, 3, subplot_kw={"projection": "hammer"})
+    for ax, (title, series) in zip(globes, errors.items(), strict=True):
+        typical = (series.isel(BETWEEN) ** 2).mean("field") ** 0.5
+        fs.plots.field(typical, ax, title=title, kind="sd", vmin=0, vmax=1, colorbar=False)
+        ax.set(xticks=[], yticks=[])
+    bottom.colorbar(ax.collections[0], ax=globes, label="root mean square (K)", **BAR)
     path.parent.mkdir(parents=True, exist_ok=True)
-    axes[0].figure.savefig(path, dpi=110)
+    figure.savefig(path, dpi=110)
 
 
 def main() -> None:
@@ -37,11 +62,17 @@ def main() -> None:
     print(fit, end="\n\n")
     print(az.summary(fit.idata, round_to=4).to_string(), end="\n\n")
     print("Divergences:", int(fit.idata.sample_stats["diverging"].sum()), end="\n\n")
-    scores = {"fsbgl-pymc": fit.score(data.truth, data.given), "bilinear": bilinear_scores(data)}
+    kriging = fs.fit(data.train, mean=0, basis=None, scale=None, method="map", progressbar=False)
+    scores = {
+        "fsbgl-pymc": fit.score(data.truth, data.given),
+        "stationary kriging": kriging.score(data.truth, data.given),
+        "bilinear": bilinear_scores(data),
+    }
     print(pd.DataFrame(scores).T.round(4), end="\n\n")
 
-    coarse, truth = data.given[0], datasets.glosea_fine_test()[0]
-    draw_maps(coarse, fit.predict(truth, given=coarse), truth, picture)
+    truth = datasets.glosea_fine_test()
+    ours, kriged = (model.predict(truth, given=data.given) for model in (fit, kriging))
+    draw_maps(data.given, ours, kriged, truth, picture)
     print("The map is in", picture)
 
 

@@ -3,14 +3,14 @@
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
+from docs.draw import run_examples, shown_by
+
+plt.switch_backend("agg")
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 @pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
@@ -19,14 +19,16 @@ def examples(page):
     [
         pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.slow)
         for page in PAGES
-        if examples(page)
+        if "```python" in page.read_text(encoding="utf-8")
     ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    exec(compile("\n".join(examples(page)), str(page), "exec"), namespace)
-    assert "fs" in namespace
+    try:
+        assert "fs" in run_examples(page)
+    finally:
+        plt.close("all")
+    assert all((tmp_path / name).exists() for name in shown_by(page))
 
 
 def test_links_lead_somewhere():
@@ -37,3 +39,12 @@ def test_links_lead_somewhere():
         if not (page.parent / link).exists()
     ]
     assert not broken
+
+
+def test_the_readme_links_to_headings_that_exist():
+    """`make docs` checks those of the other pages."""
+    links = re.findall(r"\]\((docs/[^)#]+)#([^)]+)", PAGES[0].read_text(encoding="utf-8"))
+    assert links
+    for name, anchor in links:
+        headings = re.findall(r"^#+ (.*)", (ROOT / name).read_text(encoding="utf-8"), re.M)
+        assert anchor in {re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings}

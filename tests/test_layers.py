@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -82,6 +83,6 @@ def test_reading_data_does_not_wait_for_pymc():
 def test_every_public_name_exists_and_is_documented():
     manual = (PACKAGE.parent / "docs" / "api.md").read_text(encoding="utf-8")
     for name in set(fs.__all__) - {"__version__"}:
-        assert getattr(fs, name).__doc__ and f"fs.{name}" in manual
+        assert getattr(fs, name).__doc__ and re.search(rf"^\.\. auto\w+:: {name}\b", manual, re.M)
     with pytest.raises(AttributeError, match="no attribute 'Fields'"):
         fs.Fields  # noqa: B018

@@ -79,7 +79,7 @@ def axes(
     else:
         height = 0.68 * PANEL_WIDTH * float(np.clip(_shape(places), 0.4, 1.3)) + 0.9
     options.setdefault("figsize", (PANEL_WIDTH * columns, height * rows))
-    options.setdefault("layout", ConstrainedLayoutEngine(wspace=0.06, hspace=0.06))
+    options.setdefault("layout", ConstrainedLayoutEngine(wspace=0.06, hspace=0.06, compress=True))
     return plt.subplots(rows, columns, **options)[1]
 
 

@@ -16,6 +16,7 @@ from ._frames import Panels, axes, frame, is_globe, is_rectangle, panels, with_u
 
 Kind = Literal["value", "sd", "error"]
 SIGNED = "RdBu_r"
+_BLANK = "0.75"  # so that a gap differs from a value near zero
 _SATURATED = 0.005  # the share of values that may lie beyond each end of the colours
 
 
@@ -168,6 +169,8 @@ def gaps(
     filled, attrs = np.where(missing, mean, observed), {"units": result["mean"].attrs.get("units")}
     shared: dict[str, Any] = {} if "norm" in options else colours(filled, "value")
     drawn = panels(ax, places, 3)
+    for panel in drawn:
+        panel.set_facecolor(_BLANK)
     for panel, title, values in (drawn[0], "Observed", observed), (drawn[1], "Filled", filled):
         array = places.wrap(values, name=given.name, attrs=attrs | given.attrs)
         field(array, panel, title=title, **shared | options)
