@@ -22,3 +22,9 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         examples = item.dtest.examples if isinstance(item, pytest.DoctestItem) else ()
         if any(re.search(r"\b(fit|laplace|nuts_start)\(", x.source) for x in examples):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture
+def both_ways_round_gaps(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Small problems then factor around many gaps, as large ones do."""
+    monkeypatch.setattr("fsbgl_pymc._small_scale.gaps._CHEAP_GAPS", 8)

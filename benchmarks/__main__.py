@@ -8,6 +8,7 @@ from importlib.metadata import version
 
 NAMES = (
     "paper_size",
+    "whole_fit",
     "dense_rival",
     "million",
     "scattered",

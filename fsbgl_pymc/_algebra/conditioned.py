@@ -11,21 +11,8 @@ import numpy as np
 from .._small_scale import Engine
 from .._small_scale.gaps import Batch
 from .._types import Floats, Ints
-from .woodbury import Woodbury, cholesky, whiten
-
-
-@dataclass(frozen=True, eq=False)
-class GapPattern:
-    """The replicates of a batch that have the same gaps."""
-
-    members: Ints
-    gaps: Ints
-    whitener: Floats
-    """W with W W' = P[m, m]^-1."""
-
-    def correction(self, columns: Floats) -> Floats:
-        """From A P[:, all the batch's gaps] to a square root of what these gaps take off A P A'."""
-        return columns[:, self.gaps] @ self.whitener
+from .gap_patterns import GapPatterns
+from .woodbury import Woodbury, cholesky
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +27,7 @@ class Conditioned:
     """Each replicate's own inverse covariance times its values."""
     gap_columns: Floats
     """P[:, m] for all the batch's gaps."""
-    groups: tuple[GapPattern, ...]
+    groups: GapPatterns
     deviance: Floats
     """Each replicate's log-determinant plus its quadratic form."""
 
@@ -54,26 +41,13 @@ class Conditioned:
             units[batch.gaps, np.arange(len(batch.gaps))] = 1
             columns = woodbury.solve(engine.transform(units))
             among_gaps = engine.restore(columns)[batch.gaps]
-        at_gaps = columns.T @ values
-        fill, groups = np.zeros_like(at_gaps), []
-        for members, gaps in batch.groups:
-            whitener = np.empty((0, 0))
-            if len(gaps):
-                lower = cholesky(among_gaps[np.ix_(gaps, gaps)], "The covariance matrix")
-                whitener = whiten(lower, np.eye(len(gaps))).T
-                scores = whitener.T @ at_gaps[np.ix_(gaps, members)]
-                fill[np.ix_(gaps, members)] = whitener @ scores
-                deviance[members] += 2 * np.log(lower.diagonal()).sum() - (scores**2).sum(axis=0)
-            groups.append(GapPattern(members, gaps, whitener))
+        groups, fill, change = GapPatterns.solve(batch, among_gaps, columns.T @ values)
         if len(batch.gaps):
             solved -= columns @ fill
-        return cls(woodbury, batch.rows, values, solved, columns, tuple(groups), deviance)
+        return cls(woodbury, batch.rows, values, solved, columns, groups, deviance + change)
 
     def gap_root(self, weights: Floats) -> Floats:
         """U such that U U' is the weighted sum of what each replicate's gaps take off P."""
-        total = np.zeros((self.gap_columns.shape[1],) * 2)
-        for group in self.groups:
-            part = group.whitener @ group.whitener.T
-            total[np.ix_(group.gaps, group.gaps)] += weights[group.members].sum() * part
+        total = self.groups.weighted_inverse(weights)
         live = np.flatnonzero(total.diagonal() > 0)
         return self.gap_columns[:, live] @ cholesky(total[np.ix_(live, live)], "The covariance")

@@ -21,6 +21,8 @@ from .._types import Bools, Floats, Ints
 _VALUES_DRAWN, _MOST_COPIES = 100_000, 16
 """A small problem is completed several times over, which averages the noise of the draws."""
 _MANY_PATTERNS, _MANY_PLACES, _MANY_FACTORS = 32, 1000, 3
+_LITTLE_WORK, _LIGHT_SHARE = 2e9, 0.15
+"""Patterns times places cubed, and the share missing, up to which a network stays exact."""
 _SLOW_SHARE = 0.8
 """With more missing than this EM is slow, and a few places are better factored field by field."""
 DRAW_ERROR, MEAN_ERROR = 0.02, 0.01
@@ -31,7 +33,10 @@ def has_many_gaps(missing: Bools) -> bool:
     """Whether the exact likelihood, which pays for each pattern of gaps, would be slow."""
     missing = missing[~missing.all(axis=1)][:, ~missing.all(axis=0)]
     batches = plan_batches(missing)
-    many = sum(len(batch.groups) for batch in batches) > _MANY_PATTERNS
+    patterns = sum(len(batch.groups) for batch in batches)
+    if patterns * missing.shape[1] ** 3 <= _LITTLE_WORK and missing.mean() <= _LIGHT_SHARE:
+        return False
+    many = patterns > _MANY_PATTERNS
     if missing.shape[1] <= _MANY_PLACES:
         return many and bool(missing.mean() <= _SLOW_SHARE)
     factors = sum(bool(len(batch.blocked)) + len(batch.gaps) / _MANY_PLACES for batch in batches)

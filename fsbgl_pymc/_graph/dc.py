@@ -4,6 +4,9 @@ Each step replaces the concave part of the penalised likelihood by its tangent, 
 graphical lasso on the posterior second moment of the coefficients. Two devices speed it up:
 momentum, and a sharper update for coefficients without edges. A step is kept only if it lowers
 the objective, and the plain step is the fallback.
+
+The momentum acts on the second moment, not on Q. A nearly singular Q has entries that cancel
+closely, which any push would spoil, while the lasso turns any moment into a sound, sparse Q.
 """
 
 from collections.abc import Iterator
@@ -22,6 +25,7 @@ from .variance import growth_gap, lowest_variance, next_variance
 TOLERANCE = 1e-3
 MAX_STEPS = 400
 _MAX_SWEEPS = 100
+_OVERSHOOT = 0.5  # the share of its own last change by which the moment is carried further
 _INFLATED = 200.0  # a marginal variance this many times its conditional one is nearly singular
 
 
@@ -68,6 +72,7 @@ class Iterate:
         weights = share * bound.weights if bound.barrier else bound.weights
         return self.moment, weights, share * bound.kappa, self.precision, self.covariance
 
+    @cached_property
     def gap(self) -> float:
         """The bound touches the objective, so they share their optimality conditions."""
         free = isolated(self.precision) & (self.bound.linear == 0)
@@ -76,9 +81,15 @@ class Iterate:
             growth_gap(self.expected[free], self.observed[free]),
         )
 
-    def step(self, accuracy: float) -> Floats:
-        """The plain DC step."""
-        return solve_lasso(*self.lasso, 10 * accuracy, accuracy, _MAX_SWEEPS)[0]
+    @property
+    def inflation(self) -> float:
+        """The largest ratio of a coefficient's marginal variance to its conditional one."""
+        return float(np.max(self.precision.diagonal() * self.covariance.diagonal()))
+
+    def step(self, accuracy: float, moment: Floats | None = None) -> Floats:
+        """The plain DC step, or that for another moment."""
+        moment = self.moment if moment is None else moment
+        return solve_lasso(moment, *self.lasso[1:], 10 * accuracy, accuracy, _MAX_SWEEPS)[0]
 
     def sharpen(self, step: Floats) -> Floats:
         """The step, with the faster update for coefficients that have no edge before or after."""
@@ -92,48 +103,73 @@ class Iterate:
         return result
 
 
-def _extrapolate(new: Floats, old: Floats, momentum: float, expected: Floats) -> Floats:
-    """Carry on from old through new, in log diagonal and partial correlations, keeping signs."""
-    entries = np.flatnonzero(new != 0)
-    rows, columns = np.divmod(entries, len(new))
-    now, before = np.sqrt(new.diagonal()), np.sqrt(old.diagonal())
-    partial = new.flat[entries] / (now[rows] * now[columns])
-    change = partial - old.flat[entries] / (before[rows] * before[columns])
-    moved = partial + momentum * change
-    scale = now * np.clip(now / before, 0.5, 2) ** momentum
-    scale = np.minimum(scale, 1 / np.sqrt(lowest_variance(1 / new.diagonal(), expected)))
-    result = np.zeros_like(new)
-    result.flat[entries] = np.where(moved * partial > 0, moved, 0) * (scale[rows] * scale[columns])
-    return result
+@dataclass(frozen=True, eq=False)
+class _Momentum:
+    """What the last step leaves for the next."""
+
+    run: int
+    """The steps since momentum last failed."""
+    before: Iterate
+    aim: Floats
+    """The moment that the step was solved for."""
+    diagonal: Floats
+    """That of the step, before variances without edges were carried on."""
+
+    @property
+    def share(self) -> float:
+        return (self.run - 1) / (self.run + 2)
+
+    def moment(self, current: Iterate) -> Floats:
+        now = current.moment
+        return now + self.share * (now - self.before.moment) + _OVERSHOOT * (now - self.aim)
+
+    def carry_variances(self, step: Floats, current: Iterate) -> Floats:
+        """The step, with each variance that has no edges carried on in its logarithm."""
+        alone, result = np.flatnonzero(isolated(current.precision) & isolated(step)), step.copy()
+        diagonal = step.diagonal()
+        moved = diagonal * np.clip(diagonal / self.diagonal, 0.25, 4) ** self.share
+        moved = np.minimum(moved, 1 / lowest_variance(1 / diagonal, current.expected))
+        result[alone, alone] = moved[alone]
+        return result
 
 
 def _proposals(
-    current: Iterate, previous: Floats, run: int, accuracy: float
-) -> Iterator[tuple[Floats, Floats, int, bool]]:
+    current: Iterate, last: _Momentum | None, accuracy: float
+) -> Iterator[tuple[Floats, _Momentum, bool]]:
     """Candidates, boldest first.
 
-    Each comes with the step it was built on, the length of the run of momentum if it is taken,
-    and whether the graphical lasso had to be solved again more exactly.
+    Each comes with its momentum, and whether the graphical lasso had to be solved more exactly.
     """
+    run = 0 if last is None else last.run
+    if last is not None and run > 1:
+        # A moment of a function without edges may be falling fast, and must stay positive.
+        aim = last.moment(current)
+        np.fill_diagonal(aim, np.maximum(aim.diagonal(), current.moment.diagonal() / 2))
+        if np.isfinite((step := current.step(accuracy, aim)).diagonal()).all():
+            sharp = current.sharpen(step)
+            following = _Momentum(run + 1, current, aim, sharp.diagonal())
+            yield last.carry_variances(sharp, current), following, False
+
+    def restart(step: Floats, run: int = 1) -> _Momentum:
+        return _Momentum(run, current, current.moment, step.diagonal())
+
     plain = current.step(accuracy)
     if np.isfinite(plain.diagonal()).all():
         sharp = current.sharpen(plain)
-        if run > 1:
-            ahead = _extrapolate(sharp, previous, (run - 1) / (run + 2), current.expected)
-            yield ahead, sharp, run + 1, False
-        yield sharp, sharp, 2 if run == 1 else 1, False
+        yield sharp, restart(sharp, 2 if run == 1 else 1), False
         if sharp is not plain:
-            yield plain, plain, 1, False
+            yield plain, restart(plain), False
     for factor in (1e-2, 1e-4):
         plain = current.step(accuracy * factor)
-        yield plain, plain, 1, True
+        yield plain, restart(plain), True
 
 
 def _is_drifting(inflation: list[float]) -> bool:
     """Whether Q is nearly singular and still heading that way, long after a solve should end.
 
     A combination of functions that the data cannot see may take any variance, and a larger one
-    lowers the lasso penalty. The optimum then lies on the boundary and is never reached.
+    lowers the lasso penalty. The optimum then lies on the boundary and is never reached,
+    unless the penalty has a barrier there.
     """
     steps = len(inflation)
     return steps > 50 and inflation[-1] > max(_INFLATED, 1.5 * inflation[steps // 2])
@@ -146,15 +182,21 @@ def minimise(
     tolerance: float = TOLERANCE,
     max_steps: int = MAX_STEPS,
 ) -> Solution:
-    """Descend from `start` until the optimality gap is within `tolerance`."""
+    """Descend from `start` until the optimality gap is within `tolerance`.
+
+    The conditions can nearly hold while the objective is still falling, as on the way down a long
+    valley. So the gap counts the last step's fall too, and a first step is always tried.
+    """
     current = Iterate.at(start, likelihood, penalty)
-    history, gap = [current.value], current.gap()
-    previous, run, care, inflation = start, 0, 0.1, []
-    while gap > tolerance and len(history) <= max_steps:
-        inflation.append(float(max(current.precision.diagonal() * current.covariance.diagonal())))
-        if _is_drifting(inflation):
+    history, gap = [current.value], current.gap
+    momentum, care, inflation = None, 0.1, []
+    while (gap > tolerance or momentum is None) and len(history) <= max_steps:
+        inflation.append(current.inflation)
+        if not penalty.barrier and _is_drifting(inflation):
             return Solution(current.precision, gap, False, np.array(history), drifting=True)
-        for proposal in _proposals(current, previous, run, care * min(gap, 0.1)):
+        # An error in the lasso's dual grows with the inflation on its way into Q.
+        accuracy = care * np.clip(current.gap, tolerance, 0.1) / np.sqrt(inflation[-1])
+        for proposal in _proposals(current, momentum, accuracy):
             try:
                 trial = Iterate.at(proposal[0], likelihood, penalty)
             except NotPositiveDefinite:
@@ -162,11 +204,12 @@ def minimise(
             if trial.value < current.value:
                 break
         else:
+            gap = current.gap
             break  # Rounding hides any further descent.
-        current, (_, previous, run, redone) = trial, proposal
+        current, (_, momentum, redone) = trial, proposal
         care = max(care / 10, 1e-4) if redone else min(1.1 * care, 0.1)
+        gap = max(current.gap, 10 * (history[-1] - current.value))
         history.append(current.value)
-        gap = current.gap()
     return Solution(current.precision, gap, gap <= tolerance, np.array(history))
 
 

@@ -32,7 +32,8 @@ class PrecisionEstimate:
     converged : bool
         Whether `gap` is within the tolerance.
     gap : float
-        The largest violation of the optimality conditions, free of units.
+        The largest violation of the optimality conditions, free of units; or ten times the last
+        step's fall in the objective, if that is more.
     steps : int
         The number of steps in the final solve.
     objective : (steps + 1,) array

@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._threads import side_by_side
 from .._types import Floats
 from .dc import TOLERANCE, minimise
 from .likelihood import PrecisionLikelihood
@@ -72,11 +73,13 @@ class Folds:
 
     def graph(self, recipe: Graph, pilot: Trial[Independent], start: Trial) -> Trial[Graph]:
         """Try a graph, given the trial of its pilot, starting where an earlier trial ended."""
-        precisions = []
-        for train, scale, first in zip(self.train, pilot.precisions, start.precisions, strict=True):
-            penalty = recipe.penalty(train, 1 / scale.diagonal(), adaptive=True)
-            solution = minimise(train, penalty, first, _GRAPH_TOLERANCE, _GRAPH_STEPS)
-            precisions.append(solution.precision)
+
+        def solve(fold: int) -> Floats:
+            train, first = self.train[fold], start.precisions[fold]
+            penalty = recipe.penalty(train, 1 / pilot.precisions[fold].diagonal(), adaptive=True)
+            return minimise(train, penalty, first, _GRAPH_TOLERANCE, _GRAPH_STEPS).precision
+
+        precisions = side_by_side(solve, range(FOLDS), min(100.0 * len(recipe.levels) ** 3, 1e9))
         return Trial(recipe, precisions, self._scores(precisions))
 
     def _scores(self, precisions: list[Floats]) -> Floats:

@@ -5,14 +5,14 @@ z ~ N(0, I + R' K R), where K = T Q^-1 T' is r x r. Nothing here inverts H' D^-1
 either may be singular.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import blas
 
-from .._types import Floats, Ints
-from .matrices import cholesky
+from .._jit import jit
+from .._small_scale.cholesky.compiled_blas import invert_factor, product, triangular_product
+from .._types import Floats, Ints, NotPositiveDefinite
 
 
 def square_root(gram: Floats) -> tuple[Floats, Floats]:
@@ -69,33 +69,30 @@ class PrecisionLikelihood:
             return scaled @ scaled.T
         return covariance if self.mixing is None else self.mixing @ covariance @ self.mixing.T
 
-    def _groups(self, reduced: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
-        """Each group's replicates, its R, and the Cholesky factor of I + R' K R."""
-        for label in np.unique(self.group):
-            root = self.roots[label]
-            inner = root.T @ reduced @ root
-            inner.flat[:: len(inner) + 1] += 1
-            yield np.flatnonzero(self.group == label), root, cholesky(inner)
+    @cached_property
+    def _groups(self) -> tuple[Ints, Ints]:
+        """The replicates sorted by group, and where each group that has any starts among them."""
+        order = np.argsort(self.group, kind="stable")
+        return order, np.flatnonzero(np.diff(self.group[order], prepend=-1, append=-1))
+
+    def _solve(self, reduced: Floats, slope: bool) -> tuple[Floats, Floats, Floats]:
+        deviance, expected = np.empty(len(self.scores)), np.zeros(reduced.shape)
+        residuals = np.empty(self.scores.shape)
+        roots, scores, reduced = map(np.ascontiguousarray, (self.roots, self.scores, reduced))
+        (order, starts), outputs = self._groups, (deviance, expected, residuals)
+        if not _by_group(order, starts, self.group, roots, scores, reduced, slope, *outputs):
+            raise NotPositiveDefinite("The matrix is not positive definite.")
+        return deviance, expected, residuals
 
     def deviance(self, reduced: Floats) -> Floats:
         """-2 log density of each z given K, without the 2 pi."""
-        result = np.empty(len(self.scores))
-        for members, _, lower in self._groups(reduced):
-            white = blas.dtrsm(1.0, lower, self.scores[members].T, lower=True)
-            result[members] = 2 * np.log(lower.diagonal()).sum() + (white**2).sum(axis=0)
-        return result
+        return self._solve(reduced, False)[0]
 
     def evaluate(self, reduced: Floats) -> PrecisionEvaluation:
         """The mean deviance given K, with its slope."""
-        count = len(self.scores)
-        value, expected, residuals = 0.0, np.zeros_like(reduced), np.empty_like(self.scores)
-        for members, root, lower in self._groups(reduced):
-            white = blas.dtrsm(1.0, lower, self.scores[members].T, lower=True)
-            half = blas.dtrsm(1.0, lower, root.T, lower=True)
-            value += 2 * len(members) * np.log(lower.diagonal()).sum() + (white**2).sum()
-            expected += len(members) / count * (half.T @ half)
-            residuals[members] = white.T @ half
-        return PrecisionEvaluation(float(value) / count, expected, residuals / np.sqrt(count))
+        (deviance, expected, residuals), count = self._solve(reduced, True), len(self.scores)
+        value = float(deviance.mean())
+        return PrecisionEvaluation(value, expected / count, residuals / np.sqrt(count))
 
     def hat_trace(self, reduced: Floats) -> float:
         """The trace of the hat matrix given K, averaged over the replicates."""
@@ -136,3 +133,56 @@ class PrecisionLikelihood:
             cross += root @ self.scores[members].sum(axis=0)
         whiten = square_root(gram)[1]
         return self.scores - (whiten @ (cross @ whiten) @ self.roots)[self.group]
+
+
+@jit(error_model="numpy")
+def _by_group(
+    order: Ints,
+    starts: Ints,
+    group: Ints,
+    roots: Floats,
+    scores: Floats,
+    reduced: Floats,
+    slope: bool,
+    deviance: Floats,
+    expected: Floats,
+    residuals: Floats,
+) -> bool:
+    """With L L' = I + R' K R in each group: white = L^-1 z, and half = L^-1 R'.
+
+    Fills in each replicate's deviance and, with `slope`, its row white' half, and adds its
+    half' half to `expected`. False if there is no L.
+    """
+    r = len(reduced)
+    inverse, half = np.empty((r, r)), np.empty((r, r))
+    for g in range(len(starts) - 1):
+        members = order[starts[g] : starts[g + 1]]
+        root, k = roots[group[members[0]]], len(members)
+        product(1.0, reduced, False, root, False, 0.0, half)
+        product(1.0, root, True, half, False, 0.0, inverse)
+        for i in range(r):
+            inverse[i, i] += 1
+        if not invert_factor(inverse):
+            return False
+        white, rows, logdet = np.empty((r, k)), np.empty((k, r)), 0.0
+        for i in range(r):
+            logdet -= 2 * np.log(inverse[i, i])
+            for j in range(k):
+                white[i, j] = scores[members[j], i]
+            for j in range(r):
+                half[i, j] = root[j, i]
+        if not abs(logdet) < np.inf:
+            return False
+        triangular_product(1.0, inverse, False, white)
+        for j in range(k):
+            deviance[members[j]] = logdet
+            for i in range(r):
+                deviance[members[j]] += white[i, j] * white[i, j]
+        if slope:
+            triangular_product(1.0, inverse, False, half)
+            product(float(k), half, True, half, False, 1.0, expected)
+            product(1.0, white, True, half, False, 0.0, rows)
+            for j in range(k):
+                for i in range(r):
+                    residuals[members[j], i] = rows[j, i]
+    return True

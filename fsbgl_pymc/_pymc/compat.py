@@ -129,7 +129,9 @@ def _numba_function(op: PythonOp, node: Apply, **_: object) -> tuple[Callable[..
 @contextmanager
 def interpreted() -> Iterator[None]:
     """Make PyMC build its variables in double precision, and its functions without a compiler."""
+    flags: dict[str, object]
     flags = {"mode": INTERPRETED, "cxx": "", "floatX": "float64", "warn_float64": "ignore"}
+    flags |= {"traceback__limit": 0}  # PyTensor would record the stack for every variable
     with pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
         yield
 

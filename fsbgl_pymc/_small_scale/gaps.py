@@ -6,18 +6,21 @@ factorisation of its own, in which its missing locations are blocked out.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._types import Bools, Ints
 
 _BATCH_VALUES = 2**24
+_CHEAP_GAPS = 64
+"""So many cost less than the fixed price of a factorisation, however few the places."""
 _NONE = np.empty(0, np.int64)
 
 
 def few_gaps(n: int) -> int:
     """The most gaps in one replicate that are cheaper to solve for than to factor around."""
-    return max(8, min(n // 8, 4 * _BATCH_VALUES // n))
+    return max(8, min(_CHEAP_GAPS, 3 * n // 4), min(n // 8, 4 * _BATCH_VALUES // n))
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,17 @@ class Batch:
     """Other locations that some of these replicates lack."""
     groups: tuple[tuple[Ints, Ints], ...]
     """For each pattern of gaps, its replicates among `rows` and its locations among `gaps`."""
+
+    @cached_property
+    def packed(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """`groups` for compiled loops: where each one's replicates start, and all of them in a
+        row; then the same for its locations."""
+        members, gaps = zip(*self.groups, strict=True)
+        return (*_end_to_end(members), *_end_to_end(gaps))
+
+
+def _end_to_end(parts: tuple[Ints, ...]) -> tuple[Ints, Ints]:
+    return np.cumsum([0, *map(len, parts)]), np.concatenate(parts)
 
 
 def plan_batches(missing: Bools) -> list[Batch]:

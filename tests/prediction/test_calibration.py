@@ -65,7 +65,7 @@ def test_variance_factors_are_pooled_as_far_as_the_targets_are_alike(spread, lea
     rng = np.random.default_rng(1)
     errors = 2 * rng.normal(size=(60, 32)) * np.exp(spread * rng.normal(size=(60, 1)))
     errors[rng.random(errors.shape) < 0.1] = np.nan
-    found = calibration._variance_factors(errors**2)
+    found = calibration.shrunk_variances(errors**2)[0]
     np.testing.assert_allclose(found, variance_factors(errors), rtol=1e-10)
     kept = np.std(found) / np.std(np.nanmean(errors**2, axis=1))
     assert least <= kept <= most
@@ -105,6 +105,8 @@ def test_the_mean_and_the_sd_are_those_of_a_regression_on_the_errors_in_training
 
     weights, left = min(map(regressions, RIDGES), key=lambda found: np.nanmean(found[1] ** 2))
     assert np.nanmean(left**2) < np.nanmean(errors**2)
+    # The first target follows its neighbour so closely that it alone takes the weakest penalty.
+    weights[0], left[0] = (part[0] for part in regressions(RIDGES[0]))
     correction = np.column_stack([features(k)[60:] @ w for k, w in enumerate(weights)])
     factors = variance_factors(left)
     assert factors[1] > 3 * np.median(factors)

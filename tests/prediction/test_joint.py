@@ -28,6 +28,8 @@ from prediction_cases import (
 import fsbgl_pymc as fs
 from fsbgl_pymc._prediction import simulation
 
+pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
+
 UNIT_DRAWS = 900
 
 

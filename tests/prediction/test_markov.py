@@ -22,6 +22,8 @@ from test_joint import moments_of_draws
 
 import fsbgl_pymc as fs
 
+pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
+
 EVERY = fs.Vecchia(neighbours=120)
 MAPS = {"scale": varying_scale, "mean": varying_mean}
 GAPS = np.array([0, 0.1, 0.6])[:, None]

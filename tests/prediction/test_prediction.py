@@ -35,6 +35,8 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._prediction import system
 from fsbgl_pymc._prediction.kriging import Conditioner
 
+pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
+
 
 @pytest.fixture
 def engines_used(monkeypatch):

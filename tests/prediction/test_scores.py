@@ -25,6 +25,8 @@ import fsbgl_pymc as fs
 from fsbgl_pymc import _memory
 from fsbgl_pymc._geometry import spatial_blocks
 
+pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
+
 MAPS = {"scale": varying_scale, "mean": varying_mean}
 MODEL, COARSE, FINE = Model.on(True, **MAPS), globe(), globe(7, 10, seed=1)
 

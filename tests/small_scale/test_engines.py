@@ -25,6 +25,8 @@ from fsbgl_pymc._small_scale import Compact, Kernel, Lags, Reach, affordable_sup
 from fsbgl_pymc._small_scale.cholesky import cholmod
 from fsbgl_pymc._types import NotPositiveDefinite
 
+pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
+
 SPHERE, PLANE = Geometry(True), Geometry(False, "m")
 
 
@@ -260,3 +262,12 @@ def test_what_will_not_fit_is_refused_and_the_default_bound_fits(monkeypatch):
     bound = affordable_support(PLANE, points, False, 0.5)
     assert bound < roomy
     assert choose_engine("auto", PLANE, points, bound).engine.size == 5000
+
+
+def test_few_places_share_one_factor_whatever_their_gaps(monkeypatch):
+    monkeypatch.undo()
+    points = np.random.default_rng(0).random((60, 2))
+    case = Case.make(PLANE, points, 0.6, gaps=[0.0, 0.2, 0.4, 0.6], scaled=True)
+    (batch,) = case.likelihood("banded").batches
+    assert not len(batch.blocked) and max(len(gaps) for _, gaps in batch.groups) > 30
+    check_density_and_gradient(case, "banded")

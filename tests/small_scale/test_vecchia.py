@@ -11,6 +11,8 @@ from fsbgl_pymc._algebra import Likelihood, System, leave_one_out
 from fsbgl_pymc._maps.sites import Sites
 from fsbgl_pymc._small_scale import Markov, Reach
 
+pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
+
 GAPS = [0, 0.03, 0.5, 0.5]
 
 
