@@ -13,7 +13,6 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 myst_heading_anchors = 3
 default_role = "code"
 highlight_language = "python"
-smartquotes = False
 
 html_theme = "furo"
 html_show_copyright = html_copy_source = False
@@ -21,10 +20,9 @@ html_theme_options = {"top_of_page_buttons": []}
 
 add_module_names = False
 autodoc_member_order = "groupwise"
-autodoc_preserve_defaults = True
 autodoc_typehints = "none"
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 copybutton_exclude = ".gp, .go"

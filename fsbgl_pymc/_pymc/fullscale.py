@@ -178,7 +178,7 @@ class FullScale:
     def prior(
         self, name: str, at: PlacesLike, mu: VaryingLike = 0, *, replicates: int | None = None
     ) -> TensorVariable:
-        """A latent field for any likelihood, as a function of standard normals, `name`_normals.
+        """A latent field for any likelihood, as a function of standard normals, `{name}_normals`.
 
         Default priors are for a variance near 1. With engine="auto", the small scale is exact at
         up to 300 places, and Vecchia's beyond.
