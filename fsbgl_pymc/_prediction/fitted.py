@@ -106,13 +106,19 @@ class FittedModel(ABC):
             truth = None if truth is None else timing.as_array(truth)
             source = at if truth is None else truth
             asked = timing.times_in(source, clock.dim, scalar=truth is not None)
-            if asked is not None:
+            if asked is not None and given is not None:
                 given = self._reaching(clock, given, predictors, asked, what)
             if predictors is None:
                 truth, late_truth = None, truth
-        on = self._dated(
-            self._read(given, predictors, truth=truth, lazy=lazy, what=what), asked, what
-        )
+        on = self._read(given, predictors, truth=truth, lazy=lazy, what=what)
+        if clock is not None and asked is not None and given is None and predictors is None:
+            assert isinstance(on.given, Fields)
+            own = labels(clock.dim, on.given.replicates.coords)
+            if len(more := timing.absent(clock, own, asked, "the training fields")):
+                if self._regressed is not None:
+                    raise conditions.missing_predictors(self._regressed, "other times")
+                on = replace(on, given=timing.extended(on.given, clock.dim, more))
+        on = self._dated(on, asked, what)
         if late_truth is not None:
             return replace(on, truth=arguments.match_replicates(late_truth, on.replicates))
         return on
@@ -120,24 +126,19 @@ class FittedModel(ABC):
     def _reaching(
         self,
         clock: Clock,
-        given: FieldsLike | None,
+        given: FieldsLike,
         predictors: PredictorsLike | None,
         asked: pd.Index,
         what: str,
-    ) -> FieldsLike | None:
+    ) -> FieldsLike:
         """`given`, with empty fields at the times that it lacks, if any predictors have those."""
-        if given is None and predictors is not None:
-            return None
         if predictors is not None:
             own = (labels(clock.dim, x.array.coords.variables) for x in listed(predictors))
             if any(len(timing.absent(clock, x, asked, "the predictors")) for x in own):
                 return given
         terrain = [one.name for one in self._training.places.terrain]
-        training = (self._transformed.fields if self._transformed else self._training).to_xarray
-        array = training() if given is None else timing.as_array(as_coordinates(given, terrain))
+        array = timing.as_array(as_coordinates(given, terrain))
         more = timing.absent(clock, labels(clock.dim, array.coords.variables), asked, what)
-        if len(more) and given is None and self._regressed is not None:
-            raise conditions.missing_predictors(self._regressed, "other times")
         return timing.padded(array, clock.dim, more) if len(more) else given
 
     def _dated(self, on: Conditions, asked: pd.Index | None, what: str) -> Conditions:

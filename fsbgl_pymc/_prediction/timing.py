@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .._aliases import FieldsLike
-from .._data import Replicates, read_fields
+from .._data import Fields, Replicates, read_fields
 from .._data.datasets import pick_variable
 from .._data.times import Clock, Steps, index_of, labels
 from .._types import Floats, Ints
@@ -121,6 +121,16 @@ def padded(array: xr.DataArray, dim: str, more: pd.Index) -> xr.DataArray:
     )
     longer[dim].attrs, longer.encoding = attrs, array.encoding
     return longer
+
+
+def extended(fields: Fields, dim: str, more: pd.Index) -> Fields:
+    """The same for fields that have been read, which keep their places."""
+    old = fields.replicates
+    rows = xr.DataArray(np.arange(old.count).reshape(old.shape), old.coords, old.dims)
+    rows = padded(rows, dim, more).fillna(-1).astype(int)
+    values = np.vstack([fields.values, np.full(len(fields.places), np.nan)])[rows.values.ravel()]
+    coords = {name: x.to_base_variable() for name, x in rows.coords.variables.items()}
+    return replace(fields, values=values, replicates=replace(old, shape=rows.shape, coords=coords))
 
 
 def _positions(times: Floats, wanted: Floats) -> Ints:

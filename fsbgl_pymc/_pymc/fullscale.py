@@ -1,5 +1,6 @@
 """The model as one line of a PyMC model."""
 
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
@@ -7,9 +8,12 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from .._algebra import Likelihood
+from .._algebra.series import are_few
 from .._aliases import BasisLike, DistanceUnit, FieldsLike, Matrix, PenaltyLike, PlacesLike
 from .._bases import Basis
 from .._data import Fields, check_training, read_fields
+from .._data.times import Clock
 from .._graph import PrecisionEstimate, estimate_precision
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._prediction import inputs
@@ -17,13 +21,15 @@ from .._small_scale import EngineLike
 from .._threads import single_blas_thread
 from .._types import Floats, warn
 from . import compat
-from .covariances import Covariance
+from .autoregression import Autoregression
+from .covariances import Covariance, Parameter
 from .latent.field import LatentField, blank_fields, latent_structure
 from .latent.posterior import LatentPosterior
 from .matern_family import CovarianceLike, as_covariance
 from .observation import Observation
 from .ops import is_constant
 from .posterior import DrawsLike, Posterior, posterior_draws
+from .priors import Parameters
 from .structure import Structure, VaryingLike, require_known
 from .varying import Varying
 
@@ -57,6 +63,13 @@ class FullScale:
         whose `terrain_ranges` take your priors. With a basis and several replicates, each is also
         a last function of the basis, which `precision` must count. A drift in the mean is yours
         to write, as in `mu=lambda points, elevation: slope * elevation`.
+    time : str, optional
+        The dimension along which fields follow each other, as in `fit`: anomaly[t] = phi
+        anomaly[t - 1] + innovation[t]. The covariance above is then the innovation's. Gaps are
+        integrated out exactly, which is slow with more than some 200 in each field.
+    phi : optional
+        With `time`, the correlation over the usual step, from 0 to below 1: a number, a prior or
+        an expression. By default it is uniform.
     engine : {"auto", "zonal", "banded", "cholmod", "dense", "vecchia"} or Vecchia
         How D is factored. All but Vecchia's are exact, and give the same answer. "auto" is exact
         unless that would not fit in memory, or be slow for a covariance with no support.
@@ -104,6 +117,8 @@ class FullScale:
         *,
         scale: VaryingLike | None = None,
         terrain: TerrainLike | None = None,
+        time: str | None = None,
+        phi: Parameter = None,
         engine: EngineLike = "auto",
         unit: DistanceUnit | None = None,
     ) -> None:
@@ -111,6 +126,9 @@ class FullScale:
         empty = isinstance(precision, np.ndarray) and not precision.size
         if basis is None and precision is not None and not empty:
             raise ValueError("`precision` belongs to a basis. Give one, or leave precision out.")
+        if time is None and phi is not None:
+            raise ValueError("`phi` belongs to `time`. Name that dimension, or leave phi out.")
+        self._time, self._phi = time, phi
         self._basis, self._precision, self._cov = basis, precision, as_covariance(cov)
         self._nugget, self._scale, self._engine, self._unit = nugget, scale, engine, unit
         self._terrain = named(terrain)
@@ -125,7 +143,7 @@ class FullScale:
         *,
         errors: VaryingLike | None = None,
     ) -> TensorVariable:
-        """Observe independent replicates of the field, with the coefficients integrated out.
+        """Observe replicates, independent but for `time`, with the coefficients integrated out.
 
         Parameters
         ----------
@@ -142,7 +160,8 @@ class FullScale:
         -------
         TensorVariable
             The observed variable: replicate dimensions first, and a log density for each
-            replicate. A second call observes more fields with the same parameters.
+            replicate; with `time`, given the earlier ones. A second call observes more fields
+            with the same parameters, and independent of the first.
 
         Examples
         --------
@@ -170,6 +189,12 @@ class FullScale:
             free=False,
         )
         observation = Observation.of(name, structure, data, precision, mu, self._scale, errors)
+        observation = replace(observation, time=self._autoregression(name, observation))
+        if observation.time and not are_few(observation.series.missing[observation.series.rows].T):
+            warn(
+                "With `time`, each gradient costs the cube of the gaps in a field, and these have "
+                "many. fs.fit(fields, time=...) is fast with any number."
+            )
         variable = observation.observe(name)
         self._observations[name] = observation
         return variable
@@ -222,6 +247,7 @@ class FullScale:
         scale = None if self._scale is None else _known(blank, "scale", self._scale, 1.0)
         structure = latent_structure(blank, scale, basis, cov, nugget, self._engine)
         field = LatentField.on(name, structure, blank, precision, mu, self._scale)
+        field = replace(field, time=self._autoregression(name, field))
         variable = field.register(name)
         self._observations[name] = field
         return variable
@@ -236,6 +262,16 @@ class FullScale:
         noisy = (o for o in earlier if not (isinstance(o, LatentField) and o.jittered))
         first, nugget = earlier[0], next((o.nugget.value for o in noisy), self._nugget)
         return first.structure.basis, first.precision, first.cov, nugget
+
+    def _autoregression(self, name: str, new: Observation) -> Autoregression | None:
+        """That of this model's earlier fields, if it has any, so that phi keeps its step."""
+        if self._time is None:
+            return None
+        clock = Clock.of(self._time, new.fields.replicates)
+        if earlier := [o.time for o in self._observations.values() if o.model is new.model]:
+            return earlier[0]
+        phi = pm.Uniform.dist(0.0, 1.0) if self._phi is None else self._phi
+        return Autoregression.of(clock, Parameters(name, new.structure.scales).resolve("phi", phi))
 
     def _observation(self, name: str | None) -> Observation:
         names = list(self._observations)
@@ -287,7 +323,8 @@ class FullScale:
         at
             Anything with spatial coordinates.
         given : optional
-            The fields to condition on, by default the observed ones, or the latent field.
+            The fields to condition on, by default the observed ones, or the latent field. The
+            variable lies at their times: for others, use `posterior`.
         pred_noise : bool
             Add the nugget.
         observed : str, optional
@@ -365,9 +402,18 @@ class FullScale:
                 "`precision` a prior, and sample it with the rest."
             )
         point = {name: np.median(x, axis=0) for name, x in posterior_draws(draws).items()}
-        terms, values = Posterior(observation, point).training_terms()
+        posterior, structure = Posterior(observation, point), observation.structure
+        terms, values = posterior.training_terms()
+        if observation.time is not None:
+            phi = float(posterior.evaluate([observation.phi], 1)[0][0])
+            values = observation.series.innovations(terms, phi, values) * np.sqrt(1 - phi**2)
+            assert terms.scale is not None
+            scale, precision = terms.scale * np.sqrt(1 - phi**2), terms.precision / (1 - phi**2)
+            terms = replace(terms, scale=scale, precision=precision)
+            complete = Likelihood(structure.likelihood.system, np.isnan(values))
+            structure = replace(structure, likelihood=complete)
         estimate = estimate_precision(
-            observation.structure.projection(terms, values),
+            structure.projection(terms, values),
             penalty,
             start=np.diag(terms.precision) if terms.precision.ndim == 1 else terms.precision,
             n_parameters=sum(point[v.name].size for v in observation.small_scale_variables()),

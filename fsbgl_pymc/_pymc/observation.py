@@ -1,6 +1,6 @@
 """One observed set of fields inside a PyMC model, with every term of its covariance resolved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +10,17 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .._algebra import SiteValues
+from .._algebra.series import Chain, SeriesLikelihood
 from .._aliases import Matrix
 from .._data import Fields, Places
 from .._maps.sites import Sites
 from .._prediction import Component, KrigingSystem
+from .._prediction.series import draw_series
 from .._prediction.simulation import Simulator
+from .._prediction.timing import Timeline
 from .._small_scale import Kernel, Lags
 from .._types import Floats
+from .autoregression import Autoregression, SeriesDensity
 from .covariances import Covariance, as_float
 from .kernels import kernel_inputs
 from .ops import LogDensity, as_terms
@@ -47,6 +51,8 @@ class Observation:
     nugget: Varying
     scale: Varying | None
     errors: Varying | None
+    time: Autoregression | None = field(default=None, kw_only=True)
+    """With it the terms above are an innovation's, and the inputs below those of a whole field."""
 
     @classmethod
     def of(
@@ -85,19 +91,33 @@ class Observation:
     def density(self) -> LogDensity:
         return LogDensity(self.structure.likelihood, self.structure.lags)
 
+    @cached_property
+    def series(self) -> SeriesLikelihood:
+        assert self.time is not None
+        return self.time.likelihood(self.structure.likelihood, self.fields.replicates)
+
+    @property
+    def phi(self) -> TensorVariable:
+        return as_float(0.0) if self.time is None else self.time.phi
+
     @property
     def prediction_lags(self) -> Lags:
         return Lags.covering(self.structure.lags.longest, axes=self.structure.lags.axes)
 
     def shared_inputs(self, lags: Lags) -> list[TensorVariable]:
         """The kernel's values, its support and the precision."""
-        return [*kernel_inputs(self.cov, lags, self.fields.places), as_float(self.precision)]
+        precision = as_float(self.precision)
+        if self.time is not None:
+            precision = precision * self.time.fresh
+        return [*kernel_inputs(self.cov, lags, self.fields.places), precision]
 
     def local_inputs(self, places: Places, observed: bool = True) -> list[TensorVariable]:
         """The mean, the nugget, the scale (0-d for none) and the measurement's variance."""
         scale, errors = as_float(1.0), as_float(0.0)
         if self.scale is not None:
             scale = self.scale.at(places) * np.ones(len(places))
+        if self.time is not None:
+            scale = scale / pt.sqrt(self.time.fresh) * np.ones(len(places))
         if self.errors is not None and observed:
             errors = self.errors.at(places) ** 2
         return [self.mu.at(places), self.nugget.at(places), scale, errors]
@@ -132,16 +152,24 @@ class Observation:
             self.structure.lags,
             replicates.count,
         )
-        unseen = np.isnan(self.fields.values).all(axis=0)
+        unseen, inputs = np.isnan(self.fields.values).all(axis=0), self.density_inputs()
+        steps = in_series = None
+        if self.time is not None:
+            steps = self.time.clock.steps(replicates, "the fields")
+            in_series, inputs = SeriesDensity(self.series, lags), [*inputs, self.phi]
 
         def logp(
             value: TensorVariable, mean: TensorVariable, *terms: TensorVariable
         ) -> TensorVariable:
             values = pt.take(value.reshape((count, places.index.size)), cells, axis=1)
-            return density(values - mean, *terms)[0].reshape(replicates.shape)
+            found = (in_series or density)(values - mean, *terms, return_list=True)
+            return found[0].reshape(replicates.shape)
 
         def sample(rng: np.random.Generator, mean: Floats, *terms: Floats) -> Floats:
             normals = rng.standard_normal((count, system.engine.size + system.rank))
+            if steps is not None:
+                chain, terms = Chain(steps.lags, float(terms[-1])), terms[:-1]
+                normals[steps.order] = chain.colour(normals.T).T
             fields = np.full((count, len(places)), np.nan)
             fields[:, system.used] = mean + system.draw(as_terms(lags, *terms), normals)
             fields[:, unseen] = np.nan
@@ -150,7 +178,7 @@ class Observation:
         data = places.scatter(self.fields.values).reshape(*replicates.shape, *places.index.shape)
         # As a tensor, the gaps are ours to handle; as an array, PyMC would sample each one.
         options = {"logp": logp, "observed": pt.constant(data)}
-        return random_fields(name, places, replicates, sample, self.density_inputs(), **options)
+        return random_fields(name, places, replicates, sample, inputs, **options)
 
     def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> TensorVariable:
         """Register the fields at other places, as a variable to draw from the posterior."""
@@ -160,13 +188,19 @@ class Observation:
             Sites(at.geometry, given.places.points),
         )
         basis, small_scale = structure.basis, structure.small_scale
+        line = self.time and Timeline.of(self.time.clock, given.replicates, None, "`given`")
 
         def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
             theta, support, precision = (np.array(array) for array in arrays[:3])
             kernel = Kernel(lags, theta, float(support))
-            component = Component(kernel, precision, as_local(*arrays[3:7]), as_local(*arrays[7:]))
+            own, new = as_local(*arrays[3:7]), as_local(*arrays[7:11])
+            component = Component(kernel, precision, own, new, phi=float(arrays[11]))
             system = KrigingSystem(sites, at.points, basis, small_scale, (component,), joint=True)
-            fields = Simulator(system).draw(given.values, 1, latent, rng.spawn(len(given.values)))
+            rngs = rng.spawn(len(given.values))
+            if isinstance(line, Timeline):
+                fields = draw_series(system, given.values[None], line.timing(), 1, latent, rngs)
+            else:
+                fields = Simulator(system).draw(given.values, 1, latent, rngs)
             return at.scatter(fields[0]).reshape(len(given.values), -1)
 
         def logp(*_: TensorVariable) -> None:
@@ -179,4 +213,4 @@ class Observation:
         if (holes := np.isnan(at.points).any(axis=1)).any():  # they have no terrain
             mean = pt.switch(holes, np.nan, mean)
         inputs = [*self.shared_inputs(lags), *self.local_inputs(given.places), mean, *others]
-        return random_fields(name, at, given.replicates, sample, inputs, logp=logp)
+        return random_fields(name, at, given.replicates, sample, [*inputs, self.phi], logp=logp)

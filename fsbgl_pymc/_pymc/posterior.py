@@ -71,6 +71,7 @@ class Posterior(Predictor, Assessor):
     def __init__(self, observation: Observation, source: DrawsLike) -> None:
         self._observation, self._draws = observation, posterior_draws(source)
         self._training = observation.fields
+        self._clock = None if observation.time is None else observation.time.clock
 
     def evaluate(self, outputs: list[TensorVariable], count: int) -> list[list[Floats]]:
         """The values of some of the model's expressions, at each of some posterior draws.
@@ -126,9 +127,10 @@ class Posterior(Predictor, Assessor):
             drawn = self.evaluate(observation.local_inputs(places, observed), count)
             return [as_local(*values) for values in drawn]
 
-        drawn = self.evaluate(observation.shared_inputs(lags), count)
+        drawn = self.evaluate([*observation.shared_inputs(lags), observation.phi], count)
         every = zip(drawn, shared_maps(site_values, len(drawn)), strict=True)
+        basis, small_scale = structure.basis, structure.small_scale
         return [
-            Model(structure.basis, q, structure.small_scale, Kernel(lags, theta, float(end)), maps)
-            for (theta, end, q), maps in every
+            Model(basis, q, small_scale, Kernel(lags, theta, float(end)), maps, phi=float(phi))
+            for (theta, end, q, phi), maps in every
         ]

@@ -9,5 +9,14 @@ from .chain import Chain
 from .direct import DirectGaps, are_few
 from .gaps import Gaps, SpatialPrecision
 from .iterative import IterativeGaps
+from .likelihood import SeriesLikelihood
 
-__all__ = ["Chain", "DirectGaps", "Gaps", "IterativeGaps", "SpatialPrecision", "are_few"]
+__all__ = [
+    "Chain",
+    "DirectGaps",
+    "Gaps",
+    "IterativeGaps",
+    "SeriesLikelihood",
+    "SpatialPrecision",
+    "are_few",
+]

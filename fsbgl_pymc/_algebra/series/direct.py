@@ -41,7 +41,7 @@ class DirectGaps(Gaps):
         for run in (slice(start, start + _RUN) for start in range(0, count, _RUN)):
             self._among[:, run] = precision.columns(self.places[run])[self.places]
 
-    def _block(self, t: int, u: int) -> Floats:
+    def block(self, t: int, u: int) -> Floats:
         return self._among[np.ix_(self.gaps[t], self.gaps[u])]
 
     @cached_property
@@ -49,9 +49,9 @@ class DirectGaps(Gaps):
         """G_t, and the gain -G_(t-1) A[t - 1, t] that carries a solution back from t."""
         found, last = [], np.empty((0, 0))
         for t, below in enumerate(self.chain.below):
-            schur, gain = self.chain.diagonal[t] * self._block(t, t), np.empty((0, 0))
+            schur, gain = self.chain.diagonal[t] * self.block(t, t), np.empty((0, 0))
             if t:
-                link = below * self._block(t - 1, t)
+                link = below * self.block(t - 1, t)
                 gain = -last @ link
                 schur += link.T @ gain
             last = _inverse(schur)

@@ -34,6 +34,30 @@ def fillings(
     )
 
 
+def _has_rows(mean: Floats) -> bool:
+    return mean.ndim == 2 and len(mean) > 1
+
+
+def _without_row_means(component: Component, missing: Bools) -> tuple[Component, Component]:
+    """A mean that differs by field is kept apart: the component less it, and with it by row.
+
+    At the sites it is needed only for the fields that have data.
+    """
+    given, target, kept = component.given, component.target, ~missing.all(axis=1)
+    if not (_has_rows(given.mean) or _has_rows(target.mean)):
+        return component, component
+    if _has_rows(target.mean) and len(target.mean) != len(missing):
+        raise ValueError(
+            f"The model's mean has a row for each of {len(target.mean)} fields, and so none for "
+            "other times. Subtract it from the fields, and add it to the result."
+        )
+    if _has_rows(given.mean) and len(given.mean) == kept.sum():
+        given = replace(given, mean=given.mean[(np.cumsum(kept) - 1).clip(min=0)])
+    zero = np.array(0.0)
+    centred = replace(component, given=replace(given, mean=zero), target=replace(target, mean=zero))
+    return centred, replace(component, given=given)
+
+
 class Filling:
     """Arrays of series are (places, copies, times), over the fields that have data, in order."""
 
@@ -46,7 +70,8 @@ class Filling:
         timing: Timing,
         few: bool,
     ) -> None:
-        self.system, self.component, self.conditioner = system, component, conditioner
+        self.system, self.conditioner = system, conditioner
+        self.component, self._by_row = _without_row_means(component, missing)
         self.missing, self.timing, self._few = missing, timing, few
         self.used, kept = conditioner.system.used, ~missing.all(axis=1)
         kept[0] |= not kept.any()
@@ -105,14 +130,17 @@ class Filling:
     def means(self, values: Floats) -> Floats:
         """(S, wanted, m), from (S, N, n) values that all have the same gaps."""
         system, component, (targets, places, gaps) = self.system, self.component, self.own
-        residuals = np.array([system.residuals(component, one) for one in values])
+        residuals = np.array([system.residuals(self._by_row, one) for one in values])
         filled = self.filled(residuals, MEAN_ERROR)
         fields = self.at_sites(filled) + component.given.mean
         means = system.predict(component, self.conditioner, fields, variance=False).mean
         means = means.reshape(len(values), -1, means.shape[1])
         own = fields[:, self.used[places]].reshape(*means.shape[:2], -1)
         means[..., targets] = np.where(gaps, own, means[..., targets])
-        return means
+        if self._by_row is component:
+            return means
+        mean = self._by_row.target.mean
+        return means + (mean[self.timing.wanted] if _has_rows(mean) else mean)
 
     def probes(self) -> Floats:
         """A complete field at its mean; and an empty one, if any wanted field is."""

@@ -118,6 +118,8 @@ class LatentField(Observation):
     def anomalies(self) -> TensorVariable:
         """f - mu, (replicates, places)."""
         structure, places, normals = self.structure, self.fields.places, as_float(self.normals)
+        if self.time is not None:
+            normals = self.time.colour(normals, self.fields.replicates)
         _, nugget, scale, _ = super().local_inputs(places)
         kernel, support, precision = self.shared_inputs(structure.lags)
         z, u = normals[:, : len(places)], normals[:, len(places) :]
@@ -125,7 +127,7 @@ class LatentField(Observation):
             small = pt.sqrt(nugget) * z
         else:
             small = Correlate(self._roots, structure.lags)(z, kernel, support, nugget)
-        if self.scale is not None:
+        if scale.ndim:
             small = pt.switch(scale > 0, scale, np.nan) * small
         if (basis := structure.basis) is None:
             return small
