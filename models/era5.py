@@ -1,7 +1,8 @@
 """Downscale hourly ERA5 temperature over Britain and Ireland, from points and from cell averages.
 
 The data are from ECMWF's ERA5 reanalysis (Hersbach et al., 2020), and contain modified Copernicus
-Climate Change Service information.
+Climate Change Service information. Download era5-2mt-2019-03-uk.grib from
+https://github.com/pydata/xarray-data.
 """
 
 from collections.abc import Sequence

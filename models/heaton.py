@@ -1,4 +1,7 @@
-"""Fill the cloud gaps of one satellite field: the competition of Heaton et al. (2019)."""
+"""Fill the cloud gaps of one satellite field: the competition of Heaton et al. (2019).
+
+Download AllSatelliteTemps.RData from https://github.com/finnlindgren/heatoncomparison.
+"""
 
 import argparse
 import sys

@@ -1,7 +1,8 @@
 """Winter temperature over Iberia from a reanalysis: downscaling with predictors.
 
 The fine fields are E-OBS, from the ECA&D project, and the predictors are NCEP's reanalysis, as the
-Santander Meteorology Group publishes them.
+Santander Meteorology Group publishes them. Download the files EOBS_Iberia_*.rda and
+NCEP_Iberia_*.rda from https://github.com/SantanderMetGroup/climate4R.datasets.
 """
 
 import argparse

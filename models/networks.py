@@ -2,6 +2,9 @@
 
 The Croatian and Catalan data, and their folds, are those of Sekulic, Kilibarda, Heuvelink, Nikolic
 and Bajat (2020). The German PM10 data are from AirBase, as the R package gstat publishes them.
+Download prcp_catalonia/temp_data or temp_croatia/temp_data from
+https://github.com/AleksandarSekulic/RFSI, or data/DE_RB_2005.rda from
+https://github.com/r-spatial/gstat.
 """
 
 import warnings

@@ -1,7 +1,8 @@
 """Reconstruct monthly sea surface temperature anomalies of the tropical Pacific from a few cells.
 
 The data are from NOAA's Climate Prediction Center, as published with Wikle, Zammit-Mangion and
-Cressie (2019), Spatio-Temporal Statistics with R, in the R package STRbook (GPL).
+Cressie (2019), Spatio-Temporal Statistics with R, in the R package STRbook (GPL). Download
+SSTdata.rda, SSTlandmask.rda and SSTlonlat.rda from data/ in https://github.com/andrewzm/STRbook.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""Daily minimum temperature at 4,577 stations: predict a tenth of them from the rest."""
+"""Daily minimum temperature at 4,577 stations: predict a tenth of them from the rest.
+
+The data are Krock, Kleiber and Becker's. Download tmin.RData from
+https://github.com/mlkrock/BasisGraphicalLasso.
+"""
 
 from . import datasets, downscaling
 

@@ -1,4 +1,7 @@
-"""Stations over terrain, and rain gauges: each fold of stations is predicted from the others."""
+"""Stations over terrain, and rain gauges: each fold of stations is predicted from the others.
+
+`models.networks` says whose the data are, and where they are published.
+"""
 
 import argparse
 import sys

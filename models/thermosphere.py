@@ -1,4 +1,7 @@
-"""Fit every model of the paper to the authors' thermosphere sample, and compare them."""
+"""Fit every model of the paper to the authors' thermosphere sample, and compare them.
+
+Download data/testdata.mat from https://github.com/mfleduc/FullScaleBGL.
+"""
 
 import argparse
 import sys
