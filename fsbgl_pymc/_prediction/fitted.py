@@ -106,9 +106,10 @@ class FittedModel(ABC):
             truth = None if truth is None else timing.as_array(truth)
             source = at if truth is None else truth
             asked = timing.times_in(source, clock.dim, scalar=truth is not None)
-            if asked is not None and given is not None:
-                given = self._reaching(clock, given, predictors, asked, what)
-            if predictors is None:
+            free = predictors is None
+            if asked is not None and given is not None and _cover(predictors, clock, asked):
+                given, free = self._reaching(clock, given, asked, what), True
+            if free:  # or else `truth` is paired with the predictors
                 truth, late_truth = None, truth
         on = self._read(given, predictors, truth=truth, lazy=lazy, what=what)
         if clock is not None and asked is not None and given is None and predictors is None:
@@ -123,19 +124,8 @@ class FittedModel(ABC):
             return replace(on, truth=arguments.match_replicates(late_truth, on.replicates))
         return on
 
-    def _reaching(
-        self,
-        clock: Clock,
-        given: FieldsLike,
-        predictors: PredictorsLike | None,
-        asked: pd.Index,
-        what: str,
-    ) -> FieldsLike:
-        """`given`, with empty fields at the times that it lacks, if any predictors have those."""
-        if predictors is not None:
-            own = (labels(clock.dim, x.array.coords.variables) for x in listed(predictors))
-            if any(len(timing.absent(clock, x, asked, "the predictors")) for x in own):
-                return given
+    def _reaching(self, clock: Clock, given: FieldsLike, asked: pd.Index, what: str) -> FieldsLike:
+        """`given`, with empty fields at the times that it lacks."""
         terrain = [one.name for one in self._training.places.terrain]
         array = timing.as_array(as_coordinates(given, terrain))
         more = timing.absent(clock, labels(clock.dim, array.coords.variables), asked, what)
@@ -192,3 +182,10 @@ class FittedModel(ABC):
     def _refined(self, system: KrigingSystem, middle: Model, use: Use) -> KrigingSystem:
         """The system with whatever the training fields can add to it."""
         return system
+
+
+def _cover(predictors: PredictorsLike | None, clock: Clock, asked: pd.Index) -> bool:
+    """Whether any predictors have all the times that are asked for."""
+    every = [] if predictors is None else listed(predictors)
+    own = (labels(clock.dim, x.array.coords.variables) for x in every)
+    return not any(len(timing.absent(clock, x, asked, "the predictors")) for x in own)

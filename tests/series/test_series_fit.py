@@ -170,6 +170,8 @@ def test_time_combines_with_the_other_options():
     fit = fs.fit(fields, predictors=coarse[:40], **quick)
     found = fit.predict(ahead, fields, predictors=coarse)
     assert found["sd"].shape == (2, 30) and (found["sd"][1] > found["sd"][0]).all()
+    expected = float(np.sqrt(((found["mean"] - ahead) ** 2).mean()))
+    assert fit.score(ahead, fields, predictors=coarse)["rmse"] == pytest.approx(expected)
     with pytest.raises(ValueError, match="needs them for other times"):
         fit.predict(ahead)
 
