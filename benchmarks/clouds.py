@@ -3,8 +3,8 @@
 Name some of the parts to run only those: python -m benchmarks.clouds sea days
 """
 
-import sys
-import tracemalloc
+import argparse
+import resource
 import warnings
 
 import numpy as np
@@ -13,10 +13,11 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import fsbgl_pymc as fs
+from models import clouds, era5
 
-from .common import direct_seconds, seconds, table
+from .common import alone, direct_seconds, seconds, table
 
-PHI, TRIALS = 0.9, 60
+PHI, TRIALS = 0.9, 40
 
 
 def weather(times: int, rows: int, columns: int, seed: int = 0, phi: float = PHI) -> xr.DataArray:
@@ -48,9 +49,11 @@ def against_complete(name: str, whole: xr.DataArray, gappy: xr.DataArray, time: 
     table(header, [[name, "yes" if time else "no", without, with_gaps, with_gaps / without]])
 
 
-def grid(time: str | None) -> None:
-    whole = weather(240, 32, 48)
-    against_complete("240 of 32 x 48, half hidden", whole, clouded(whole, 3), time)
+def grid(time: str | None, path: str | None) -> None:
+    """The fields and the clouds of `models.clouds`, or simulated fields of that size."""
+    whole = weather(clouds.HOURS, 32, 48) if path is None else era5.read(path)[: clouds.HOURS]
+    name = f"240 of 32 x 48, {'simulated' if path is None else 'ERA5'}, half hidden"
+    against_complete(name, whole, whole.where(~clouds.clouds(whole.shape)), time)
 
 
 def stations() -> None:
@@ -73,16 +76,20 @@ def sea() -> None:
 
 
 def days() -> None:
-    """Memory is what NumPy allocates at the peak."""
+    """At 4,800 cells. Memory is the rise of the process's peak."""
     rows = []
-    for count in (24, 240):
-        fields = clouded(weather(count, 32, 48), 3)
-        tracemalloc.start()
-        taken = seconds(lambda fields=fields: fill(fields, "time"))
-        rows.append([count, taken, tracemalloc.get_traced_memory()[1] / 1e6])
-        tracemalloc.stop()
+    for count in (10, 100):
+        (taken, before), peak = alone(_fill_days, count)
+        rows.append([count, taken, 1000 * (peak - before)])
     growth = ["Ratio", *(np.divide(rows[1], rows[0])[1:].tolist())]
     table(["Days", "Time (s)", "Memory (MB)"], [*rows, growth])
+
+
+def _fill_days(count: int) -> tuple[float, float]:
+    warm_up()
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    fields = clouded(weather(count, 60, 80), 5)
+    return seconds(lambda: fill(fields, "time")), before
 
 
 def coefficient() -> None:
@@ -111,24 +118,32 @@ def _standard_error(seed: int, share: float) -> float:
     return float((draws.mean() - scipy.special.logit(phi)) / draws.std())
 
 
-PARTS = {
-    "grid": lambda: grid("time"),
-    "independent": lambda: grid(None),
-    "stations": stations,
-    "sea": sea,
-    "days": days,
-    "coefficient": coefficient,
-}
+def warm_up() -> None:
+    """So that no timing includes loading the compiled loops."""
+    warnings.simplefilter("ignore", fs.FitWarning)
+    small = clouded(weather(12, 6, 6), 1)
+    options = {"engine": "vecchia", "basis": None, "scale": None, "progressbar": False}
+    fs.fit(small, time="time", method="map", **options).predict(small)
 
 
 def main() -> None:
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"There is no part {unknown.pop()!r}. Choose among {', '.join(PARTS)}.")
-    warnings.simplefilter("ignore", fs.FitWarning)
-    small = clouded(weather(12, 12, 12), 2)  # so that no timing includes compiling
-    fs.fit(small, time="time", engine="vecchia", method="map", progressbar=False).predict(small)
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+    parts = {
+        "grid": lambda: grid("time", chosen.era5),
+        "independent": lambda: grid(None, chosen.era5),
+        "stations": stations,
+        "sea": sea,
+        "days": days,
+        "coefficient": coefficient,
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"among {', '.join(parts)} (default: all)")
+    parser.add_argument("--era5", metavar="PATH", help=f"your copy of {era5.SOURCE}")
+    chosen = parser.parse_args()
+    if unknown := set(chosen.parts) - set(parts):
+        parser.error(f"There is no part {unknown.pop()!r}. Choose among {', '.join(parts)}.")
+    warm_up()
+    for name in chosen.parts or parts:
+        parts[name]()
 
 
 if __name__ == "__main__":
