@@ -128,11 +128,11 @@ def warm_up() -> None:
 
 def main() -> None:
     parts = {
+        "days": days,  # first, since a new process inherits the peak memory of this one
         "grid": lambda: grid("time", chosen.era5),
         "independent": lambda: grid(None, chosen.era5),
         "stations": stations,
         "sea": sea,
-        "days": days,
         "coefficient": coefficient,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -141,9 +141,11 @@ def main() -> None:
     chosen = parser.parse_args()
     if unknown := set(chosen.parts) - set(parts):
         parser.error(f"There is no part {unknown.pop()!r}. Choose among {', '.join(parts)}.")
-    warm_up()
-    for name in chosen.parts or parts:
-        parts[name]()
+    for name, part in parts.items():
+        if name in (chosen.parts or parts):
+            if name != "days":
+                warm_up()
+            part()
 
 
 if __name__ == "__main__":

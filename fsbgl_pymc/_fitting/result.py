@@ -135,7 +135,7 @@ class Fit(Predictor, Assessor):
 
     @property
     def caic(self) -> float:
-        """The conditional AIC on the training fields."""
+        """The conditional AIC on the training fields; NaN with both `time` and many gaps."""
         return self._record.figures["caic"]
 
     @property

@@ -9,6 +9,7 @@ import pytensor
 import pytest
 import reference
 from gradients import flat
+from series_cases import series
 from test_density import MATERN, POINTS, basis, stations
 
 import fsbgl_pymc as fs
@@ -35,6 +36,13 @@ def markov():
     return model
 
 
+def in_time():
+    with pm.Model() as model:
+        gp = fs.FullScale(basis, cov=fs.Matern(smoothness=0.5), time="time")
+        gp.marginal_likelihood("y", series())
+    return model
+
+
 def both_ways(build, precision):
     """Rows of the value and the gradient at three points: by PyTensor, and by JAX in one batch."""
     import jax
@@ -53,7 +61,7 @@ def both_ways(build, precision):
     return expected, np.column_stack([values, *(np.reshape(g, (3, -1)) for g in gradients)])
 
 
-@pytest.mark.parametrize("build", [marginal, markov])
+@pytest.mark.parametrize("build", [marginal, markov, in_time])
 def test_jax_has_the_value_and_the_gradient_of_pytensor(with_jax, build):
     expected, found = with_jax(both_ways, build, "float64")
     np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-9)

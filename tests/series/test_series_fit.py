@@ -1,14 +1,17 @@
 """Fitting series and fields with many gaps, against the dense likelihood."""
 
+import json
+
 import numpy as np
 import pymc as pm
 import pytest
 import scipy.optimize
 import xarray as xr
-from series_cases import at_points, joint, known_fit, series
+from series_cases import ALPHA, NUGGET, at_points, basis, in_space, joint, known_fit, series
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._algebra.series import Chain, DirectGaps, IterativeGaps, SpatialPrecision, iterative
+from fsbgl_pymc._command import main
 from fsbgl_pymc._data import read_fields
 from fsbgl_pymc._fitting import series as training
 from fsbgl_pymc._prediction import KrigingSystem
@@ -136,6 +139,40 @@ def test_a_map_of_scale_is_not_flattened_by_gaps():
     fields = at_points(points, np.arange(300), values)
     fit = fs.fit(fields, basis=None, scale="sd", method="map", progressbar=False)
     assert np.polyfit(log_sd, np.log(fit.scale), 1)[0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
+def test_q_is_not_shrunk_by_gaps():
+    rng = np.random.default_rng(0)
+    points, large = rng.random((60, 2)), np.array([[4, 1.5, 0], [1.5, 2, 0], [0, 0, 6]])
+    covariance = in_space(points, points) + NUGGET * np.eye(60)
+    covariance += basis(points) @ (large - np.eye(3) / ALPHA) @ basis(points).T
+    whole = at_points(
+        points, np.arange(400), rng.multivariate_normal(np.zeros(60), covariance, 400)
+    )
+    options = {"time": None, "precision": "graph", "penalty": 0.001}
+    complete, gappy = (
+        np.linalg.inv(known_fit(fields, **options).precision)
+        for fields in (whole, whole.where(rng.random(whole.shape) < 0.5))
+    )
+    sds = np.sqrt(complete.diagonal())
+    assert np.abs((gappy - complete) / np.outer(sds, sds)).max() < 0.1
+
+
+@pytest.mark.slow
+def test_the_command_fits_a_series_and_scores_a_forecast(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    fields = series(missing=0.1).rename("t")
+    fields[:9].to_netcdf("past.nc")
+    fields[9:10].to_netcdf("next.nc")
+    model = "--time time --mean constant --scale none --method map"
+    assert main(f"fit past.nc {model} -q -o fit.nc".split()) == 0
+    assert main(["predict", "fit.nc", "-q", "-o", "filled.nc"]) == 0
+    fit = fs.load("fit.nc")
+    np.testing.assert_allclose(xr.load_dataset("filled.nc")["sd"], fit.predict(fields[:9])["sd"])
+    capsys.readouterr()
+    assert main(["score", "fit.nc", "next.nc", "-q", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["crps"] == fit.score(fields[9:10])["crps"]
 
 
 @pytest.mark.slow
