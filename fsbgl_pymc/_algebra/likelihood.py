@@ -82,16 +82,15 @@ class Likelihood:
         wanted: Collection[str],
     ) -> dict[str, Floats]:
         woodbury, engine, parts = batch.woodbury, self.system.engine, {}
-        # Dividing by the sum of the weights spares a scaled copy of the largest array, V.
         count = weights.sum() or 1.0
         share = weights / count
-        outer = [batch.solved * np.sqrt(share)]
-        if batch.gap_columns.size:
-            outer.append(batch.gap_root(share))
+        gaps = [batch.gap_root(share)] if batch.gap_columns.size else []
         if "kernel" in wanted or "nugget" in wanted:
-            kernel, nugget = woodbury.factor.gradient([*outer, woodbury.update], 1.0)
+            kernel, nugget = _small_scale_gradient(batch, share, gaps)
             parts["kernel"] = kernel / 2
             parts["nugget"] = np.asarray(nugget if terms.nugget.ndim else nugget.sum()) / 2
+        if "precision" in wanted or "scale" in wanted:
+            outer = [batch.solved * np.sqrt(share), *gaps]
         if "precision" in wanted:
             roots = np.hstack([*map(woodbury.project, outer), woodbury.project(woodbury.update)])
             parts["precision"] = woodbury.prior.pull_back((roots @ roots.T - woodbury.gram) / 2)
@@ -105,3 +104,18 @@ class Likelihood:
             large = np.einsum("ir,ir->i", engine.restore(pulled), basis) / terms.scale
             parts["scale"] = ((small - ~self.missing[batch.rows].T) @ share - large) / terms.scale
         return {name: weights.sum() * part for name, part in parts.items() if name in wanted}
+
+
+def _small_scale_gradient(
+    batch: Conditioned, share: Floats, gaps: list[Floats]
+) -> tuple[Floats, Floats]:
+    """In the kernel and the nugget, from the shares' mean of a a' - C^-1, where C^-1 = D^-1 - V V'.
+
+    With equal shares either the a or V may be scaled, and the smaller is the one that is copied.
+    """
+    factor, update = batch.woodbury.factor, batch.woodbury.update
+    if gaps or update.size >= batch.solved.size or not 0 < share.min() == share.max():
+        return factor.gradient([batch.solved * np.sqrt(share), *gaps, update], 1.0)
+    count = len(share)
+    kernel, nugget = factor.gradient([batch.solved, update * np.sqrt(count)], float(count))
+    return kernel / count, nugget / count

@@ -108,7 +108,12 @@ class LogDensity(PythonOp):
         return False
 
     def evaluate(self, values: Floats, *terms: Floats) -> Evaluation:
-        if np.count_nonzero(np.isfinite(values)) != self.likelihood.count:
+        # Without a mask, a sum finds a value that is not finite in a quarter of the time.
+        if self._masked:
+            finite = np.count_nonzero(np.isfinite(values)) == self.likelihood.count
+        else:
+            finite = bool(np.isfinite(np.ones(len(values)) @ values).all())
+        if not finite:
             raise NotPositiveDefinite("The values less their mean are not finite.")
         return self.likelihood.evaluate(as_terms(self.lags, *terms), values)
 

@@ -1,4 +1,4 @@
-"""Compiled algebra on a stack of small banded matrices, one for each wavenumber.
+"""Compiled products and solves with a stack of small banded matrices, one for each wavenumber.
 
 `bands[w, c, o]` is the entry in column c of matrix w that lies o rows below the diagonal, and
 `x[w, c, :]` is row c of its right-hand sides. Each routine covers matrices first to last - 1.
@@ -10,8 +10,11 @@ from numba import uint64
 
 from ..._jit import jit
 from ..._types import Floats
+from ..lanes import load, splat, store, transpose
 
 _compiled = jit(fastmath={"reassoc", "contract"}, error_model="numpy")
+_STRIP = 32
+"""So many right-hand sides stay in eight vector registers while a row is eliminated."""
 
 
 @_compiled
@@ -29,23 +32,6 @@ def dot(x: Floats, at: int, y: Floats, start: int, count: int) -> float:
 
 
 @_compiled
-def _eliminate(row: Floats, weights: Floats, count: int, x: Floats, start: int) -> None:
-    """Take from `row` a weighted sum of `count` consecutive rows of x, four at a time."""
-    k = uint64(len(row))
-    a = uint64(start)
-    for o in range(0, count - 3, 4):
-        p, q, r, s = weights[o], weights[o + 1], weights[o + 2], weights[o + 3]
-        b, c, d = a + k, a + k + k, a + k + k + k
-        for i in range(k):
-            row[i] -= p * x[a + i] + q * x[b + i] + r * x[c + i] + s * x[d + i]
-        a = d + k
-    for o in range(count - count % 4, count):
-        for i in range(k):
-            row[i] -= weights[o] * x[a + i]
-        a += k
-
-
-@_compiled
 def dots(x: Floats, at: int, rows: tuple[int, int, int, int], k: int) -> tuple[float, ...]:
     """The products of one row of x, at offset `at`, with four others."""
     p = q = r = s = 0.0
@@ -60,62 +46,58 @@ def dots(x: Floats, at: int, rows: tuple[int, int, int, int], k: int) -> tuple[f
 
 
 @_compiled
-def factor(first: int, last: int, bands: Floats) -> bool:
-    """Cholesky factors, in place. False if a matrix is not positive definite."""
-    _, n, width = bands.shape
-    column = np.empty(width)
-    for w in range(first, last):
-        a = bands[w].ravel()
-        for c in range(n):
-            if not 0 < a[c * width] < np.inf:
-                return False
-            count = min(width, n - c)
-            scale = 1 / np.sqrt(a[c * width])
-            for o in range(count):
-                column[o] = a[c * width + o] = a[c * width + o] * scale
-            for o in range(1, count):
-                _add(a, (c + o) * width, -column[o], column, o, count - o)
-    return True
+def _substitute(lower: Floats, x: Floats, out: Floats, start: int, back: bool) -> None:
+    """out = L^-1 x or, going `back`, L'^-1 x; in rows `start` onwards. x may be `out`.
 
-
-@_compiled
-def _forward(lower: Floats, x: Floats, out: Floats, start: int) -> None:
-    """out = L^-1 x from row `start` on, where x holds some rows from there and the rest are 0."""
-    n, width = lower.shape
-    k = x.shape[1]
-    row, weights, flat = np.empty(k), np.empty(width), out.ravel()
-    for c in range(start, n):
-        for i in range(k):
-            row[i] = x[c - start, i] if c - start < len(x) else 0.0
-        count = min(width - 1, c - start)
-        for o in range(count):
-            weights[o] = lower[c - count + o, count - o]
-        _eliminate(row, weights, count, flat, (c - count) * k)
-        scale = 1 / lower[c, 0]
-        for i in range(k):
-            out[c, i] = row[i] * scale
+    Row c takes off a weighted sum of the `count` rows that were solved just before it.
+    """
+    (n, width), k = lower.shape, out.shape[1]
+    flat, source, result = lower.ravel(), x.ravel(), out.ravel()
+    row_step, weight_step = (k, 1) if back else (-k, 1 - width)
+    column = 0
+    while column < k:
+        size = _STRIP if k - column >= _STRIP else 8 if k - column >= 8 else 1
+        for done in range(n - start):
+            c = n - 1 - done if back else start + done
+            count, at, weight = min(width - 1, done), c * k + column, c * width
+            scale, row = 1 / flat[uint64(weight)], at
+            if size == _STRIP:
+                a, b = load(source, at), load(source, at + 4)
+                d, e = load(source, at + 8), load(source, at + 12)
+                f, g = load(source, at + 16), load(source, at + 20)
+                h, i = load(source, at + 24), load(source, at + 28)
+                for _ in range(count):
+                    row, weight = row + row_step, weight + weight_step
+                    w = splat(flat[uint64(weight)])
+                    a, b = a - w * load(result, row), b - w * load(result, row + 4)
+                    d, e = d - w * load(result, row + 8), e - w * load(result, row + 12)
+                    f, g = f - w * load(result, row + 16), g - w * load(result, row + 20)
+                    h, i = h - w * load(result, row + 24), i - w * load(result, row + 28)
+                for part, value in enumerate((a, b, d, e, f, g, h, i)):
+                    store(result, at + 4 * part, value * splat(scale))
+            elif size == 8:
+                a, b = load(source, at), load(source, at + 4)
+                for _ in range(count):
+                    row, weight = row + row_step, weight + weight_step
+                    w = splat(flat[uint64(weight)])
+                    a, b = a - w * load(result, row), b - w * load(result, row + 4)
+                store(result, at, a * splat(scale))
+                store(result, at + 4, b * splat(scale))
+            else:
+                rest = source[uint64(at)]
+                for _ in range(count):
+                    row, weight = row + row_step, weight + weight_step
+                    rest -= flat[uint64(weight)] * result[uint64(row)]
+                result[uint64(at)] = rest * scale
+        column += size
 
 
 @_compiled
 def solve(first: int, last: int, bands: Floats, x: Floats, out: Floats) -> None:
     """out = (L L')^-1 x."""
-    _, n, width = bands.shape
-    k = x.shape[2]
-    row, weights = np.empty(k), np.empty(width)
     for w in range(first, last):
-        lower, result = bands[w], out[w]
-        flat = result.ravel()
-        _forward(lower, x[w], result, 0)
-        for c in range(n - 1, -1, -1):
-            count = min(width, n - c) - 1
-            for i in range(k):
-                row[i] = result[c, i]
-            for o in range(count):
-                weights[o] = lower[c, o + 1]
-            _eliminate(row, weights, count, flat, (c + 1) * k)
-            scale = 1 / lower[c, 0]
-            for i in range(k):
-                result[c, i] = row[i] * scale
+        _substitute(bands[w], x[w], out[w], 0, False)
+        _substitute(bands[w], out[w], out[w], 0, True)
 
 
 @_compiled
@@ -124,7 +106,10 @@ def quadratic(first: int, last: int, bands: Floats, x: Floats, start: int) -> Fl
     n, k = bands.shape[1], x.shape[2]
     total, solved = np.zeros(k), np.empty((n, k))
     for w in range(first, last):
-        _forward(bands[w], x[w], solved, start)
+        for c in range(start, n):
+            for i in range(k):
+                solved[c, i] = x[w, c - start, i] if c - start < x.shape[1] else 0.0
+        _substitute(bands[w], solved, solved, start, False)
         for c in range(start, n):
             for i in range(k):
                 total[i] += solved[c, i] ** 2
@@ -144,41 +129,38 @@ def multiply(first: int, last: int, bands: Floats, x: Floats, out: Floats) -> No
 
 
 @_compiled
-def invert(first: int, last: int, bands: Floats, weights: Floats, out: Floats) -> None:
-    """out[w] = weights[w] (L L')^-1 on the band, by Takahashi's recursion."""
-    _, n, width = bands.shape
-    span = 2 * width  # entry (i, j) of the inverse, on either side, is at width + i * span + j
-    inverse, column = np.zeros(n * (span + 1) + span), np.empty(width)
-    for w in range(first, last):
-        for c in range(n - 1, -1, -1):
-            count = min(width, n - c)
-            scale = 1 / bands[w, c, 0]
-            for o in range(1, count):
-                column[o - 1] = bands[w, c, o] * scale
-            here = width + c * span + c
-            diagonal = scale * scale
-            for o in range(1, count):
-                entry = -dot(inverse, here + o * span + 1, column, 0, count - 1)
-                inverse[here + o] = inverse[here + o * span] = entry
-                diagonal -= entry * column[o - 1]
-            inverse[here] = diagonal
-            for o in range(width):
-                out[w, c, o] = weights[w] * inverse[here + o] if o < count else 0.0
-
-
-@_compiled
 def add_outer(first: int, last: int, x: Floats, out: Floats) -> None:
-    """out += x x' on the band."""
-    _, n, width = out.shape
-    k = x.shape[2]
+    """out += x x' on the band, in tiles of two rows of x against four.
+
+    A tile that overhangs the last row repeats it, and its surplus products are not kept.
+    """
+    (_, n, width), k = out.shape, x.shape[2]
+    sums, zero = np.empty((2, width + 8)), splat(0.0)
     for w in range(first, last):
-        flat = x[w].ravel()
-        for c in range(n):
-            count = min(width, n - c)
-            for o in range(0, count - 3, 4):
-                at = (c + o) * k
-                products = dots(flat, c * k, (at, at + k, at + 2 * k, at + 3 * k), k)
-                for i in range(4):
-                    out[w, c, o + i] += products[i]
-            for o in range(count - count % 4, count):
-                out[w, c, o] += dot(flat, c * k, flat, (c + o) * k, k)
+        flat, band = x[w].ravel(), out[w].ravel()
+        for c in range(0, n, 2):
+            one, two = c * k, min(c + 1, n - 1) * k
+            for o in range(0, min(width + 1, n - c), 4):
+                p, q = (c + o) * k, min(c + o + 1, n - 1) * k
+                r, s = min(c + o + 2, n - 1) * k, min(c + o + 3, n - 1) * k
+                a = b = d = e = f = g = h = j = zero
+                for i in range(0, k - 3, 4):
+                    u, v = load(flat, one + i), load(flat, two + i)
+                    other = load(flat, p + i)
+                    a, f = a + u * other, f + v * other
+                    other = load(flat, q + i)
+                    b, g = b + u * other, g + v * other
+                    other = load(flat, r + i)
+                    d, h = d + u * other, h + v * other
+                    other = load(flat, s + i)
+                    e, j = e + u * other, j + v * other
+                a, b, d, e = transpose(a, b, d, e)
+                f, g, h, j = transpose(f, g, h, j)
+                store(sums, o, (a + b) + (d + e))
+                store(sums, width + 8 + o, (f + g) + (h + j))
+                for i in range(k - k % 4, k):
+                    for lane, at in enumerate((p, q, r, s)):
+                        sums[0, o + lane] += flat[one + i] * flat[at + i]
+                        sums[1, o + lane] += flat[two + i] * flat[at + i]
+            for i in range(min(2, n - c)):
+                _add(band, (c + i) * width, 1.0, sums[i], i, min(width, n - c - i))

@@ -13,15 +13,15 @@ import numpy as np
 from ... import _memory
 from ..._aliases import Matrix
 from ..._geometry import Geometry
-from ..._jit import jit
 from ..._recent import Recent
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..contract import Factor
-from ..kernel import Kernel, Lags, accumulate, interpolate
-from . import bands
+from ..kernel import Kernel, Lags
+from . import band_factors, bands
 from .contract import Cross, covering_reach
 from .ring_cross import RingCross
+from .ring_pairs import RingPairs
 from .rings import Rings
 
 _ROUNDING = 1e-13
@@ -32,25 +32,13 @@ def zonal_bytes(rings: Rings, degrees: float) -> float:
     return 3 * 8.0 * rings.waves * len(rings.latitudes) * (rings.bandwidth(degrees) + 1)
 
 
-@dataclass(frozen=True, eq=False)
-class _RingPairs:
-    """For each ring, a (width, longitudes apart) table of positions among the lags."""
-
-    width: int
-    starts: Ints
-    positions: Floats
-
-
 class ZonalEngine:
     name = "zonal"
 
     def __init__(self, geometry: Geometry, points: Floats, rings: Rings) -> None:
         self.geometry, self.points, self.rings = geometry, points, rings
         self.size = 2 * rings.waves * len(rings.latitudes)
-        wave = np.arange(rings.waves)
-        angles = 2 * np.pi * (np.outer(wave, wave) % rings.length) / rings.length
-        self._cosines = rings.multiplicity[:, None] * np.cos(angles)
-        self._recent = Recent[_RingPairs](4)
+        self._recent = Recent[RingPairs](4)
 
     def transform(self, x: Matrix, trim: bool = False) -> Floats:
         out = self.rings.transform(x if isinstance(x, np.ndarray) else x.toarray())
@@ -81,36 +69,23 @@ class ZonalEngine:
             min(covering_reach(kernel, self.geometry), self.geometry.max_distance),
         )
         pairs = self._recent.get((reach, kernel.lags), lambda: self._pairs(reach, kernel.lags))
-        count = len(rings.latitudes)
-        blocks = np.empty((rings.waves, count, pairs.width))
-        table = (pairs.starts, pairs.positions, self._cosines)
-        spread(_fill, count, 30.0 * blocks.size, *table, kernel.polynomials, blocks)
+        blocks = pairs.spectra(kernel)
         self._fold_poles(blocks)
         blocks[:, :, 0] += nugget
         blocks[1:, rings.polar, 0] = 1.0
-        if not all(spread(bands.factor, rings.waves, 4.0 * blocks.size * pairs.width, blocks)):
+        work = 4.0 * blocks.size * pairs.width
+        if not all(spread(band_factors.factor, rings.waves, work, blocks)):
             raise NotPositiveDefinite("The covariance matrix is not positive definite.")
         logdet = 2 * rings.multiplicity @ np.log(blocks[:, :, 0]).sum(axis=1)
         return ZonalFactor(self, kernel.lags, pairs, blocks, float(logdet))
 
-    def _pairs(self, reach: float, lags: Lags) -> _RingPairs:
+    def _pairs(self, reach: float, lags: Lags) -> RingPairs:
         rings, radius = self.rings, self.geometry.radius
         degrees = np.degrees(reach / radius)
         _memory.require(
             zonal_bytes(rings, degrees), "The zonal factor", "Lower the support or max_support."
         )
-        width = rings.bandwidth(degrees) + 1
-        apart = np.sin(np.pi * np.arange(rings.waves) / rings.length) ** 2
-        limit = np.sin(min(reach / radius, np.pi) / 2) ** 2
-        tables = []
-        for ring, lat in enumerate(rings.latitudes):
-            a, b = rings.haversines(lat, rings.latitudes[ring : ring + width, None])
-            haversine = a + b * apart
-            haversine = haversine[:, : np.sum(haversine <= limit * (1 + 1e-15), axis=1).max()]
-            table = np.full((width, haversine.shape[1]), lags.intervals + 1.0)
-            table[: len(a)] = lags.locate(2 * radius * np.arcsin(np.sqrt(haversine.clip(max=1))))
-            tables.append(table.ravel())
-        return _RingPairs(width, np.cumsum([0, *map(len, tables)]), np.concatenate(tables))
+        return RingPairs.within(rings, radius, reach, lags)
 
     def _fold_poles(self, blocks: Floats) -> None:
         """Turn rings of coincident points into single points. The map is its own transpose."""
@@ -125,7 +100,7 @@ class ZonalEngine:
 class ZonalFactor:
     engine: ZonalEngine
     lags: Lags
-    pairs: _RingPairs
+    pairs: RingPairs
     lower: Floats
     logdet: float
 
@@ -148,7 +123,8 @@ class ZonalFactor:
 
     def _inverse(self, weights: Floats) -> Floats:
         out = np.empty_like(self.lower)
-        spread(bands.invert, len(out), 4.0 * out.size * self.pairs.width, self.lower, weights, out)
+        work = 4.0 * out.size * self.pairs.width
+        spread(band_factors.invert, len(out), work, self.lower, weights, out)
         out[1:, self.engine.rings.polar, 0] = 0
         return out
 
@@ -164,53 +140,4 @@ class ZonalFactor:
             spread(bands.add_outer, len(stack), 2.0 * x.size * self.pairs.width, stack, blocks)
         nugget = blocks[:, :, 0].sum()
         self.engine._fold_poles(blocks)
-        table = (self.pairs.starts, self.pairs.positions, self.engine._cosines)
-        rows = self.lags.new_moments().shape
-        moments = spread(_pull, blocks.shape[1], 30.0 * blocks.size, *table, rows, blocks)
-        return self.lags.pull_back(np.sum(moments, axis=0)), np.asarray(nugget)
-
-
-@jit()
-def _fill(
-    first: int,
-    last: int,
-    starts: Ints,
-    positions: Floats,
-    cosines: Floats,
-    polynomials: Floats,
-    blocks: Floats,
-) -> None:
-    """Cosine transforms of the covariances between each ring and those just north of it."""
-    waves, _, width = blocks.shape
-    for ring in range(first, last):
-        values = np.empty(starts[ring + 1] - starts[ring])
-        interpolate(polynomials, positions[starts[ring] : starts[ring + 1]], values)
-        apart = len(values) // width
-        spectrum = np.dot(cosines[:apart].T, values.reshape(width, apart).T)
-        for w in range(waves):
-            for o in range(width):
-                blocks[w, ring, o] = spectrum[w, o]
-
-
-@jit()
-def _pull(
-    first: int,
-    last: int,
-    starts: Ints,
-    positions: Floats,
-    cosines: Floats,
-    shape: tuple[int, int],
-    blocks: Floats,
-) -> Floats:
-    """The transpose of `_fill`, counting the entries above the diagonal too."""
-    waves, _, width = blocks.shape
-    moments, spectrum = np.zeros(shape), np.empty((waves, width))
-    for ring in range(first, last):
-        for w in range(waves):
-            for o in range(width):
-                spectrum[w, o] = 2 * blocks[w, ring, o]
-            spectrum[w, 0] /= 2
-        apart = (starts[ring + 1] - starts[ring]) // width
-        gradient = np.dot(spectrum.T, cosines[:apart].T)
-        accumulate(moments, positions[starts[ring] : starts[ring + 1]], gradient.ravel())
-    return moments
+        return self.pairs.pull_back(self.lags, blocks), np.asarray(nugget)

@@ -14,7 +14,7 @@ from ..._jit import jit
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..kernel import Kernel
-from .lanes import WIDTH, load, splat, sqrt, store
+from ..lanes import WIDTH, load, splat, sqrt, store
 from .pairs import add_to_cubics, add_to_moments, locate, look_up, mapped
 from .table import Table, aligned, in_theta, tabulate
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._jit import jit
 from ..._types import Floats, Ints
-from .lanes import (
+from ..lanes import (
     PIECE_BITS,
     WIDTH,
     Lanes,

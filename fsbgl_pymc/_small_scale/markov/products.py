@@ -9,7 +9,7 @@ import numpy as np
 from ..._jit import jit
 from ..._threads import spread
 from ..._types import Bools, Floats, Ints
-from .lanes import load, splat, store, total
+from ..lanes import load, splat, store, total
 
 _ROW_FLOPS = 12  # The time to fetch a neighbour's row, as so many operations.
 _NO_VARIANCES = np.empty(0)

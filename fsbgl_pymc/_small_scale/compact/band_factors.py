@@ -1,0 +1,95 @@
+"""The Cholesky factors of a stack of banded matrices, and their inverses on the band.
+
+One matrix's columns are too short for vector instructions, so four matrices go side by side, one
+in each lane. The layout is that of `bands`, and each routine covers matrices first to last - 1.
+"""
+
+import numpy as np
+from numba import uint64
+
+from ..._jit import jit
+from ..._types import Floats
+from ..lanes import WIDTH, load, splat, sqrt, store
+
+_compiled = jit(error_model="numpy")
+_ROWS = 4
+"""The entries of a column that are summed at once, each in a register of its own."""
+
+
+@_compiled
+def _interleave(bands: Floats, first: int, last: int, side_by_side: Floats) -> None:
+    """Matrices from `first` on into the lanes. Lanes that are left over repeat the last one."""
+    _, n, width = bands.shape
+    for lane in range(WIDTH):
+        matrix = bands[min(first + lane, last - 1)]
+        for c in range(n):
+            for o in range(uint64(width)):
+                side_by_side[c, o, lane] = matrix[c, o]
+
+
+@_compiled
+def factor(first: int, last: int, bands: Floats) -> bool:
+    """Cholesky factors, in place. False if a matrix is not positive definite."""
+    _, n, width = bands.shape
+    lower = np.zeros((n, width + _ROWS, WIDTH))  # the padding stays 0
+    stride = (width + _ROWS) * WIDTH
+    for w in range(first, last, WIDTH):
+        _interleave(bands, w, last, lower)
+        for c in range(n):
+            scale = splat(0.0)
+            for o in range(0, min(width, n - c), _ROWS):
+                at = c * stride + o * WIDTH
+                p, q = load(lower, at), load(lower, at + 4)
+                r, s = load(lower, at + 8), load(lower, at + 12)
+                for back in range(1, min(width - o, c + 1)):
+                    pivot = (c - back) * stride + back * WIDTH  # L[c, c - back]
+                    weight, row = load(lower, pivot), pivot + o * WIDTH
+                    p, q = p - weight * load(lower, row), q - weight * load(lower, row + 4)
+                    r, s = r - weight * load(lower, row + 8), s - weight * load(lower, row + 12)
+                if o == 0:
+                    scale = splat(1.0) / sqrt(p)
+                for i, value in enumerate((p, q, r, s)):
+                    store(lower, at + 4 * i, value * scale)
+        for lane in range(min(WIDTH, last - w)):
+            matrix = bands[w + lane]
+            for c in range(n):
+                if not 0 < lower[c, 0, lane] < np.inf:
+                    return False
+                for o in range(uint64(width)):
+                    matrix[c, o] = lower[c, o, lane]
+    return True
+
+
+@_compiled
+def invert(first: int, last: int, bands: Floats, weights: Floats, out: Floats) -> None:
+    """out[w] = weights[w] (L L')^-1 on the band, by Takahashi's recursion."""
+    _, n, width = bands.shape
+    lower, column = np.empty((n, width, WIDTH)), np.empty((width, WIDTH))
+    span = 2 * (width + _ROWS)  # entry (i, j) of the inverse, on either side, is at i * span + j
+    inverse, down = np.zeros(((n + _ROWS) * (span + 1), WIDTH)), span * WIDTH
+    for w in range(first, last, WIDTH):
+        _interleave(bands, w, last, lower)
+        for c in range(n - 1, -1, -1):
+            count, here = min(width, n - c), c * (span + 1) * WIDTH
+            scale = splat(1.0) / load(lower, c * width * WIDTH)
+            for o in range(1, count):
+                store(column, o * WIDTH, load(lower, (c * width + o) * WIDTH) * scale)
+            diagonal = scale * scale
+            for o in range(1, count, _ROWS):
+                p = q = r = s = splat(0.0)
+                for j in range(1, count):
+                    weight, at = load(column, j * WIDTH), here + o * down + j * WIDTH
+                    p, q = p - weight * load(inverse, at), q - weight * load(inverse, at + down)
+                    r = r - weight * load(inverse, at + 2 * down)
+                    s = s - weight * load(inverse, at + 3 * down)
+                for i, entry in enumerate((p, q, r, s)):
+                    if o + i < count:
+                        store(inverse, here + (o + i) * WIDTH, entry)
+                        store(inverse, here + (o + i) * down, entry)
+                        diagonal = diagonal - entry * load(column, (o + i) * WIDTH)
+            store(inverse, here, diagonal)
+        for lane in range(min(WIDTH, last - w)):
+            matrix, weight_of = out[w + lane], weights[w + lane]
+            for c in range(n):
+                for o in range(uint64(width)):  # past the last row, the inverse is still 0
+                    matrix[c, o] = weight_of * inverse[uint64(c * (span + 1)) + o, lane]
