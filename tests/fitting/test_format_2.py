@@ -1,0 +1,51 @@
+"""Files of format 2, which every later release must read. Never write these three files again.
+
+One fit is to simulated rain, with predictors, terrain, a transform, an anisotropic Matern on the
+Vecchia engine and a learned local covariance. The other is to a monthly series with gaps and a
+seasonal mean. The third file holds what they gave before they were saved.
+"""
+
+import json
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import fsbgl_pymc as fs
+
+DATA = Path(__file__).parents[1] / "data"
+FILES = {"rain": DATA / "format-2.nc", "series": DATA / "format-2-series.nc"}
+
+
+def expected(group):
+    return xr.load_dataset(DATA / "format-2-expected.nc", group=group)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_what_was_stored_comes_back(name):
+    with netCDF4.Dataset(FILES[name]) as file:
+        assert file.fsbgl_format == 2
+    fit, stored = fs.load(FILES[name]), expected(name)
+    xr.testing.assert_equal(fit.fields, stored["fields"])
+    np.testing.assert_array_equal(fit.precision, stored["precision"])
+    assert fit.parameters == json.loads(stored.attrs["parameters"])
+
+
+def test_rain_is_predicted_as_it_was():
+    fit, predictors = fs.load(FILES["rain"]), expected("predictors")["model"]
+    assert fit._record.local is not None
+    before = expected("rain_regressed")
+    at = before["mean"].isel(time=0, drop=True)
+    xr.testing.assert_allclose(fit.predict(at, predictors=predictors), before, 1e-6, 1e-6)
+    wet = fit.fields[:2, ::2, ::2].where(lambda rain: rain > 0)
+    found = fit.predict(fit.fields[:2], wet, predictors=predictors)
+    xr.testing.assert_allclose(found, expected("rain_downscaled"), 1e-6, 1e-6)
+
+
+def test_a_series_is_predicted_as_it_was():
+    fit, before = fs.load(FILES["series"]), expected("series_points")
+    xr.testing.assert_allclose(fit.predict(fit.fields[:4]), expected("series_filled"), 0, 1e-6)
+    at = before["mean"].isel(time=0, drop=True)
+    xr.testing.assert_allclose(fit.predict(at, fit.fields[:6]), before, 0, 1e-6)
