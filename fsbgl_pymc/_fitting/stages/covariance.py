@@ -15,7 +15,7 @@ from ..._prediction import KrigingSystem
 from ..._prediction.predictive import Predictive
 from ..._pymc import Posterior
 from ..._pymc.matern_family import TwoScaleMatern
-from ..._small_scale import Markov
+from ..._small_scale import Markov, SmallScale, Vecchia
 from ..._small_scale.markov.ordering import maximin
 from ..._types import Bools, Floats, Ints
 from ..progress import Report
@@ -23,6 +23,7 @@ from ..state import FitState
 from .mode import ROUGH, find_map
 
 _FEWEST_PLACES, _MOST_PLACES = 100, 30_000
+_MOST_EXACT = 2000
 _EVIDENCE = 3.0
 """In log density, for two more parameters. With less, there is no long scale to test."""
 _REPLICATES = 16
@@ -67,11 +68,12 @@ def held_out_crps(states: list[FitState]) -> list[Floats]:
     places, residuals = states[0].fields.places, states[0].residuals
     truth = residuals[:: -(-len(residuals) // _REPLICATES)]
     models = [Posterior(s.map.observation, s.map.point)._models(1)[0] for s in states]
-    if len(places) > _MOST_PLACES and isinstance(markov := models[0].small_scale, Markov):
+    neighbours = _judging_neighbours(states[0], models[0].small_scale)
+    if neighbours is not None:
         # What is judged is the reach across gaps, which evenly spread places show as well.
         rows = np.flatnonzero(maximin(places.geometry.embed(places.points)) < _MOST_PLACES)
         places, truth = places.take(rows), truth[:, rows]
-        thinned = Markov(markov.neighbours, places.points)
+        thinned = Markov(neighbours, places.points)
         models = [replace(model, small_scale=thinned) for model in models]
     held, given = held_out_places(places, ~np.isnan(truth).all(axis=0)), truth.copy()
     given[:, held] = np.nan
@@ -82,6 +84,16 @@ def held_out_crps(states: list[FitState]) -> list[Floats]:
         crps = predictive.against(truth[:, held])["crps"]
         scores.append(crps[~np.isnan(crps)])
     return scores
+
+
+def _judging_neighbours(state: FitState, small_scale: SmallScale) -> int | None:
+    """Those of a Markov field to predict the blocks with, if the fit's own engine cannot."""
+    count = len(state.fields.places)
+    if isinstance(small_scale, Markov):
+        return small_scale.neighbours if count > _MOST_PLACES else None
+    # A globe with holes loses the zonal engine, and no other exact one affords its support.
+    zonal = state.likelihood.system.engine.name == "zonal"
+    return Vecchia().neighbours if zonal and count > _MOST_EXACT else None
 
 
 def held_out_places(places: Places, seen: Bools) -> Ints:
