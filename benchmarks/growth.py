@@ -7,8 +7,11 @@ peak of one call.
 """
 
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 import fsbgl_pymc as fs
 
@@ -50,12 +53,42 @@ def point_targets(count: int) -> Callable[[], Any]:
     return lambda: fit.predict(at)
 
 
+def on_markov(n: int, count: int) -> Callable[[], Any]:
+    return compiled(scattered_noise(n, count), fs.Cosine(11), narrow(10_000), 0.1, "vecchia")[0]
+
+
+def markov_targets(count: int) -> Callable[[], Any]:
+    cov = fs.Matern(variance=1.0, range=0.05, smoothness=0.5)
+    options = {"mean": 0, "scale": None, "method": "map", "progressbar": False}
+    fit = fs.fit(scattered_noise(10_000, 1), basis=None, cov=cov, nugget=0.1, **options)
+    at = scattered_noise(count, 1)
+    return lambda: fit.predict(at)
+
+
+def network(days: int, rain: bool) -> Callable[[], Any]:
+    """A fit and prediction at 81 places: with terrain and gaps, or with predictors and rain."""
+    fields, rng = fs.example_fields(days) - 283, np.random.default_rng(0)
+    height = (("lat", "lon"), rng.uniform(0, 1000, fields.shape[1:]))
+    fields = fields.assign_coords(elevation=height).where(rng.random(fields.shape) > 0.05)
+    shared = {"predictors": fields[:, 1::4, 1::4].fillna(0).rename("coarse")} if rain else {}
+    own = {"transform": "rain"} if rain else {"terrain": "elevation"}
+    fields = fields.clip(min=0) ** 2 if rain else fields
+
+    def call() -> None:
+        with warnings.catch_warnings(action="ignore", category=fs.FitWarning):
+            fit = fs.fit(fields, **own, **shared, method="map", progressbar=False)
+        fit.predict(fields, fields[:, ::2, ::2], **shared)
+
+    return call
+
+
 def measure(call: Callable[[], Any]) -> tuple[float, float]:
     tracemalloc.start()
     call()
     peak = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    return seconds(call, 3), peak
+    time = seconds(call)
+    return time if time > 2 else seconds(call, 3), peak
 
 
 CASES = (
@@ -65,6 +98,11 @@ CASES = (
     ("Scattered, N from 32 to 320", on_points, (10_000, 32), (10_000, 320)),
     ("Grid, targets from 103,968 to 1,036,800", grid_targets, (180 / 228,), (0.25,)),
     ("Scattered, targets from 30,000 to 300,000", point_targets, (30_000,), (300_000,)),
+    ("Vecchia, n from 10,000 to 100,000", on_markov, (10_000, 1), (100_000, 1)),
+    ("Vecchia, N from 32 to 320", on_markov, (10_000, 32), (10_000, 320)),
+    ("Vecchia, targets from 30,000 to 300,000", markov_targets, (30_000,), (300_000,)),
+    ("A fit with terrain and gaps, N from 50 to 500", network, (50, False), (500, False)),
+    ("A fit to rain with predictors, N from 50 to 500", network, (50, True), (500, True)),
 )
 
 

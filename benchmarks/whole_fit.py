@@ -5,7 +5,9 @@ that their studies read: ERA5's GRIB file, and a folder named after each other d
 """
 
 import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from collections import Counter
@@ -22,7 +24,7 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._fitting import progress
 from models import datasets, era5, iberia, networks, pacific
 
-from .common import direct_seconds, table
+from .common import direct_seconds, seconds, table
 
 STAGES = {
     "Small scale, under a simple Q": "Small scale",
@@ -69,7 +71,8 @@ TASKS: dict[str, Callable[[Path], Task]] = {
     "Croatia": lambda folder: _first_fold(
         networks.croatia(folder / "croatia"), terrain=["elevation", "sea"]
     ),
-    "Catalonia": lambda folder: _first_fold(
+    "Catalonia, Gaussian": lambda folder: _first_fold(networks.catalonia(folder / "catalonia")),
+    "Catalonia, rain": lambda folder: _first_fold(
         networks.catalonia(folder / "catalonia"), transform="rain"
     ),
     "ERA5": lambda folder: _downscaling(
@@ -113,6 +116,12 @@ def run(task: Task) -> tuple[Counter[str], fs.Fit, dict[str, float]]:
     return spent, fit, scores
 
 
+def demo_seconds() -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "models.demo", "--picture", f"{folder}/demo.png"]
+        return seconds(lambda: subprocess.run(command, check=True, capture_output=True))
+
+
 def main() -> None:
     folder = os.environ.get("FSBGL_DATA")
     names = sys.argv[1:] or (list(TASKS) if folder else ["GloSea4"])
@@ -127,6 +136,9 @@ def main() -> None:
         rows.append([name, *stages, *total, "yes" if converged else "no"])
     print(f"The direct recipe took {unit:.1f} s. Stages are in seconds.\n")
     table(["Task", *COLUMNS, "All", "Direct values", "CRPS", "Q converged"], rows)
+    if not sys.argv[1:]:
+        demo = demo_seconds()
+        print(f"The demo took {demo:.0f} s, or {demo / unit:.1f} direct values.")
 
 
 if __name__ == "__main__":
