@@ -73,12 +73,14 @@ def test_jax_works_in_single_precision(with_jax):
 
 
 def draw_under_jax():
-    pm.draw(markov()["y"], mode="JAX")
+    """PyTensor 2 hangs the graph on an error, which then cannot leave this process."""
+    with pytest.raises(NotImplementedError) as refusal:
+        pm.draw(markov()["y"], mode="JAX")
+    return str(refusal.value)
 
 
 def test_predictive_draws_under_jax_are_refused_with_the_remedy(with_jax):
-    with pytest.raises(NotImplementedError, match="default backend"):
-        with_jax(draw_under_jax)
+    assert "default backend" in with_jax(draw_under_jax)
 
 
 def test_a_model_does_not_import_jax():
