@@ -4,6 +4,7 @@ The data are the Met Office's, and come with the PyPI package `iris-sample-data`
 """
 
 import argparse
+import warnings
 from pathlib import Path
 
 import arviz as az
@@ -62,17 +63,19 @@ def main() -> None:
     print(fit, end="\n\n")
     print(az.summary(fit.idata, round_to=4).to_string(), end="\n\n")
     print("Divergences:", int(fit.idata.sample_stats["diverging"].sum()), end="\n\n")
-    kriging = fs.fit(data.train, mean=0, basis=None, scale=None, method="map", progressbar=False)
+    truth = datasets.glosea_fine_test()
+    # With one variance everywhere, kriging takes Tibet's weather for faults in the data.
+    with warnings.catch_warnings(action="ignore", category=fs.FitWarning):
+        plain = fs.fit(data.train, mean=0, basis=None, scale=None, method="map", progressbar=False)
+        kriged, rival = plain.predict(truth, data.given), plain.score(data.truth, data.given)
     scores = {
         "fsbgl-pymc": fit.score(data.truth, data.given),
-        "stationary kriging": kriging.score(data.truth, data.given),
+        "stationary kriging": rival,
         "bilinear": bilinear_scores(data),
     }
     print(pd.DataFrame(scores).T.round(4), end="\n\n")
 
-    truth = datasets.glosea_fine_test()
-    ours, kriged = (model.predict(truth, given=data.given) for model in (fit, kriging))
-    draw_maps(data.given, ours, kriged, truth, picture)
+    draw_maps(data.given, fit.predict(truth, data.given), kriged, truth, picture)
     print("The map is in", picture)
 
 
