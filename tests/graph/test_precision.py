@@ -203,9 +203,9 @@ def test_a_basis_that_the_start_switched_off_comes_back(penalty):
 
 @pytest.mark.slow
 def test_says_when_a_redundant_basis_has_no_optimum():
-    estimate = estimate_precision(Problem.draw(chain(40), 8, 15).projection(), 0.02, start=1.0)
+    estimate = estimate_precision(Problem.draw(chain(40), 8, 25).projection(), 0.02, start=1.0)
     assert_sound(estimate)
-    assert not estimate.converged
+    assert not estimate.converged and "drifting towards a singular matrix" in estimate.notes[0]
 
 
 def test_caic_stops_where_a_decade_changes_it_by_a_ten_thousandth():
