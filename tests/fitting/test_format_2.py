@@ -28,6 +28,9 @@ def test_what_was_stored_comes_back(name):
     with netCDF4.Dataset(FILES[name]) as file:
         assert file.fsbgl_format == 2
     fit, stored = fs.load(FILES[name]), expected(name)
+    # The dates were in microseconds, and xarray decodes the third file's to nanoseconds.
+    if name == "series":
+        stored["time"] = stored.indexes["time"].as_unit("us")
     xr.testing.assert_equal(fit.fields, stored["fields"])
     np.testing.assert_array_equal(fit.precision, stored["precision"])
     assert fit.parameters == json.loads(stored.attrs["parameters"])
