@@ -17,13 +17,13 @@ import numpy as np
 
 from .._types import Floats, NotPositiveDefinite
 from .likelihood import PrecisionLikelihood
-from .matrices import invert_with_logdet, isolated
+from .matrices import cholesky, invert_with_logdet, isolated
 from .penalty import Bound, Penalty
 from .sweeps import optimality_gap, solve_lasso
 from .variance import growth_gap, lowest_variance, next_variance
 
 TOLERANCE = 1e-3
-MAX_STEPS = 400
+MAX_STEPS = 1000
 _MAX_SWEEPS = 100
 _OVERSHOOT = 0.5  # the share of its own last change by which the moment is carried further
 _INFLATED = 200.0  # a marginal variance this many times its conditional one is nearly singular
@@ -86,10 +86,26 @@ class Iterate:
         """The largest ratio of a coefficient's marginal variance to its conditional one."""
         return float(np.max(self.precision.diagonal() * self.covariance.diagonal()))
 
-    def step(self, accuracy: float, moment: Floats | None = None) -> Floats:
-        """The plain DC step, or that for another moment."""
-        moment = self.moment if moment is None else moment
-        return solve_lasso(moment, *self.lasso[1:], 10 * accuracy, accuracy, _MAX_SWEEPS)[0]
+    def step(self, accuracy: float, moment: Floats, last: "_Momentum | None") -> Floats:
+        """The DC step for a moment. The plain step is that for this iterate's own."""
+        _, weights, kappa, precision, dual = self.lasso
+        dual = dual if last is None else self._moved_inverse(moment - last.aim)
+        limits = 10 * accuracy, accuracy, _MAX_SWEEPS
+        return solve_lasso(moment, weights, kappa, precision, dual, *limits)[0]
+
+    def _moved_inverse(self, change: Floats) -> Floats:
+        """A guess at the next Q^-1. While the signs hold, a lasso's inverse moves with its moment.
+
+        The unmoved inverse is a poor start if it is nearly singular: in the first sweep, edges by
+        the hundred would leave and come back.
+        """
+        guess, alone = self.covariance + change, np.flatnonzero(isolated(self.precision))
+        guess[alone, alone] = self.covariance[alone, alone]
+        try:
+            cholesky(guess)
+        except NotPositiveDefinite:
+            return self.covariance
+        return guess
 
     def sharpen(self, step: Floats) -> Floats:
         """The step, with the faster update for coefficients that have no edge before or after."""
@@ -145,7 +161,7 @@ def _proposals(
         # A moment of a function without edges may be falling fast, and must stay positive.
         aim = last.moment(current)
         np.fill_diagonal(aim, np.maximum(aim.diagonal(), current.moment.diagonal() / 2))
-        if np.isfinite((step := current.step(accuracy, aim)).diagonal()).all():
+        if np.isfinite((step := current.step(accuracy, aim, last)).diagonal()).all():
             sharp = current.sharpen(step)
             following = _Momentum(run + 1, current, aim, sharp.diagonal())
             yield last.carry_variances(sharp, current), following, False
@@ -153,14 +169,14 @@ def _proposals(
     def restart(step: Floats, run: int = 1) -> _Momentum:
         return _Momentum(run, current, current.moment, step.diagonal())
 
-    plain = current.step(accuracy)
+    plain = current.step(accuracy, current.moment, last)
     if np.isfinite(plain.diagonal()).all():
         sharp = current.sharpen(plain)
         yield sharp, restart(sharp, 2 if run == 1 else 1), False
         if sharp is not plain:
             yield plain, restart(plain), False
     for factor in (1e-2, 1e-4):
-        plain = current.step(accuracy * factor)
+        plain = current.step(accuracy * factor, current.moment, None)
         yield plain, restart(plain), True
 
 

@@ -12,10 +12,7 @@ import numpy as np
 
 from .._jit import jit
 from .._types import Floats, Ints
-
-_FAST = {"reassoc", "contract"}  # lets sums vectorise, and still honours NaN
-_LANES = 16  # rows are padded to a multiple of this, so that vector loops have no remainder
-_PASSES = 12  # of coordinate descent, before a regression turns to linear algebra
+from .regression import regress
 
 
 @jit()
@@ -38,123 +35,7 @@ def components(moment: Floats, penalty: Floats) -> Ints:
     return labels
 
 
-@jit(fastmath=_FAST, error_model="numpy")
-def _descend(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance: float) -> bool:
-    """Coordinate descent on a lasso, keeping slope = target - gram beta. True once it settles."""
-    for _ in range(_PASSES):
-        largest = 0.0
-        for a in range(len(beta)):
-            free, inverse = slope[a] + gram[a, a] * beta[a], 1 / gram[a, a]
-            new = (free - min(max(free, -penalty[a]), penalty[a])) * inverse
-            change = new - beta[a]
-            if change != 0:
-                beta[a] = new
-                largest = max(largest, abs(change))
-                for b in range(len(slope)):
-                    slope[b] -= change * gram[a, b]
-        if largest <= tolerance:
-            return True
-    return False
-
-
-@jit(fastmath=_FAST, error_model="numpy")
-def _solve_in_place(matrix: Floats, vector: Floats) -> bool:
-    """Solve a small system by Cholesky. False if it is not positive definite."""
-    size = len(vector)
-    for a in range(size):
-        for b in range(a + 1):
-            total = matrix[a, b]
-            for c in range(b):
-                total -= matrix[a, c] * matrix[b, c]
-            matrix[a, b] = total / matrix[b, b] if b < a else np.sqrt(total)
-        if not matrix[a, a] > 0:
-            return False
-        for b in range(a):
-            vector[a] -= matrix[a, b] * vector[b]
-        vector[a] /= matrix[a, a]
-    for a in range(size - 1, -1, -1):
-        vector[a] /= matrix[a, a]
-        for b in range(a):
-            vector[b] -= matrix[a, b] * vector[a]
-    return True
-
-
-@jit(fastmath=_FAST)
-def _newton(gram: Floats, slope: Floats, penalty: Floats, beta: Floats) -> None:
-    """Move towards the optimum for the present signs, as far as the first change of sign."""
-    free = np.flatnonzero(beta)
-    matrix, step = np.empty((len(free), len(free))), np.empty(len(free))
-    for a, j in enumerate(free):
-        step[a] = slope[j] - penalty[j] * np.sign(beta[j])
-        for b in range(a + 1):
-            matrix[a, b] = gram[j, free[b]]
-    if not _solve_in_place(matrix, step):
-        return
-    length = 1.0
-    for a, j in enumerate(free):
-        if penalty[j] > 0 and beta[j] * (beta[j] + length * step[a]) < 0:
-            length = -beta[j] / step[a]
-    for a, j in enumerate(free):
-        beta[j] += length * step[a]
-        for b in range(len(beta)):
-            slope[b] -= length * step[a] * gram[j, b]
-
-
-@jit(fastmath=_FAST)
-def _solve_active(
-    dual: Floats, target: Floats, penalty: Floats, beta: Floats, active: Ints, tolerance: float
-) -> None:
-    """Solve the lasso over the active coefficients, on a compact copy of their block of W."""
-    count = len(active)
-    width = -(-count // _LANES) * _LANES
-    gram, slope = np.zeros((count, width)), np.zeros(width)
-    weights, local = penalty[active], beta[active]
-    for a in range(count):
-        j = active[a]
-        for b in range(count):
-            gram[a, b] = dual[j, active[b]]
-        slope[a] += target[j]
-        coefficient = local[a]
-        for b in range(width):
-            slope[b] -= coefficient * gram[a, b]
-    for _ in range(50):
-        if _descend(gram, slope, weights, local, tolerance):
-            break
-        _newton(gram, slope, weights, local)
-    for a in range(count):
-        beta[active[a]] = local[a]
-
-
-@jit(fastmath=_FAST)
-def _regress(
-    dual: Floats, target: Floats, penalty: Floats, beta: Floats, node: int, tolerance: float
-) -> Floats:
-    """Update the lasso coefficients of one node on the others, and return the fit W beta."""
-    size = len(target)
-    fit, active = dual[node].copy(), np.empty(size, np.uint32)
-    for attempt in range(50):
-        # The present column of W already shows which coefficients are about to enter.
-        slack, count, settled = attempt * tolerance, 0, attempt > 0
-        for k in range(size):
-            excess = abs(target[k] - fit[k]) - penalty[k]
-            if k != node and (beta[k] != 0 or excess > -0.02 * penalty[k]):
-                active[count] = k
-                count += 1
-                settled = settled and (beta[k] != 0 or excess <= slack)
-        if settled:
-            break
-        _solve_active(dual, target, penalty, beta, active[:count], tolerance)
-        fit[:] = 0
-        for a in range(count):
-            j = active[a]
-            coefficient = beta[j]
-            if coefficient != 0:
-                for k in range(size):
-                    fit[k] += coefficient * dual[j, k]
-    return fit
-
-
-@jit(fastmath=_FAST)
+@jit(fastmath={"reassoc", "contract"})
 def _sweep(
     moment: Floats, penalty: Floats, kappa: Floats, dual: Floats, betas: Floats, tolerance: float
 ) -> tuple[float, Floats]:
@@ -165,7 +46,7 @@ def _sweep(
     size = len(moment)
     largest, residual = 0.0, np.empty(size)
     for j in range(size):
-        fit = _regress(dual, moment[j], penalty[j], betas[j], j, tolerance)
+        fit = regress(dual, moment[j], penalty[j], betas[j], j, tolerance)
         explained = 0.0
         for k in range(size):
             explained += fit[k] * betas[j, k]
