@@ -48,6 +48,16 @@ def test_matrix_penalty_with_far_fewer_replicates_than_functions():
     assert_optimal(moment, penalty, solution.precision)
 
 
+def test_a_dense_graph_of_strongly_correlated_coefficients():
+    """Coordinate descent alone crawls here: the condition number is over 10,000."""
+    moment = sample_covariance(70, 90)
+    assert np.linalg.cond(moment) > 1e4
+    solution = graphical_lasso(moment, 0.003)
+    assert solution.converged
+    assert np.count_nonzero(solution.precision) > 0.3 * moment.size
+    assert_optimal(moment, 0.003 * (1 - np.eye(70)), solution.precision)
+
+
 def test_objective_equals_that_of_the_dual_problem():
     """max log det W + J over |W - S| <= Lambda is smooth, so L-BFGS-B solves it."""
     moment, upper = sample_covariance(6, 40), np.triu_indices(6, 1)
