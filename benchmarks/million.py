@@ -40,11 +40,21 @@ def downscaling() -> float:
     return time
 
 
+def default_fit() -> float:
+    fine = global_noise(0.25, 1, poles=True)
+    truth = known_model(fine, fs.Needlets(3), PAPER, PAPER_NUGGET)
+    drawn = truth.simulate(fine, conditional=False, draws=32, random_seed=1).rename(draw="field")
+    del truth
+    warnings.simplefilter("ignore", fs.FitWarning)
+    return seconds(lambda: fs.fit(drawn, random_seed=1, progressbar=False))
+
+
 def main() -> None:
     direct, rows = alone(direct_seconds)[0], []
     for name, task in (
         ("Value and gradient", value_and_gradient),
         ("Downscaling from 2 degrees", downscaling),
+        ("Whole default fit", default_fit),
     ):
         time, peak = alone(task)
         rows.append([name, time, time / direct, peak])
