@@ -73,6 +73,12 @@ def known_model(fields: xr.DataArray, basis: Any, cov: dict[str, float], nugget:
     return fs.fit(fields, basis=basis, cov=matern, nugget=nugget, precision=PAPER_ALPHA, **options)
 
 
+def paper_draws(like: xr.DataArray) -> xr.DataArray:
+    """32 fields drawn from the paper's model, on the grid of `like`."""
+    truth = known_model(like, fs.Needlets(3), PAPER, PAPER_NUGGET)
+    return truth.simulate(like, conditional=False, draws=32, random_seed=1).rename(draw="field")
+
+
 def compiled(
     fields: xr.DataArray, basis: Any, cov: dict[str, float], nugget: float, engine: str = "auto"
 ) -> tuple[Callable[[], Any], Any]:

@@ -14,6 +14,7 @@ from .common import (
     direct_seconds,
     global_noise,
     known_model,
+    paper_draws,
     seconds,
     table,
 )
@@ -41,10 +42,7 @@ def downscaling() -> float:
 
 
 def default_fit() -> float:
-    fine = global_noise(0.25, 1, poles=True)
-    truth = known_model(fine, fs.Needlets(3), PAPER, PAPER_NUGGET)
-    drawn = truth.simulate(fine, conditional=False, draws=32, random_seed=1).rename(draw="field")
-    del truth
+    drawn = paper_draws(global_noise(0.25, 1, poles=True))
     warnings.simplefilter("ignore", fs.FitWarning)
     return seconds(lambda: fs.fit(drawn, random_seed=1, progressbar=False))
 

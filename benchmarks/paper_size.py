@@ -13,7 +13,7 @@ from .common import (
     compiled,
     direct_seconds,
     global_noise,
-    known_model,
+    paper_draws,
     seconds,
     table,
 )
@@ -54,8 +54,7 @@ def main() -> None:
         del call, gp
     table(["Task", "Time (s)", "Times faster", f"Share of {rate / 1e9:.0f} Gflop/s"], rows)
 
-    truth = known_model(fields, fs.Needlets(3), PAPER, PAPER_NUGGET)
-    drawn = truth.simulate(fields, conditional=False, draws=32, random_seed=1).rename(draw="field")
+    drawn = paper_draws(fields)
     uneven = drawn * np.exp(0.5 * np.sin(np.radians(2 * drawn.lon)) * np.cos(np.radians(drawn.lat)))
     rows = []
     warnings.simplefilter("ignore", fs.FitWarning)
