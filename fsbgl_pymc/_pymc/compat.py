@@ -8,7 +8,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import arviz as az
 import numba
@@ -18,6 +18,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.compile.mode import Mode, optdb
@@ -31,6 +32,7 @@ from pytensor.link.vm import VMLinker
 
 from .._types import Floats
 from .._version import __version__
+from .evaluator import Evaluator
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
@@ -61,7 +63,7 @@ INTERPRETED = Mode(
         exclude=["cxx_only", "canonicalize"],
     ),
 )
-"""Runs a graph on NumPy. Ours are small, so compiling one costs more than it would save."""
+"""For the functions that PyMC makes for itself during a fit, which are not worth compiling."""
 
 
 class PythonOp(Op):
@@ -136,12 +138,42 @@ def interpreted() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def building() -> Iterator[None]:
+    """`interpreted`, for the short while in which a graph is built, with no garbage collected.
+
+    Its many small objects would set off a full collection, which takes longer than the building.
+    """
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with interpreted():
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def function(
     inputs: Sequence[Variable], outputs: Variable | Sequence[Variable]
-) -> pytensor.compile.Function:
+) -> Callable[..., Any]:
     """A graph as a Python function, with PyMC's parameter checks turned into -inf."""
-    with interpreted():
-        return pm.pytensorf.compile(list(inputs), outputs, on_unused_input="ignore")
+    with building():
+        return Evaluator(inputs, outputs)
+
+
+def initial_values(model: pm.Model, starts: Mapping[Variable, float]) -> list[Floats]:
+    """Those of the model's value variables. One that is drawn from its prior has a fixed seed."""
+    with building():
+        values = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies={**model.rvs_to_initial_values, **starts},
+            return_transformed=True,
+        )
+        values = pm.pytensorf.replace_rng_nodes(values)
+        pm.pytensorf.reseed_rngs(pm.pytensorf.find_rng_nodes(values), 0)
+    return function([], values)()
 
 
 def swap_density(step: pm.NUTS, density: StepDensity) -> StepDensity:

@@ -231,8 +231,7 @@ def evaluate(
     """The covariance at these distances, with a row for each set of parameters."""
     inputs = {name: pt.dscalar(name) for name in cov.parameters}
     function = compat.function([*inputs.values()], cov.with_parameters(inputs)(distances, geometry))
-    with np.errstate(all="ignore"):
-        return np.array([function(*(draw[name] for name in inputs)).copy() for draw in draws])
+    return np.array([function(*(draw[name] for name in inputs)) for draw in draws])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -84,8 +84,8 @@ def kernels_at(
     longest = max([*supports, horizon(places)] if len(supports) < len(terms) else supports)
     lags = Lags.covering(longest, axes=axes_of(cov))
     inputs = {name: pt.dscalar(name) for name in cov.parameters}
-    outputs = kernel_inputs(cov.with_parameters(inputs), lags, places)
-    function = compat.function([*inputs.values()], outputs)
-    with np.errstate(all="ignore"):
-        found = (function(*(draw[name] for name in inputs)) for draw in draws)
-        return [Kernel(lags, theta.copy(), float(support)) for theta, support in found]
+    with compat.building():
+        outputs = kernel_inputs(cov.with_parameters(inputs), lags, places)
+        function = compat.function([*inputs.values()], outputs)
+    found = (function(*(draw[name] for name in inputs)) for draw in draws)
+    return [Kernel(lags, theta, float(support)) for theta, support in found]

@@ -97,10 +97,7 @@ class Posterior(Predictor, Assessor):
             raise ValueError(f"The draws lack {', '.join(absent)}. Pass those of this model.")
         function = compat.function(needed, outputs)
         total = len(next(iter(self._draws.values()), [None]))
-        return [
-            [np.array(x) for x in function(*(self._draws[v.name][i] for v in needed))]
-            for i in spaced(total, count)
-        ]
+        return [function(*(self._draws[v.name][i] for v in needed)) for i in spaced(total, count)]
 
     def training_terms(self) -> tuple[CovarianceParameters, Floats]:
         """The middle draw's terms, and the fields less their mean, at the engine's places.

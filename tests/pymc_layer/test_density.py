@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 import reference
@@ -266,7 +267,7 @@ def test_a_prior_on_the_support_ends_at_its_bound(prior):
 
 def test_interpreted_graphs_multiply_whole_arrays():
     x = pt.vector("x")
-    function = compat.function([x], pt.add(pt.mul(x, 2, pt.exp(x)), x, 1))
+    function = pytensor.function([x], pt.add(pt.mul(x, 2, pt.exp(x)), x, 1), compat.INTERPRETED)
     assert max(len(node.inputs) for node in function.maker.fgraph.apply_nodes) == 2
     values = np.linspace(0, 1, 5)
     np.testing.assert_allclose(function(values), 2 * values * np.exp(values) + values + 1)

@@ -46,15 +46,14 @@ class Expectation:
             observation.structure.lags,
         )
         model = target.model
-        with compat.interpreted():
+        with compat.building():
             outputs = model.replace_rvs_by_values(
                 [innovations.phi, *observation.density_inputs()[1:]]
             )
         self._terms = compat.function(model.value_vars, outputs)
 
     def _at(self, point: Floats) -> tuple[Series, CovarianceParameters]:
-        with np.errstate(all="ignore"):
-            phi, *inputs = self._terms(*self._target.point(point).values())
+        phi, *inputs = self._terms(*self._target.point(point).values())
         return replace(self.series, phi=float(phi)), as_terms(self._lags, *inputs)
 
     def settle(

@@ -42,7 +42,7 @@ def find_map(
     It starts at the last mode, with unconstrained `guesses` at parameters that are new. The gaps
     of a series keep their last draws, unless they are to `settle` along with the parameters.
     """
-    with compat.interpreted(), pm.Model(model=None) as model:
+    with compat.building(), pm.Model(model=None) as model:
         series, innovations = state.series, None
         if series is None:
             observation = _observe(state, state.structure, scale_design, 1.0)

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.initial_point import make_initial_point_fn
 
 from ..._aliases import Seed
 from ..._threads import single_blas_thread
@@ -33,8 +32,8 @@ class SampleArguments(TypedDict):
 
 def _initial_point(model: pm.Model) -> dict[str, Floats]:
     starts = {v: v.tag.fsbgl_start for v in model.free_RVs if hasattr(v.tag, "fsbgl_start")}
-    point = make_initial_point_fn(model=model, overrides=starts)(0)
-    return {name: np.asarray(value) for name, value in point.items()}
+    names = [variable.name for variable in model.value_vars]
+    return dict(zip(names, compat.initial_values(model, starts), strict=True))
 
 
 class LogPosterior:
@@ -44,12 +43,13 @@ class LogPosterior:
         if model.discrete_value_vars:
             raise ValueError("A mode needs continuous variables. Marginalise the discrete ones.")
         self.model, self._tick, variables = model, tick, model.value_vars
-        with compat.interpreted():
+        with compat.building():
             self._initial = _initial_point(model) if variables else {}
             self._logp = model.logp(jacobian=True)
             gradients = pytensor.grad(self._logp, variables) if variables else []
-        self._both = compat.function(variables, [self._logp, *gradients])
-        self._names = [variable.name for variable in variables]
+            self._both = compat.function(variables, [self._logp, *gradients])
+        ends = np.cumsum([value.size for value in self._initial.values()])
+        self._slices = dict(zip(self._initial, map(slice, [0, *ends], ends), strict=False))
 
     @property
     def owners(self) -> list[str]:
@@ -62,30 +62,26 @@ class LogPosterior:
 
     def flatten(self, point: Mapping[str, Floats]) -> Floats:
         """A vector from unconstrained values by name. Absent ones take their initial values."""
-        parts = [np.ravel(point.get(name, self._initial[name])) for name in self._names]
+        parts = [np.ravel(point.get(name, self._initial[name])) for name in self._initial]
         return np.concatenate([np.empty(0), *parts])
 
     def point(self, x: Floats) -> dict[str, Floats]:
         """The unconstrained values by name, each in its variable's shape and precision."""
-        like = [self._initial[name] for name in self._names]
-        parts = np.split(x, np.cumsum([value.size for value in like], dtype=int))
         return {
-            name: part.reshape(value.shape).astype(value.dtype)
-            for name, part, value in zip(self._names, parts, like, strict=False)
+            name: x[self._slices[name]].reshape(like.shape).astype(like.dtype)
+            for name, like in self._initial.items()
         }
 
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         self._tick()
-        with np.errstate(all="ignore"):
-            value, *gradients = self._both(*self.point(x).values())
+        value, *gradients = self._both(*self.point(x).values())
         return float(value), np.concatenate([np.empty(0), *map(np.ravel, gradients)])
 
     def log_densities(self, xs: Floats) -> Floats:
         function, values = compat.function(self.model.value_vars, self._logp), []
-        with np.errstate(all="ignore"):
-            for x in xs:
-                values.append(float(function(*self.point(x).values())))
-                self._tick()
+        for x in xs:
+            values.append(float(function(*self.point(x).values())))
+            self._tick()
         return np.array(values)
 
     def unconstrained(self, posterior: xr.Dataset) -> Floats:
@@ -103,11 +99,10 @@ class LogPosterior:
         """The model's variables at (chains, draws, size) vectors, as ArviZ lays out a posterior."""
         model = self.model
         named = [*model.free_RVs, *model.deterministics]
-        function = compat.function(model.value_vars, model.replace_rvs_by_values(named))
-        rows = [
-            [np.array(value) for value in function(*self.point(x).values())]
-            for x in xs.reshape(xs.shape[0] * xs.shape[1], -1)
-        ]
+        with compat.building():
+            function = compat.function(model.value_vars, model.replace_rvs_by_values(named))
+        draws = xs.reshape(xs.shape[0] * xs.shape[1], -1)
+        rows = [function(*self.point(x).values()) for x in draws]
         variables, coords = {}, {"chain": np.arange(xs.shape[0]), "draw": np.arange(xs.shape[1])}
         for variable, column in zip(named, zip(*rows, strict=True), strict=True):
             given = model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
