@@ -7,7 +7,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from ._jit import jit
+from ._threads import spread
+
 T = TypeVar("T")
+
+_FLOPS_TO_COMPARE = 10.0
 
 
 class Recent(Generic[T]):
@@ -43,11 +48,27 @@ class Memo(Generic[T]):
     def get(self, build: Callable[[], T], *arrays: np.ndarray | None) -> T:
         last = self._last
         if last is None or not all(map(_same_bits, last[0], arrays)):
-            self._last = last = ([None if a is None else a.copy() for a in arrays], build())
+            self._last = last = (
+                [None if a is None else a.copy(order="K") for a in arrays],
+                build(),
+            )
         return last[1]
 
 
 def _same_bits(a: np.ndarray | None, b: np.ndarray | None) -> bool:
     if a is None or b is None:
         return a is b
-    return np.array_equal(a.view(np.int64), b.view(np.int64))
+    if a.shape != b.shape:
+        return False
+    if a.flags.f_contiguous and b.flags.f_contiguous:
+        a, b = a.T, b.T
+    bits = (x.ravel().view(np.int64) for x in (a, b))
+    return not any(spread(_differ, a.size, _FLOPS_TO_COMPARE * a.size, *bits))
+
+
+@jit()
+def _differ(first: int, last: int, a: np.ndarray, b: np.ndarray) -> bool:
+    changed = 0
+    for i in range(np.uint64(first), np.uint64(last)):
+        changed |= a[i] ^ b[i]
+    return changed != 0

@@ -23,7 +23,8 @@ from ._cgroups import cpu_quota
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SMALL_JOB_FLOPS = 4e6
+_SMALL_JOB_FLOPS = 1.2e7
+"""With less to do, waking a thread and filling its cache take longer than it saves."""
 _LARGE_JOB_FLOPS = 2e9
 
 

@@ -14,7 +14,8 @@ import fsbgl_pymc as fs
 PACKAGE = Path(fs.__file__).parent
 LAYERS = [
     {"_cgroups"},
-    {"_types", "_version", "_memory", "_threads", "_files", "_jit", "_recent"},
+    {"_types", "_version", "_memory", "_threads", "_files", "_jit", "_lanes"},
+    {"_recent"},
     {"_geometry", "_aliases"},
     {"_data"},
     {"_bases", "_maps"},

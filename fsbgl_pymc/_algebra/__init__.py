@@ -4,6 +4,7 @@ from .._small_scale.gaps import plan_batches
 from .conditioned import Conditioned
 from .likelihood import PARTS, Evaluation, Likelihood
 from .model import Model, SiteValues
+from .scales import ScaleLikelihood
 from .statistics import generalised_least_squares, leave_one_out, leave_one_out_errors, project
 from .system import CovarianceParameters, System
 from .woodbury import Woodbury
@@ -15,6 +16,7 @@ __all__ = [
     "Evaluation",
     "Likelihood",
     "Model",
+    "ScaleLikelihood",
     "SiteValues",
     "System",
     "Woodbury",

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._jit import jit
 from .._small_scale import Engine
 from .._small_scale.gaps import Batch
 from .._types import Floats, Ints
+from . import tall
 from .gap_patterns import GapPatterns
 from .woodbury import Woodbury, cholesky
 
@@ -35,7 +35,7 @@ class Conditioned:
     @classmethod
     def of(cls, engine: Engine, woodbury: Woodbury, batch: Batch, values: Floats) -> "Conditioned":
         solved = woodbury.solve(values)
-        deviance = _column_products(*map(np.ascontiguousarray, (values, solved))) + woodbury.logdet
+        deviance = tall.column_products(values, solved) + woodbury.logdet
         columns, among_gaps = np.empty((engine.size, 0)), np.empty((0, 0))
         if len(batch.gaps):
             units = np.zeros((len(engine.points), len(batch.gaps)))
@@ -44,7 +44,7 @@ class Conditioned:
             among_gaps = engine.restore(columns)[batch.gaps]
         groups, fill, change = GapPatterns.solve(batch, among_gaps, columns.T @ values)
         if len(batch.gaps):
-            solved -= columns @ fill
+            tall.subtract(solved, columns, fill)
         return cls(woodbury, batch.rows, values, solved, columns, groups, deviance + change)
 
     def gap_root(self, weights: Floats) -> Floats:
@@ -52,13 +52,3 @@ class Conditioned:
         total = self.groups.weighted_inverse(weights)
         live = np.flatnonzero(total.diagonal() > 0)
         return self.gap_columns[:, live] @ cholesky(total[np.ix_(live, live)], "The covariance")
-
-
-@jit(fastmath={"contract"})
-def _column_products(a: Floats, b: Floats) -> Floats:
-    """The dot product of each column of `a` with that of `b`."""
-    total = np.zeros(a.shape[1])
-    for i in range(len(a)):
-        for k in range(np.uint64(a.shape[1])):
-            total[k] += a[i, k] * b[i, k]
-    return total

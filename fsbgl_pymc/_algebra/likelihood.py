@@ -89,14 +89,14 @@ class Likelihood:
             kernel, nugget = _small_scale_gradient(batch, share, gaps)
             parts["kernel"] = kernel / 2
             parts["nugget"] = np.asarray(nugget if terms.nugget.ndim else nugget.sum()) / 2
-        if "precision" in wanted or "scale" in wanted:
-            outer = [batch.solved * np.sqrt(share), *gaps]
         if "precision" in wanted:
-            roots = np.hstack([*map(woodbury.project, outer), woodbury.project(woodbury.update)])
+            own = woodbury.project(batch.solved) * np.sqrt(share)
+            update = woodbury.gram @ woodbury.posterior_root
+            roots = np.hstack([own, *map(woodbury.project, gaps), update])
             parts["precision"] = woodbury.prior.pull_back((roots @ roots.T - woodbury.gram) / 2)
         if "scale" in wanted and terms.scale is not None:
             small = engine.restore(batch.solved) * engine.restore(batch.values)
-            roots = np.hstack(outer)
+            roots = np.hstack([batch.solved * np.sqrt(share), *gaps])
             pulled = roots @ woodbury.coefficients(roots).T
             pulled[: len(woodbury.update)] -= woodbury.update @ woodbury.posterior_root.T
             basis = self.system.basis

@@ -16,6 +16,9 @@ from .._types import Bools, Floats, Ints
 from .conditioned import Conditioned
 from .woodbury import CoefficientPrior, Woodbury
 
+_DENSE_SHARE = 0.03
+"""A basis with more of its entries filled than this is quicker to multiply as a dense matrix."""
+
 
 @dataclass(frozen=True, eq=False)
 class CovarianceParameters:
@@ -77,6 +80,9 @@ class System:
 
         def build() -> Matrix:
             basis = self.basis if scale is None else sparse.diags_array(1 / scale) @ self.basis
+            full = _DENSE_SHARE * np.prod(basis.shape)
+            if not isinstance(basis, np.ndarray) and basis.nnz > full:
+                basis = basis.toarray()
             return self.engine.transform(basis, trim=True)
 
         return self._basis.get(build, scale)
@@ -103,12 +109,23 @@ class System:
         """Solve for (N, locations) values, batch by batch. `shared` is `woodbury(terms)`."""
 
         def columns() -> Floats:
-            filled = np.where(np.isnan(values), 0.0, values).T
+            complete = not any(len(batch.gaps) or len(batch.blocked) for batch in batches)
+            filled = (values if complete else np.where(np.isnan(values), 0.0, values)).T
             return self.engine.transform(
                 filled if terms.scale is None else filled / terms.scale[:, None]
             )
 
         transformed = self._values.get(columns, values, terms.scale)
+        return self.condition_columns(terms, transformed, batches, shared)
+
+    def condition_columns(
+        self,
+        terms: CovarianceParameters,
+        transformed: Floats,
+        batches: list[Batch],
+        shared: Woodbury | None = None,
+    ) -> Iterator[Conditioned]:
+        """The same for values that are scaled, 0 in their gaps, and in the engine's coordinates."""
         for batch in batches:
             if len(batch.blocked):
                 woodbury = self.woodbury(terms, batch.blocked)

@@ -16,6 +16,7 @@ import scipy.linalg
 from .._aliases import Matrix
 from .._small_scale import Factor
 from .._types import Floats, NotPositiveDefinite
+from . import tall
 
 
 def cholesky(matrix: Floats, what: str) -> Floats:
@@ -82,23 +83,23 @@ class Woodbury:
     @classmethod
     def of(cls, factor: Factor, basis: Matrix, prior: CoefficientPrior) -> "Woodbury":
         solved = factor.solve(basis if isinstance(basis, np.ndarray) else basis.toarray())
-        gram = basis.T @ solved
+        gram = tall.inner(basis, solved)
         inner = prior.root.T @ gram @ prior.root + np.eye(len(gram))
         lower = cholesky(inner, "The covariance matrix")
         root = whiten(lower, prior.root.T).T
         logdet = factor.logdet + 2 * float(np.log(lower.diagonal()).sum())
-        return cls(factor, basis, prior, gram, root, solved @ root, logdet)
+        return cls(factor, basis, prior, gram, root, tall.times(solved, root), logdet)
 
     def solve(self, x: Floats) -> Floats:
         """C^-1 x."""
-        solved, rows = self.factor.solve(x), len(self.update)
+        solved, rows = np.ascontiguousarray(self.factor.solve(x)), len(self.update)
         if self.update.size:
-            solved[:rows] -= self.update @ (self.update.T @ x[:rows])
+            tall.subtract(solved[:rows], self.update, tall.inner(self.update, x[:rows]))
         return solved
 
     def project(self, x: Floats) -> Floats:
         """H' x."""
-        return self.basis.T @ x[: len(self.update)]
+        return tall.inner(self.basis, x[: len(self.update)])
 
     def coefficients(self, solved: Floats) -> Floats:
         """S H' x, which for x = C^-1 y is the mean of the coefficients given y."""

@@ -1,8 +1,8 @@
 """How the small-scale sd changes from place to place: given, a regression, or learned.
 
 The learned map maximises the likelihood of log sd at every training place, less a penalty on its
-differences between neighbours. D = S (K + nugget I) S keeps its factor whatever S is, so each
-step costs one solve. Held-out replicates choose the penalty, or no map at all.
+differences between neighbours. D = S (K + nugget I) S keeps its factor whatever S is, so no
+step needs a new one. Held-out replicates choose the penalty, or no map at all.
 """
 
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.optimize
 from scipy import sparse
 
-from .._algebra import CovarianceParameters, Likelihood, System, Woodbury, leave_one_out
+from .._algebra import CovarianceParameters, Likelihood, ScaleLikelihood, System, leave_one_out
 from .._data import Places
 from .._geometry import Geometry
 from .._maps.maps import Design, Map
@@ -86,47 +86,6 @@ class LearnedScale:
 Scale = GivenScale | RegressionScale | LearnedScale
 
 
-@dataclass(frozen=True, eq=False)
-class _Replicates:
-    """The likelihood of a map, for some replicates' small-scale parts."""
-
-    likelihood: Likelihood
-    terms: CovarianceParameters
-    shared: Woodbury | None
-    values: Floats
-
-    def log_density(self, log_sd: Floats) -> tuple[Floats, Floats]:
-        """For each replicate, up to a constant; and the gradient of their sum."""
-        system, seen = self.likelihood.system, ~self.likelihood.missing
-        density, gradient = -(seen @ log_sd), -seen.sum(axis=0, dtype=float)
-        scaled = self.values * np.exp(-log_sd)
-        for batch in system.condition(self.terms, scaled, self.likelihood.batches, self.shared):
-            density[batch.rows] -= batch.deviance / 2
-            solved = system.engine.restore(batch.solved)
-            gradient += np.nansum(solved * scaled[batch.rows].T, axis=1)
-        return density, gradient
-
-    def maximise(
-        self, laplacian: sparse.csr_array, penalty: float, start: Floats, precision_diagonal: Floats
-    ) -> Floats:
-        """The diagonal of D^-1 gives each place a step of its own size."""
-        squares = np.nansum((self.values * np.exp(-start)) ** 2, axis=0)
-        steps = (
-            precision_diagonal * squares + len(self.values) + penalty * laplacian.diagonal()
-        ) ** -0.5
-
-        def objective(x: Floats) -> tuple[float, Floats]:
-            log_sd = start + steps * x
-            (density, gradient), pull = self.log_density(log_sd), penalty * (laplacian @ log_sd)
-            return log_sd @ pull / 2 - density.sum(), steps * (pull - gradient)
-
-        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 0, "gtol": 0.01}
-        found = scipy.optimize.minimize(
-            objective, 0 * start, jac=True, method="L-BFGS-B", options=options
-        )
-        return start + steps * found.x
-
-
 class MapLearner:
     """Learns log sd at a system's locations, for fields with the mask of `likelihood`."""
 
@@ -143,13 +102,34 @@ class MapLearner:
         self._smoother = sparse.diags_array(1 / graph.sum(axis=1)) @ graph
         self._laplacian = sparse.csgraph.laplacian((graph + graph.T) / 2).tocsr()
 
+    def _maximise(
+        self, likelihood: ScaleLikelihood, penalty: float, start: Floats, precision_diagonal: Floats
+    ) -> Floats:
+        """The diagonal of D^-1 gives each place a step of its own size."""
+        values, laplacian = likelihood.values, self._laplacian
+        squares = np.nansum((values * np.exp(-start)) ** 2, axis=0)
+        steps = (
+            precision_diagonal * squares + len(values) + penalty * laplacian.diagonal()
+        ) ** -0.5
+
+        def objective(x: Floats) -> tuple[float, Floats]:
+            log_sd = start + steps * x
+            (density, gradient), pull = likelihood(log_sd), penalty * (laplacian @ log_sd)
+            return log_sd @ pull / 2 - density, steps * (pull - gradient)
+
+        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 0, "gtol": 0.01}
+        found = scipy.optimize.minimize(
+            objective, 0 * start, jac=True, method="L-BFGS-B", options=options
+        )
+        return start + steps * found.x
+
     def _bounded(self, log_sd: Floats) -> Floats:
         log_sd = np.maximum(log_sd, np.quantile(log_sd, 0.9) - _DEEPEST)
         for _ in range(3):  # which is as many steps as the whole depth takes
             log_sd = np.maximum(log_sd, log_sd[self._nearest].max(axis=1) - _STEEPEST)
         return log_sd
 
-    def _small_scale(self, terms: CovarianceParameters) -> tuple[_Replicates, Floats]:
+    def _small_scale(self, terms: CovarianceParameters) -> tuple[ScaleLikelihood, Floats]:
         """All replicates less their large-scale part, under D without its scale."""
         system, small = self._likelihood.system, self._values.copy()
         for batch in system.condition(terms, self._values, self._likelihood.batches):
@@ -157,7 +137,7 @@ class MapLearner:
         plain = replace(terms, precision=np.array(1.0), scale=None)
         shared = self._system.woodbury(plain)
         likelihood = Likelihood(self._system, self._likelihood.missing)
-        return _Replicates(likelihood, plain, shared, small), shared.factor.inverse_diagonal()
+        return ScaleLikelihood(likelihood, plain, shared, small), shared.factor.inverse_diagonal()
 
     def choose(self, terms: CovarianceParameters, report: Report) -> tuple[float, Floats] | None:
         """The penalty that best predicts the last quarter of the replicates, and its map.
@@ -171,12 +151,10 @@ class MapLearner:
             for part in np.split(whole.values, [cut])
         )
         log_sd = np.zeros(len(precision_diagonal))
-        flat, best, chosen = test.log_density(log_sd)[0], 0.0, None
+        flat, best, chosen = test.log_densities(log_sd), 0.0, None
         for step, penalty in enumerate(_PENALTIES):
-            log_sd = self._bounded(
-                train.maximise(self._laplacian, penalty, log_sd, precision_diagonal)
-            )
-            gains = test.log_density(log_sd)[0] - flat
+            log_sd = self._bounded(self._maximise(train, penalty, log_sd, precision_diagonal))
+            gains = test.log_densities(log_sd) - flat
             report(step + 1, len(_PENALTIES))
             if gains.mean() < best and step:
                 break
@@ -191,7 +169,7 @@ class MapLearner:
         whole, precision_diagonal = self._small_scale(terms)
         log_sd = np.log(terms.scale)
         for _ in range(2):
-            log_sd = whole.maximise(self._laplacian, penalty, log_sd, precision_diagonal)
+            log_sd = self._maximise(whole, penalty, log_sd, precision_diagonal)
         log_sd = self._bounded(log_sd)
         return log_sd - log_sd.mean()
 

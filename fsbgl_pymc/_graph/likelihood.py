@@ -29,7 +29,7 @@ class PrecisionEvaluation:
     """The paper's L at one Q, up to a constant, and the two parts of its slope.
 
     With C the covariance of a field, `expected` is the mean of H' C^-1 H over the replicates and
-    `residuals` has rows H' C^-1 y / sqrt(N). The slope in K is expected - residuals' residuals.
+    residuals' residuals is that of H' C^-1 y y' C^-1 H. The slope in K is their difference.
     """
 
     value: float
@@ -75,12 +75,23 @@ class PrecisionLikelihood:
         order = np.argsort(self.group, kind="stable")
         return order, np.flatnonzero(np.diff(self.group[order], prepend=-1, append=-1))
 
+    @cached_property
+    def _condensed(self) -> "PrecisionLikelihood":
+        """The same sum of z z' in each group, in at most r rows. Their number no longer counts."""
+        (order, starts), rank = self._groups, self.scores.shape[1]
+        parts = np.split(self.scores[order], starts[1:-1])
+        parts = [np.linalg.qr(part, mode="r") if len(part) > rank else part for part in parts]
+        group = np.repeat(self.group[order[starts[:-1]]], [len(part) for part in parts])
+        return replace(self, group=group, scores=np.concatenate(parts))
+
     def _solve(self, reduced: Floats, slope: bool) -> tuple[Floats, Floats, Floats]:
-        deviance, expected = np.empty(len(self.scores)), np.zeros(reduced.shape)
-        residuals = np.empty(self.scores.shape)
-        roots, scores, reduced = map(np.ascontiguousarray, (self.roots, self.scores, reduced))
-        (order, starts), outputs = self._groups, (deviance, expected, residuals)
-        if not _by_group(order, starts, self.group, roots, scores, reduced, slope, *outputs):
+        """With `slope`, the rows are those of `_condensed`, and only sums over them are of use."""
+        rows, counts = self._condensed if slope else self, np.diff(self._groups[1])
+        deviance, expected = np.empty(len(rows.scores)), np.zeros(reduced.shape)
+        residuals = np.empty(rows.scores.shape)
+        roots, scores, reduced = map(np.ascontiguousarray, (self.roots, rows.scores, reduced))
+        groups, outputs = (*rows._groups, counts, rows.group), (deviance, expected, residuals)
+        if not _by_group(*groups, roots, scores, reduced, slope, *outputs):
             raise NotPositiveDefinite("The matrix is not positive definite.")
         return deviance, expected, residuals
 
@@ -91,7 +102,7 @@ class PrecisionLikelihood:
     def evaluate(self, reduced: Floats) -> PrecisionEvaluation:
         """The mean deviance given K, with its slope."""
         (deviance, expected, residuals), count = self._solve(reduced, True), len(self.scores)
-        value = float(deviance.mean())
+        value = float(deviance.sum() / count)
         return PrecisionEvaluation(value, expected / count, residuals / np.sqrt(count))
 
     def hat_trace(self, reduced: Floats) -> float:
@@ -139,6 +150,7 @@ class PrecisionLikelihood:
 def _by_group(
     order: Ints,
     starts: Ints,
+    counts: Ints,
     group: Ints,
     roots: Floats,
     scores: Floats,
@@ -150,8 +162,8 @@ def _by_group(
 ) -> bool:
     """With L L' = I + R' K R in each group: white = L^-1 z, and half = L^-1 R'.
 
-    Fills in each replicate's deviance and, with `slope`, its row white' half, and adds its
-    half' half to `expected`. False if there is no L.
+    Fills in each row's deviance and, with `slope`, its white' half, and adds half' half to
+    `expected` for each of the `counts` replicates that a group stands for. False if there is no L.
     """
     r = len(reduced)
     inverse, half = np.empty((r, r)), np.empty((r, r))
@@ -175,12 +187,12 @@ def _by_group(
             return False
         triangular_product(1.0, inverse, False, white)
         for j in range(k):
-            deviance[members[j]] = logdet
+            deviance[members[j]] = logdet * (counts[g] / k)
             for i in range(r):
                 deviance[members[j]] += white[i, j] * white[i, j]
         if slope:
             triangular_product(1.0, inverse, False, half)
-            product(float(k), half, True, half, False, 1.0, expected)
+            product(float(counts[g]), half, True, half, False, 1.0, expected)
             product(1.0, white, True, half, False, 0.0, rows)
             for j in range(k):
                 for i in range(r):

@@ -10,7 +10,7 @@ the candidates, in their own order, so that `upper' upper` agrees with W in ever
 import numpy as np
 
 from .._jit import jit
-from .._small_scale.lanes import load, splat, store
+from .._lanes import load, splat, store
 from .._types import Floats, Ints
 
 _compiled = jit(fastmath={"reassoc", "contract"}, error_model="numpy")  # still honours NaN

@@ -8,6 +8,7 @@ replicates rescale the sd. Held-out blocks also choose how strongly both are shr
 The rehearsal covers every training place, so that no result depends on which targets are asked for.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ import numpy as np
 from .._algebra import Model
 from .._data import Places
 from .._maps.surface import match
+from .._threads import side_by_side
 from .._types import Floats
 from .correction import Correction
 from .system import KrigingSystem
@@ -28,7 +30,7 @@ _DOUBTS = (3.0, 10.0, 30.0, 100.0, np.inf)
 ODD_GAIN = 12.0
 """In held-out log density: what it takes for one place to be shrunk less than the others."""
 _TUNING_TARGETS = 1500
-_CHUNK_VALUES = 2**22
+_CHUNK_VALUES = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,22 +116,36 @@ def _rehearse(
     ratio = own_sd / np.broadcast_to(component.given.sd, len(sites))[near]
     blank = Correction(np.arange(count), near, ratio, np.empty(0))
 
-    def regress(rows: slice, ridge: float) -> tuple[Floats, Floats]:
-        features = blank.features(given, mean[:, rows], rows) / sd[:, rows].T[..., None]
-        return _ridge(features, errors[:, rows].T, ridge)
+    by_site, mean, sd, errors = (np.ascontiguousarray(x.T) for x in (given, mean, sd, errors))
 
-    some = slice(None, None, count // _TUNING_TARGETS + 1)
-    left = {ridge: np.nanmean(regress(some, ridge)[1] ** 2) for ridge in _RIDGES}
-    ridge = min(left, key=left.__getitem__)
-    weights, held_out = np.zeros((count, near.shape[1] + 1)), errors.T.copy()
-    step = max(1, _CHUNK_VALUES // (len(given) * weights.shape[1]))
-    for rows in (slice(start, start + step) for start in range(0, count, step)):
-        if left[ridge] < np.nanmean(errors[:, some] ** 2):
-            weights[rows], held_out[rows] = regress(rows, ridge)
+    def regress(every: int, ridges: Sequence[float]) -> tuple[Floats, Floats]:
+        """At one target in `every`, in runs that fit the cache."""
+
+        def some(rows: slice) -> tuple[Floats, Floats]:
+            features = blank.features(by_site, mean[rows], rows)
+            features /= sd[rows, None]
+            return _ridge(features, errors[rows], ridges)
+
+        step = every * max(1, _CHUNK_VALUES // (len(given) * (near.shape[1] + 1)))
+        runs = [slice(start, start + step, every) for start in range(0, count, step)]
+        weights, left = zip(*side_by_side(some, runs, 1e9), strict=True)
+        return np.concatenate(weights, axis=1), np.concatenate(left, axis=1)
+
+    every = count // _TUNING_TARGETS + 1
+    tried = regress(every, _RIDGES)
+    left = np.nanmean(tried[1] ** 2, axis=(1, 2))
+    best = int(np.argmin(left))
+    weights, held_out = np.zeros((count, near.shape[1] + 1)), errors
+    if (gains := left[best] < np.nanmean(errors[::every] ** 2)) or by_place:
+        if every == 1:
+            (chosen, freer), (as_chosen, as_freer) = (x[[best, 0]] for x in tried)
+        else:
+            (chosen, freer), (as_chosen, as_freer) = regress(1, [_RIDGES[best], _RIDGES[0]])
+        if gains:
+            weights, held_out = chosen, as_chosen
         if by_place:
-            freer, its_errors = regress(rows, _RIDGES[0])
-            odd = best_log_density(its_errors) - best_log_density(held_out[rows]) > ODD_GAIN
-            weights[rows][odd], held_out[rows][odd] = freer[odd], its_errors[odd]
+            odd = best_log_density(as_freer) - best_log_density(held_out) > ODD_GAIN
+            weights[odd], held_out[odd] = freer[odd], as_freer[odd]
 
     # The anomalies had the variance of the model itself, before its inflation for the mean's error.
     factors = shrunk_variances(held_out**2 * component.inflation)[0]
@@ -146,19 +162,26 @@ def replicate_blocks(count: int) -> list[np.ndarray]:
     return np.array_split(np.arange(count), _FOLDS)
 
 
-def _ridge(features: Floats, errors: Floats, ridge: float) -> tuple[Floats, Floats]:
-    """Weights, (m, p), from (m, N, p) features, and the (m, N) errors left on held-out blocks."""
-    features = np.where(np.isnan(errors)[..., None], 0.0, features)
-    sizes = np.sqrt(np.mean(features**2, axis=1, keepdims=True))
+def _ridge(x: Floats, errors: Floats, ridges: Sequence[float]) -> tuple[Floats, Floats]:
+    """For each ridge: weights, (m, p), and the (m, N) errors that are left on held-out blocks.
+
+    The features `x` are (m, p, N), and are overwritten. The ridge applies to them as standardised.
+    """
+    absent, count = np.isnan(errors), errors.shape[1]
+    x.mT[absent], y = 0, np.where(absent, 0.0, errors)[..., None]
+    blocks = [slice(block[0], block[-1] + 1) for block in replicate_blocks(count)]
+    grams = np.array([x[..., block] @ x[..., block].mT for block in blocks])
+    moments = np.array([x[..., block] @ y[:, block] for block in blocks])
+    gram, moment = grams.sum(axis=0), moments.sum(axis=0)
+    sizes = np.sqrt(gram.diagonal(axis1=1, axis2=2)[..., None] / count)
     sizes[sizes == 0] = np.inf
-    x, y = features / sizes, np.nan_to_num(errors)[..., None]
-    gram, moment = x.mT @ x + ridge * np.eye(x.shape[2]), x.mT @ y
-    left = errors.copy()
-    for block in replicate_blocks(errors.shape[1]):
-        own = x[:, block]
-        weights = np.linalg.solve(gram - own.mT @ own, moment - own.mT @ y[:, block])
-        left[:, block] -= (own @ weights)[..., 0]
-    return np.linalg.solve(gram, moment)[..., 0] / sizes[:, 0], left
+    # The regression without each block, and last that on them all.
+    grams = np.concatenate([gram - grams, gram[None]]) / sizes / sizes.mT
+    moments = np.concatenate([moment - moments, moment[None]]) / sizes
+    solved = [np.linalg.solve(grams + ridge * np.eye(x.shape[1]), moments) for ridge in ridges]
+    weights = (np.concatenate(solved, axis=-1) / sizes).mT
+    fitted = [own @ x[..., block] for own, block in zip(weights, blocks, strict=False)]
+    return weights[-1].swapaxes(0, 1), errors - np.concatenate(fitted, axis=2).swapaxes(0, 1)
 
 
 def shrunk_variances(squares: Floats) -> tuple[Floats, Floats]:

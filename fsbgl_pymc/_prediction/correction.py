@@ -25,13 +25,19 @@ class Correction:
     weights: Floats
 
     def features(self, given: Floats, kriged: Floats, rows: slice) -> Floats:
-        """(m, N, p): how far each near value lies from the kriged one, and then that itself."""
-        kriged = kriged.T[..., None]
-        near = given[:, self.near[rows]].transpose(1, 0, 2) * self.ratio[rows, None]
-        return np.concatenate([np.nan_to_num(near - kriged), kriged], axis=2)
+        """(m, p, N): how far each near value lies from the kriged one, and then that itself.
+
+        `given` is (n, N), and `kriged` (m, N) for the targets `rows`.
+        """
+        out = np.empty((len(kriged), self.near.shape[1] + 1, kriged.shape[1]))
+        near, out[:, -1] = out[:, :-1], kriged
+        np.multiply(given[self.near[rows]], self.ratio[rows, :, None], out=near)
+        near -= kriged[:, None]
+        near[np.isnan(near)] = 0
+        return out
 
     def apply(self, given: Floats, kriged: Floats) -> None:
-        step = max(1, 2**18 // len(given))
+        step, by_site = max(1, 2**14 // len(given)), np.ascontiguousarray(given.T)
         for rows in (slice(start, start + step) for start in range(0, len(self.index), step)):
-            features = self.features(given, kriged[:, self.index[rows]], rows)
-            kriged[:, self.index[rows]] += np.einsum("mkp,mp->km", features, self.weights[rows])
+            features = self.features(by_site, kriged[:, self.index[rows]].T, rows)
+            kriged[:, self.index[rows]] += np.einsum("mpk,mp->km", features, self.weights[rows])

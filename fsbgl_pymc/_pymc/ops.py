@@ -108,12 +108,8 @@ class LogDensity(PythonOp):
         return False
 
     def evaluate(self, values: Floats, *terms: Floats) -> Evaluation:
-        # Without a mask, a sum finds a value that is not finite in a quarter of the time.
-        if self._masked:
-            finite = np.count_nonzero(np.isfinite(values)) == self.likelihood.count
-        else:
-            finite = bool(np.isfinite(np.ones(len(values)) @ values).all())
-        if not finite:
+        # Without a mask, a value that is not finite shows in the density, which is a quicker test.
+        if self._masked and np.count_nonzero(np.isfinite(values)) != self.likelihood.count:
             raise NotPositiveDefinite("The values less their mean are not finite.")
         return self.likelihood.evaluate(as_terms(self.lags, *terms), values)
 

@@ -49,11 +49,16 @@ class Scales:
         distances, index = geometry.neighbours(points[distinct], points[distinct], 9)
         variance = float(np.nanmean(residuals**2))
         some = slice(None, None, len(distinct) // _SAMPLE + 1)
-        steps = residuals[:, distinct[some], None] - residuals[:, distinct[index[some, 1:]]]
         # The weights fall to nothing at the last neighbour, so ties among distances do no harm.
         weights = 1 + 1e-9 - (distances[some, 1:] / distances[some, -1:]) ** 4
-        seen = np.isfinite(steps) * weights
-        roughness = float(np.nansum(seen * steps**2) / seen.sum() / 2) if seen.any() else variance
+        columns, squares, seen = np.ascontiguousarray(residuals.T), 0.0, 0.0
+        own = columns[distinct[some]]
+        for others, weight in zip(distinct[index[some, 1:]].T, weights.T, strict=True):
+            steps = own - columns[others]
+            steps[absent := ~np.isfinite(steps)] = 0
+            squares += weight @ np.einsum("ik,ik->i", steps, steps)
+            seen += weight @ np.count_nonzero(~absent, axis=1)
+        roughness = float(squares / seen / 2) if seen else variance
         nearest, roughness = distances[:, 1], max(roughness, 1e-12 * variance)
         spacing, relief = float(np.median(nearest)), tuple(points[:, 2:].std(axis=0))
         return cls(variance, roughness, spacing, nearest.min(), geometry.extent(points), relief)

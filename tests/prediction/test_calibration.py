@@ -55,7 +55,8 @@ def test_the_ridge_and_its_held_out_errors():
     x = rng.normal(size=(3, 23, 4)) * [1, 100, 0.01, 0]
     y = x[..., 0] + rng.normal(size=(3, 23))
     y[1, [2, 3, 20]] = np.nan
-    for k, found in enumerate(zip(*calibration._ridge(x, y, 10.0), strict=True)):
+    weights, left = calibration._ridge(x.mT.copy(), y, [3.0, 10.0])
+    for k, found in enumerate(zip(weights[1], left[1], strict=True)):
         for ours, expected in zip(found, ridge_regression(x[k], y[k], 10), strict=True):
             np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-12)
 

@@ -46,6 +46,15 @@ def test_matern_and_its_derivatives_agree_with_scipy(matern_and_slopes, smoothne
     np.testing.assert_allclose(in_nu, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("smoothness", [0.05, 0.63, 4.0, 25.0])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_matern_on_a_table_whose_points_share_their_nodes(matern_and_slopes, smoothness, shuffled):
+    x = np.geomspace(1e-7, 600, 6001)
+    x = np.random.default_rng(0).permutation(x) if shuffled else x
+    value = matern_and_slopes(x, smoothness)[0]
+    np.testing.assert_allclose(value, reference.matern(x, smoothness), rtol=1e-12)
+
+
 def test_matern_at_the_ends_of_its_domain(matern_and_slopes):
     value, in_x, in_nu = matern_and_slopes(np.array([0.0, 1e6]), 0.4)
     assert (value.tolist(), in_x.tolist(), in_nu) == ([1, 0], [0, 0], 0)

@@ -1,6 +1,9 @@
 """The mode, the check of the Laplace approximation, and the coordinates that NUTS moves in."""
 
+import warnings
+
 import arviz as az
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -13,6 +16,7 @@ from fsbgl_pymc._pymc import compat
 from fsbgl_pymc._pymc.inference.intervals import check_intervals
 from fsbgl_pymc._pymc.inference.laplace import laplace_warning
 from fsbgl_pymc._pymc.inference.mode import find_mode
+from fsbgl_pymc._pymc.inference.nuts import turns_freely
 from fsbgl_pymc._pymc.inference.ridge import Ridge, Straight, whiten
 
 COVARIANCE = np.array([[1.0, 0.099, 0], [0.099, 0.01, 0], [0, 0, 1e-6]])
@@ -94,6 +98,45 @@ def test_nuts_start_samples_a_curved_ridge_in_few_gradients():
     assert stats.kstest(size[::3], stats.gamma(2).cdf).pvalue > 0.01
     assert stats.kstest((bent - 0.1 * size**2)[::3] / 0.02, "norm").pvalue > 0.01
     assert idata.sample_stats["n_steps"].sum() < 10 * float(az.ess(idata)["size"])
+
+
+def test_only_a_posterior_that_is_nearly_gaussian_turns_freely():
+    assert turns_freely(gaussian, Straight(find_mode(gaussian, np.zeros(3))))
+    assert not turns_freely(banana, Straight(find_mode(banana, np.zeros(3))))
+
+
+@pytest.mark.slow
+def test_quarter_turns_draw_exactly_from_skewed_and_long_tailed_laws():
+    with pm.Model(), compat.interpreted():
+        pm.Gamma("first", 12, 1)
+        pm.Gamma("second", 15, 1)
+        pm.StudentT("third", 12)
+        start = fs.nuts_start(1, random_seed=0)
+        idata = pm.sample(6000, tune=5, random_seed=0, progressbar=False, **start)
+    assert start["step"].turns
+    laws = {"first": stats.gamma(12), "second": stats.gamma(15), "third": stats.t(12)}
+    for name, law in laws.items():
+        draws = idata.posterior[name].values.ravel()
+        assert stats.kstest(draws[::2], law.cdf).pvalue > 0.01
+        assert draws.std() == pytest.approx(law.std(), rel=0.04)
+        assert idata.sample_stats["n_steps"].sum() < 4 * float(az.ess(idata)[name])
+    assert not idata.sample_stats["reached_max_treedepth"].any()
+    assert not idata.sample_stats["diverging"].any()
+
+
+@pytest.mark.slow
+def test_the_sampler_of_a_fit_can_be_sent_to_a_new_process(monkeypatch):
+    sample = pm.sample
+
+    def after_pickling(*arguments, step, model, **options):
+        step, model = cloudpickle.loads(cloudpickle.dumps((step, model)))
+        return sample(*arguments, step=step, model=model, **options | {"progressbar": False})
+
+    monkeypatch.setattr(pm, "sample", after_pickling)
+    options = {"method": "nuts", "draws": 5, "tune": 5, "chains": 1, "random_seed": 0}
+    with warnings.catch_warnings(action="ignore", category=fs.FitWarning):
+        fit = fs.fit(fs.example_fields(), **options, progressbar=True)
+    assert np.isfinite(fit.idata.posterior["variance"]).all()
 
 
 def test_laplace_keeps_dims_and_deterministics():

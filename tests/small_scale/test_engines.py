@@ -10,13 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import ENGINES, SCATTERED_ENGINES
 
+from fsbgl_pymc import _threads
 from fsbgl_pymc._algebra import (
     CovarianceParameters,
     Likelihood,
+    ScaleLikelihood,
     System,
     generalised_least_squares,
     leave_one_out,
     project,
+    scales,
+    tall,
 )
 from fsbgl_pymc._bases import Needlets, WendlandBasis, bind
 from fsbgl_pymc._geometry import Geometry
@@ -156,6 +160,41 @@ def test_any_scattered_points(engine, n, support, seed):
     case.values[:, 2] = np.nan
     case.nugget = rng.uniform(0.02, 0.2, n) if seed % 4 < 2 else case.nugget
     check_density_and_gradient(case, engine)
+
+
+@pytest.mark.parametrize("formed", [False, True])
+@pytest.mark.parametrize(
+    ("engine", "gaps"), [("zonal", 0), ("zonal", 0.03), ("banded", [0, 0.03, 0.03, 0.8])]
+)
+def test_the_likelihood_of_a_scale(engine, gaps, formed, monkeypatch):
+    monkeypatch.setattr(scales, "_SOLVES_TO_FORM", 1e9 * formed)
+    case = Case.make(SPHERE, reference.global_grid(7, 12, poles=True), 80.0, gaps=gaps)
+    likelihood, terms = case.likelihood(engine), case.terms()
+    ours = ScaleLikelihood(likelihood, terms, likelihood.system.woodbury(terms), case.values)
+    log_sd, step = 0.3 * np.random.default_rng(0).normal(size=(2, len(case.points)))
+
+    def dense(x):
+        return reference.log_density(case.values, np.exp(x + x[:, None]) * case.covariance())
+
+    (value, gradient), change = ours(log_sd), dense(log_sd) - dense(0 * log_sd)
+    assert (ours._formed is not None) == formed
+    assert value - ours(0 * log_sd)[0] == pytest.approx(change.sum(), rel=1e-9)
+    slope = reference.slope(lambda h: dense(log_sd + h * step).sum())
+    assert gradient @ step == pytest.approx(slope, rel=1e-6)
+    found = ours.log_densities(log_sd) - ours.log_densities(0 * log_sd)
+    np.testing.assert_allclose(found, change, rtol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (50, 1, 3), (50, 4, 1), (37, 5, 6), (9, 0, 2)])
+def test_tall_products_shared_between_threads(shape, monkeypatch):
+    monkeypatch.setattr(_threads, "_SMALL_JOB_FLOPS", 1.0)
+    (n, r, k), rng = shape, np.random.default_rng(0)
+    a, b, small = rng.normal(size=(n, r)), rng.normal(size=(n, k)), rng.normal(size=(k, r)).T
+    np.testing.assert_allclose(tall.inner(a, b), a.T @ b, atol=1e-13)
+    np.testing.assert_allclose(tall.times(a, small), a @ small, atol=1e-13)
+    np.testing.assert_allclose(tall.column_products(b, b + 1), np.sum(b * (b + 1), 0), atol=1e-13)
+    tall.subtract(out := b.copy(), a, small)
+    np.testing.assert_allclose(out, b - a @ small, atol=1e-13)
 
 
 @pytest.mark.parametrize("engine", ENGINES)

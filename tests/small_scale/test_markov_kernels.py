@@ -86,7 +86,7 @@ def dense(neighbours, weights, n):
     return matrix[:, :n]
 
 
-@pytest.mark.parametrize("columns", [0, 1, 3, 4, 14, 39])
+@pytest.mark.parametrize("columns", [0, 1, 3, 4, 14, 39, 101])
 @pytest.mark.parametrize("layout", ["grid", "scattered", "few"])
 def test_products_match_dense_algebra(layout, columns):
     rng, xyz = np.random.default_rng(1), places(layout)
@@ -97,7 +97,12 @@ def test_products_match_dense_algebra(layout, columns):
     b = dense(neighbours, weights, n)
     u, order, k = np.eye(n) - b, products.schedule(neighbours), n // 2
     dots = np.take_along_axis(r @ x.T, neighbours.astype(int), axis=1) * (neighbours >= 0)
+    scaled = np.linalg.solve(u.T, x)
+    pairs = scaled @ np.linalg.solve(u, variances[:, None] * scaled).T
+    moments = products.moments(order, neighbours, weights, variances, np.split(x, [2, 2, 37], 1))
     for found, expected in [
+        (moments[0], np.take_along_axis(pairs, neighbours.astype(int), axis=1) * (neighbours >= 0)),
+        (moments[1], np.sum(scaled**2, axis=1)),
         (products.gather(neighbours[:k], weights[:k], x), b[:k] @ x),
         (products.scatter(neighbours[:k], weights[:k], x[:k], n), b[:k].T @ x[:k]),
         (products.precision_product(neighbours, weights, variances, x), u.T / variances @ u @ x),

@@ -65,7 +65,7 @@ def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Da
             random_seed=rng,
             progressbar=options.progressbar,
             compute_convergence_checks=False,
-            **start_arguments(target, mode, options.chains, rng),
+            **start_arguments(target, mode, options.chains, rng, compiled=False),
         )
     groups = {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
     if widening is None:

@@ -1,5 +1,6 @@
 """The Laplace approximation to a PyMC model's posterior, and NUTS started from it."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import TypedDict
 
@@ -14,7 +15,7 @@ from ..._types import Floats, warn
 from .. import compat
 from .intervals import check_intervals
 from .mode import Mode, find_mode
-from .nuts import WhitenedNUTS
+from .nuts import WhitenedNUTS, turns_freely
 from .ridge import whiten
 
 _LEAST_COVERAGE, _GREATEST_WIDTH = 0.7, 2.0
@@ -50,6 +51,12 @@ class LogPosterior:
             self._both = compat.function(variables, [self._logp, *gradients])
         ends = np.cumsum([value.size for value in self._initial.values()])
         self._slices = dict(zip(self._initial, map(slice, [0, *ends], ends), strict=False))
+
+    def silent(self) -> "LogPosterior":
+        """The same with no progress to report, which can be sent to another process."""
+        other = copy.copy(self)
+        other._tick = lambda: None
+        return other
 
     @property
     def owners(self) -> list[str]:
@@ -184,14 +191,19 @@ def mode_warning(mode: Mode) -> str | None:
 
 
 def start_arguments(
-    target: LogPosterior, mode: Mode, chains: int, rng: np.random.Generator
+    target: LogPosterior, mode: Mode, chains: int, rng: np.random.Generator, compiled: bool
 ) -> SampleArguments:
+    """Unless it is to run the model as PyMC has `compiled` it, the sampler calls `target`."""
     with single_blas_thread():
         coordinates = whiten(target, mode)
+        turns = turns_freely(target, coordinates)
     starts = [
         coordinates.forward(z)[0] for z in rng.standard_normal((chains, coordinates.size)) / 2
     ]
-    step = WhitenedNUTS(model=target.model, coordinates=coordinates, rng=rng)
+    density = None if compiled else target.silent()
+    step = WhitenedNUTS(
+        model=target.model, coordinates=coordinates, density=density, turns=turns, rng=rng
+    )
     return {"step": step, "initvals": [target.point(x) for x in starts], "chains": chains}
 
 
@@ -263,4 +275,4 @@ def nuts_start(
     """
     with single_blas_thread():
         target, mode = _mode(model)
-    return start_arguments(target, mode, chains, np.random.default_rng(random_seed))
+    return start_arguments(target, mode, chains, np.random.default_rng(random_seed), True)

@@ -45,6 +45,12 @@ def _ref(typing: object, kind: types.Type) -> tuple[object, object]:
 
 
 @jit()
+def _step(a: Floats) -> int:
+    """From one row to the next. NumPy gives a lone row any stride, and BLAS refuses a short one."""
+    return max(a.strides[0] // 8, a.shape[1])
+
+
+@jit()
 def product(
     alpha: float, a: Floats, flip_a: bool, b: Floats, flip_b: bool, beta: float, out: Floats
 ) -> None:
@@ -54,8 +60,8 @@ def product(
         _gemm(
             _ref(_T if flip_b else _N), _ref(_T if flip_a else _N),
             _ref(out.shape[1]), _ref(out.shape[0]), _ref(inner), _ref(alpha),
-            _ref(b), _ref(b.strides[0] // 8), _ref(a), _ref(a.strides[0] // 8),
-            _ref(beta), _ref(out), _ref(out.strides[0] // 8),
+            _ref(b), _ref(_step(b)), _ref(a), _ref(_step(a)),
+            _ref(beta), _ref(out), _ref(_step(out)),
         )  # fmt: skip
 
 
@@ -66,14 +72,14 @@ def triangular_product(alpha: float, lower: Floats, flip: bool, x: Floats) -> No
         _trmm(
             _ref(_R), _ref(_U), _ref(_T if flip else _N), _ref(_N),
             _ref(x.shape[1]), _ref(x.shape[0]), _ref(alpha),
-            _ref(lower), _ref(lower.strides[0] // 8), _ref(x), _ref(x.strides[0] // 8),
+            _ref(lower), _ref(_step(lower)), _ref(x), _ref(_step(x)),
         )  # fmt: skip
 
 
 @jit()
 def invert_factor(a: Floats) -> bool:
     """Replace a lower triangle by the inverse of its Cholesky factor, and say if there is one."""
-    info, n, stride = np.zeros(1, np.int32), _ref(len(a)), _ref(a.strides[0] // 8)
+    info, n, stride = np.zeros(1, np.int32), _ref(len(a)), _ref(_step(a))
     _potrf(_ref(_U), n, _ref(a), stride, _ref(info))
     if not info[0]:
         _trtri(_ref(_U), _ref(_N), n, _ref(a), stride, _ref(info))

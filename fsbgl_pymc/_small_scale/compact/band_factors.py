@@ -8,8 +8,8 @@ import numpy as np
 from numba import uint64
 
 from ..._jit import jit
+from ..._lanes import WIDTH, load, splat, sqrt, store
 from ..._types import Floats
-from ..lanes import WIDTH, load, splat, sqrt, store
 
 _compiled = jit(error_model="numpy")
 _ROWS = 4

@@ -9,8 +9,8 @@ import numpy as np
 from numba import uint64
 
 from ..._jit import jit
+from ..._lanes import load, splat, store, transpose
 from ..._types import Floats
-from ..lanes import load, splat, store, transpose
 
 _compiled = jit(fastmath={"reassoc", "contract"}, error_model="numpy")
 _STRIP = 32
@@ -49,7 +49,8 @@ def dots(x: Floats, at: int, rows: tuple[int, int, int, int], k: int) -> tuple[f
 def _substitute(lower: Floats, x: Floats, out: Floats, start: int, back: bool) -> None:
     """out = L^-1 x or, going `back`, L'^-1 x; in rows `start` onwards. x may be `out`.
 
-    Row c takes off a weighted sum of the `count` rows that were solved just before it.
+    Row c takes off a weighted sum of the `count` rows that were solved just before it. The
+    latest comes last, so that the sum can begin while that row is still being finished.
     """
     (n, width), k = lower.shape, out.shape[1]
     flat, source, result = lower.ravel(), x.ravel(), out.ravel()
@@ -60,14 +61,15 @@ def _substitute(lower: Floats, x: Floats, out: Floats, start: int, back: bool) -
         for done in range(n - start):
             c = n - 1 - done if back else start + done
             count, at, weight = min(width - 1, done), c * k + column, c * width
-            scale, row = 1 / flat[uint64(weight)], at
+            scale = 1 / flat[uint64(weight)]
+            row, weight = at + (count + 1) * row_step, weight + (count + 1) * weight_step
             if size == _STRIP:
                 a, b = load(source, at), load(source, at + 4)
                 d, e = load(source, at + 8), load(source, at + 12)
                 f, g = load(source, at + 16), load(source, at + 20)
                 h, i = load(source, at + 24), load(source, at + 28)
                 for _ in range(count):
-                    row, weight = row + row_step, weight + weight_step
+                    row, weight = row - row_step, weight - weight_step
                     w = splat(flat[uint64(weight)])
                     a, b = a - w * load(result, row), b - w * load(result, row + 4)
                     d, e = d - w * load(result, row + 8), e - w * load(result, row + 12)
@@ -78,7 +80,7 @@ def _substitute(lower: Floats, x: Floats, out: Floats, start: int, back: bool) -
             elif size == 8:
                 a, b = load(source, at), load(source, at + 4)
                 for _ in range(count):
-                    row, weight = row + row_step, weight + weight_step
+                    row, weight = row - row_step, weight - weight_step
                     w = splat(flat[uint64(weight)])
                     a, b = a - w * load(result, row), b - w * load(result, row + 4)
                 store(result, at, a * splat(scale))
@@ -86,7 +88,7 @@ def _substitute(lower: Floats, x: Floats, out: Floats, start: int, back: bool) -
             else:
                 rest = source[uint64(at)]
                 for _ in range(count):
-                    row, weight = row + row_step, weight + weight_step
+                    row, weight = row - row_step, weight - weight_step
                     rest -= flat[uint64(weight)] * result[uint64(row)]
                 result[uint64(at)] = rest * scale
         column += size

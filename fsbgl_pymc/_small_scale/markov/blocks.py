@@ -11,10 +11,10 @@ import numpy as np
 
 from ..._geometry import Geometry
 from ..._jit import jit
+from ..._lanes import WIDTH, load, splat, sqrt, store
 from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..kernel import Kernel
-from ..lanes import WIDTH, load, splat, sqrt, store
 from .pairs import add_to_cubics, add_to_moments, locate, look_up, mapped
 from .table import Table, aligned, in_theta, tabulate
 

@@ -107,10 +107,10 @@ class VecchiaFactor:
         B_ij, and r_i^2 - weight / d_i in d_i. At unobserved places v is their kriged value.
         """
         field, graph, engine = self.field, self.field.graph, self.engine
-        scaled = field.backward(engine.widen(np.hstack(outer)))
-        values = field.forward(scaled * field.variances[:, None])
-        in_weights = products.neighbour_products(graph.neighbours, 2 * scaled, values)
-        in_variances = np.einsum("ik,ik->i", scaled, scaled) - weight / field.variances
+        regressions = graph.schedule, graph.neighbours, field.weights, field.variances
+        in_weights, squares = products.moments(*regressions, [engine.widen(x) for x in outer])
+        in_weights *= 2
+        in_variances = squares - weight / field.variances
         if self.hidden is not None:
             of_weights, of_variances = self.hidden.logdet_gradient()
             in_weights -= weight * of_weights

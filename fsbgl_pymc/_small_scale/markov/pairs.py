@@ -8,8 +8,7 @@ diagonal, and `u`, of shape (pairs, 4), is where each lies in the table.
 import numpy as np
 
 from ..._jit import jit
-from ..._types import Floats, Ints
-from ..lanes import (
+from ..._lanes import (
     PIECE_BITS,
     WIDTH,
     Lanes,
@@ -21,6 +20,7 @@ from ..lanes import (
     total,
     transpose,
 )
+from ..._types import Floats, Ints
 
 
 @jit()

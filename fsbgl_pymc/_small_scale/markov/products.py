@@ -2,17 +2,21 @@
 
 Row i of B has weights[i, j] in column neighbours[i, j], and a row's padding (-1) comes last.
 Every x has shape (rows, columns). Loops take the columns sixteen, four and then one at a time.
+A wide x is worked through in strips, whose rows stay in the cache while their neighbours read them.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._jit import jit
+from ..._lanes import load, splat, store, total, transpose
 from ..._threads import spread
 from ..._types import Bools, Floats, Ints
-from ..lanes import load, splat, store, total
 
 _ROW_FLOPS = 12  # The time to fetch a neighbour's row, as so many operations.
 _NO_VARIANCES = np.empty(0)
+_STRIP = 32
 
 
 def gather(neighbours: Ints, weights: Floats, x: Floats) -> Floats:
@@ -30,7 +34,47 @@ def scatter(neighbours: Ints, weights: Floats, x: Floats, n: int) -> Floats:
 
 def precision_product(neighbours: Ints, weights: Floats, variances: Floats, x: Floats) -> Floats:
     """(I - B)' diag(1 / variances) (I - B) x."""
-    return _transposed(neighbours, weights, np.ascontiguousarray(variances, np.float64), x, len(x))
+    variances = np.ascontiguousarray(variances, np.float64)
+    if x.shape[1] <= _STRIP:
+        return _transposed(neighbours, weights, variances, x, len(x))
+    neighbours, weights, x = _packed(neighbours, weights, x)
+    out = np.empty_like(x)
+    arguments = neighbours, weights, variances, x, out
+    spread(_precision_strips, -(-x.shape[1] // 16), 2 * _flops(neighbours, x), *arguments)
+    return out
+
+
+def moments(
+    schedule: Ints, neighbours: Ints, weights: Floats, variances: Floats, outer: Sequence[Floats]
+) -> tuple[Floats, Floats]:
+    """The `neighbour_products` of r and v, and each r[i] . r[i], over all the arrays' columns a.
+
+    Here r = (I - B)'^-1 a, and v = (I - B)^-1 diag(variances) r.
+    """
+    neighbours, weights, variances = _packed(neighbours, weights, variances)
+    starts = np.cumsum([0, *(x.shape[1] for x in outer)])
+
+    def some(first: int, last: int) -> tuple[Floats, Floats]:
+        dots, squares = np.zeros(neighbours.shape), np.zeros(len(neighbours))
+        end, strips = min(16 * last, starts[-1]), np.empty((2, 0, 0))
+        for low in range(16 * first, end, _STRIP):
+            width = min(_STRIP, end - low)
+            if (padded := width if width < 3 else -(-width // 4) * 4) != strips.shape[2]:
+                strips = np.empty((2, len(neighbours), padded))
+            strips[0, :, width:] = 0
+            for x, start in zip(outer, starts, strict=False):
+                part = x[:, max(low - start, 0) : max(low + width - start, 0)]
+                strips[0, :, max(start - low, 0) :][:, : part.shape[1]] = part
+            r, v = strips
+            _add_moments(schedule, neighbours, weights, variances, r, v, dots, squares)
+        return dots, squares
+
+    flops = 6.0 * neighbours.size * (_ROW_FLOPS + starts[-1])
+    (dots, squares), *others = spread(some, -(-starts[-1] // 16), flops)
+    for more_dots, more_squares in others:
+        dots += more_dots
+        squares += more_squares
+    return dots, squares
 
 
 def schedule(neighbours: Ints) -> Ints:
@@ -198,6 +242,59 @@ def _scatter(
             _hand_out(neighbours, weights, i, x, i, out)
 
 
+@jit(error_model="numpy")
+def _precision_strips(
+    first: int,
+    last: int,
+    neighbours: Ints,
+    weights: Floats,
+    variances: Floats,
+    x: Floats,
+    out: Floats,
+) -> None:
+    """The precision product, in the columns from 16 * first up to 16 * last."""
+    n, end = len(x), min(16 * last, x.shape[1])
+    room, waiting = np.empty((2, n * _STRIP)), np.empty(n, np.bool_)
+    for low in range(16 * first, end, _STRIP):
+        width = min(_STRIP, end - low)
+        padded = -(-width // 4) * 4
+        strip, result = (
+            room[0, : n * padded].reshape(n, padded),
+            room[1, : n * padded].reshape(n, padded),
+        )
+        strip[:, width:], result[:], waiting[:] = 0, 0, True
+        for i in range(n):
+            for c in range(np.uint64(width)):
+                strip[i, c] = x[i, np.uint64(low) + c]
+        _scatter(0, n, neighbours, weights, variances, strip, waiting, result)
+        for i in range(n):
+            for c in range(np.uint64(width)):
+                out[i, np.uint64(low) + c] = result[i, c]
+
+
+@jit(fastmath={"contract", "reassoc"})
+def _add_moments(
+    order: Ints,
+    neighbours: Ints,
+    weights: Floats,
+    variances: Floats,
+    r: Floats,
+    v: Floats,
+    dots: Floats,
+    squares: Floats,
+) -> None:
+    """One strip's share of `moments`. `r` comes holding a, and `v` is room to work in."""
+    _substitute(order, neighbours, weights, r, True)
+    for i in range(len(r)):
+        square, variance = 0.0, variances[i]
+        for c in range(np.uint64(r.shape[1])):
+            square += r[i, c] * r[i, c]
+            v[i, c] = r[i, c] * variance
+        squares[i] += square
+    _substitute(order, neighbours, weights, v, False)
+    _dots(0, len(r), neighbours, r, v, dots)
+
+
 @jit()
 def _substitute(
     order: Ints, neighbours: Ints, weights: Floats, x: Floats, transposed: bool
@@ -212,18 +309,25 @@ def _substitute(
 
 @jit(fastmath={"contract"})
 def _dots(start: int, stop: int, neighbours: Ints, r: Floats, v: Floats, out: Floats) -> None:
-    columns = r.shape[1]
+    """Add to `out`, for four neighbours at a time and then for one."""
+    columns, width = r.shape[1], out.shape[1]
     for i in range(start, stop):
-        count = _count(neighbours, i)
-        for j in range(count if columns >= 4 else 0):
-            own, other = i * columns, neighbours[i, j] * columns
-            s0 = s1 = splat(0.0)
-            for c in range(0, columns - 7, 8):
-                s0 += load(r, own + c) * load(v, other + c)
-                s1 += load(r, own + c + 4) * load(v, other + c + 4)
-            if columns & 4:
-                s0 += load(r, own + (columns & ~7)) * load(v, other + (columns & ~7))
-            out[i, j] = total(s0 + s1)
+        count, own = _count(neighbours, i), i * columns
+        for j in range(0, count - 3 if columns >= 4 else 0, 4):
+            a, b = neighbours[i, j] * columns, neighbours[i, j + 1] * columns
+            d, e = neighbours[i, j + 2] * columns, neighbours[i, j + 3] * columns
+            s0 = s1 = s2 = s3 = splat(0.0)
+            for c in range(0, columns - 3, 4):
+                x = load(r, own + c)
+                s0, s1 = s0 + x * load(v, a + c), s1 + x * load(v, b + c)
+                s2, s3 = s2 + x * load(v, d + c), s3 + x * load(v, e + c)
+            s0, s1, s2, s3 = transpose(s0, s1, s2, s3)
+            store(out, i * width + j, load(out, i * width + j) + (s0 + s1) + (s2 + s3))
+        for j in range(count & ~3, count if columns >= 4 else 0):
+            s0 = splat(0.0)
+            for c in range(0, columns - 3, 4):
+                s0 += load(r, own + c) * load(v, neighbours[i, j] * columns + c)
+            out[i, j] += total(s0)
         for c in range(columns & ~3, columns):
             single = r[i, c]
             for j in range(count):

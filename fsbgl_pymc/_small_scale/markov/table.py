@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._geometry import Geometry
+from ..._lanes import PIECE_BITS, WIDTH
 from ..._types import Floats, Ints
 from ..kernel import Kernel, Lags, accumulate
-from ..lanes import PIECE_BITS, WIDTH
 
 _NODES = (1 - np.cos(np.pi * (np.arange(WIDTH) + 0.5) / WIDTH)) / 2  # Chebyshev's, on (0, 1)
 _SLIVER = 0.05

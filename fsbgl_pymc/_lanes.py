@@ -7,6 +7,7 @@ Arrays here are C-ordered and indexed as if flat. Nothing checks the bounds. Num
 that a cached loop depends on this file, so clear `__pycache__` after editing it.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Protocol, Self
@@ -23,6 +24,8 @@ PIECE_BITS = 46
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
 _INDEX = ir.IntType(32)
+_LOG_2_HEAD, _LOG_2_TAIL = 0.6931471806019545, -4.2009150726810846e-11
+"""The first has 32 bits, so its multiples are exact."""
 _Emitter = Callable[..., ir.Value]
 
 
@@ -169,3 +172,29 @@ def into_piece(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
     """How far each float lies past the start of its piece."""
     mask = ir.Constant(_BITS, [-(1 << PIECE_BITS)] * WIDTH)
     return builder.fsub(a, builder.bitcast(builder.and_(builder.bitcast(a, _BITS), mask), _VECTOR))
+
+
+@_primitive(_LANES, _LANES)
+def exp(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
+    """To rounding, for a up to 709; and 0 below -708. LLVM's own would take one lane at a time.
+
+    With a = k log 2 + r, it is 2^k times the Taylor series in r, and |r| is at most log(2) / 2.
+    """
+
+    def lanes(number: float) -> ir.Constant:
+        return ir.Constant(_VECTOR, [number] * WIDTH)
+
+    def fused(x: ir.Value, y: ir.Value, z: ir.Value) -> ir.Value:
+        return builder.fadd(builder.fmul(x, y, flags=["contract"]), z, flags=["contract"])
+
+    # This sum has no bits for a fraction, and its last ones hold the exponent of 2^k.
+    offset = lanes(1.5 * 2.0**52 + 1023)
+    rounded = fused(a, lanes(1 / math.log(2)), offset)
+    k = builder.fsub(rounded, offset)
+    r = fused(k, lanes(-_LOG_2_TAIL), fused(k, lanes(-_LOG_2_HEAD), a))
+    series = lanes(1 / math.factorial(13))
+    for power in range(12, -1, -1):
+        series = fused(series, r, lanes(1 / math.factorial(power)))
+    bits = builder.shl(builder.bitcast(rounded, _BITS), ir.Constant(_BITS, [52] * WIDTH))
+    value = builder.fmul(series, builder.bitcast(bits, _VECTOR))
+    return builder.select(builder.fcmp_ordered("<", a, lanes(-708.0)), lanes(0.0), value)
