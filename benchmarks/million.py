@@ -22,7 +22,7 @@ from .common import (
 
 def value_and_gradient() -> float:
     call, _ = compiled(global_noise(0.25, 32, poles=True), fs.Needlets(3), PAPER, PAPER_NUGGET)
-    return seconds(call, 2)
+    return seconds(call, 5)
 
 
 def downscaling() -> float:

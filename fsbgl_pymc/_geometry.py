@@ -6,9 +6,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
+from ._threads import cores
 from ._types import Floats, Ints
 
 EARTH_RADIUS_KM = 6371.0088
+_MANY_PAIRS = 20_000
+"""A search for more neighbours than this is worth starting threads for."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,9 @@ class Geometry:
     def neighbours(self, points: Floats, targets: Floats, k: int) -> tuple[Floats, np.ndarray]:
         """Distances to, and indices of, the k nearest points of each target, as (m, k) arrays."""
         ranks = list(range(1, min(k, len(points)) + 1))
-        chords, index = cKDTree(self.embed(points)).query(self.embed(targets), k=ranks)
+        workers = cores() if len(targets) * len(ranks) > _MANY_PAIRS else 1
+        tree = cKDTree(self.embed(points))
+        chords, index = tree.query(self.embed(targets), k=ranks, workers=workers)
         return self.arc(chords), index
 
     def extent(self, points: Floats) -> float:

@@ -5,12 +5,15 @@ any other argument. A standard deviation of zero is a point mass. A NaN gives Na
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from .._jit import jit
+from .._threads import spread
 from .._types import Floats
 
 ROOT_2 = math.sqrt(2)
@@ -21,13 +24,13 @@ MAX_STEPS = 200  # bisection alone would reach the spacing of floats in about 50
 def crps(truth: ArrayLike, means: ArrayLike, sds: ArrayLike) -> Floats:
     """The continuous ranked probability score E|X - truth| - E|X - X'| / 2, in closed form."""
     shape, *columns = _flatten(truth, means, sds)
-    return _crps(*columns).reshape(shape)
+    return _shared_out(_crps, *columns).reshape(shape)
 
 
 def cdf(x: ArrayLike, means: ArrayLike, sds: ArrayLike) -> Floats:
     """The probability of a value at or below x."""
     shape, *columns = _flatten(x, means, sds)
-    return _cdf(*columns).reshape(shape)
+    return _shared_out(_cdf, *columns).reshape(shape)
 
 
 def quantile(q: float, means: ArrayLike, sds: ArrayLike) -> Floats:
@@ -35,7 +38,7 @@ def quantile(q: float, means: ArrayLike, sds: ArrayLike) -> Floats:
     if q <= 0 or q >= 1:
         raise ValueError(f"A quantile's level must lie strictly between 0 and 1, not {q}.")
     shape, *columns = _flatten(ndtri(q), means, sds)
-    return _quantile(float(q), *columns).reshape(shape)
+    return _shared_out(partial(_quantile, float(q)), *columns).reshape(shape)
 
 
 def weighted_median(values: ArrayLike, weights: ArrayLike) -> float:
@@ -76,6 +79,15 @@ def _flatten(
         raise ValueError("A mixture needs at least one component.")
     means, sds = (np.broadcast_to(a, full).copy().reshape(-1, count) for a in last)
     return shape, np.broadcast_to(x, shape).flatten(), means, sds
+
+
+def _shared_out(loop: Callable[..., Floats], x: Floats, means: Floats, sds: Floats) -> Floats:
+    """A run of the values for each core. An error function takes some 200 operations' time."""
+
+    def some(first: int, last: int) -> Floats:
+        return loop(x[first:last], means[first:last], sds[first:last])
+
+    return np.concatenate(spread(some, len(x), 200.0 * means.size))
 
 
 @jit()

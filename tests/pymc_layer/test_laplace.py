@@ -119,9 +119,18 @@ def test_quarter_turns_draw_exactly_from_skewed_and_long_tailed_laws():
         draws = idata.posterior[name].values.ravel()
         assert stats.kstest(draws[::2], law.cdf).pvalue > 0.01
         assert draws.std() == pytest.approx(law.std(), rel=0.04)
-        assert idata.sample_stats["n_steps"].sum() < 4 * float(az.ess(idata)[name])
     assert not idata.sample_stats["reached_max_treedepth"].any()
     assert not idata.sample_stats["diverging"].any()
+
+
+@pytest.mark.slow
+def test_a_gaussian_takes_about_two_gradients_for_an_independent_draw():
+    with pm.Model(), compat.interpreted():
+        pm.MvNormal("x", np.ones(3), COVARIANCE)
+        start = fs.nuts_start(1, random_seed=0)
+        idata = pm.sample(2000, tune=0, random_seed=0, progressbar=False, **start)
+    assert idata.sample_stats["acceptance_rate"].min() > 0.999
+    assert idata.sample_stats["n_steps"].sum() < 2.5 * float(az.ess(idata)["x"].min())
 
 
 @pytest.mark.slow

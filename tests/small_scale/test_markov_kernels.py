@@ -11,7 +11,7 @@ from fsbgl_pymc import _threads
 from fsbgl_pymc._geometry import Geometry
 from fsbgl_pymc._small_scale.kernel import Kernel, Lags
 from fsbgl_pymc._small_scale.markov import products
-from fsbgl_pymc._small_scale.markov.blocks import pull_back, regress
+from fsbgl_pymc._small_scale.markov.blocks import pull_back, regress, weights_of
 from fsbgl_pymc._small_scale.markov.ordering import earlier_neighbours, maximin
 from fsbgl_pymc._types import NotPositiveDefinite
 
@@ -111,6 +111,15 @@ def test_products_match_dense_algebra(layout, columns):
         (products.neighbour_products(neighbours, r, x), dots),
     ]:
         assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(("count", "size"), [(0, 3), (1, 2), (11, 8), (9, 31)])
+def test_the_weights_of_whole_blocks_even_if_one_is_indefinite(count, size):
+    roots = np.random.default_rng(0).normal(size=(count, size, 2 * size))
+    whole = roots @ roots.mT
+    whole[1:2, 0, 0] *= -1
+    expected = np.linalg.solve(whole[:, :-1, :-1], whole[:, :-1, -1:])[..., 0]
+    assert_allclose(weights_of(whole), expected, atol=1e-10)
 
 
 def problem(layout, directed, count=9):

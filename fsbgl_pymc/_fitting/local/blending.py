@@ -17,6 +17,7 @@ from ..._prediction.calibration import (
     replicate_blocks,
     shrunk_variances,
 )
+from ..._small_scale.markov.blocks import weights_of
 from ..._threads import side_by_side
 from ..._types import Bools, Floats, Ints
 
@@ -75,13 +76,13 @@ def blend(places: Neighbourhoods, rank: Ints, learnable: Bools) -> Blend:
 
     def regress(rows: Ints) -> None:
         covariance, values = places.blocks(rows)
-        weights[rows] = _weights(covariance)
+        weights[rows] = weights_of(covariance)
         modelled[rows] = _residuals(weights[rows], covariance[..., -1:])[:, 0]
         plain[rows] = held_out[rows] = _residuals(weights[rows], values)
         own = np.flatnonzero(learnable[rows])
         rows, covariance, values = rows[own], covariance[own], values[own]
         nu, held_out[rows] = _settle(covariance, values, places.observed[rows], prior_counts[rows])
-        weights[rows] = _weights(covariance + values @ values.mT / nu[:, None, None])
+        weights[rows] = weights_of(covariance + values @ values.mT / nu[:, None, None])
 
     side_by_side(regress, places.runs(np.arange(n)), 1e9)
     variances, gains = modelled.copy(), np.zeros(count)
@@ -98,11 +99,6 @@ def blend(places: Neighbourhoods, rank: Ints, learnable: Bools) -> Blend:
     return Blend(weights, variances, gains, standardised)
 
 
-def _weights(covariance: Floats) -> Floats:
-    """The regression of the last of each block on the others."""
-    return np.linalg.solve(covariance[:, :-1, :-1], covariance[:, :-1, -1:])[..., 0]
-
-
 def _residuals(weights: Floats, values: Floats) -> Floats:
     return values[:, -1] - (weights[:, None] @ values[:, :-1])[:, 0]
 
@@ -114,7 +110,7 @@ def _held_out(covariance: Floats, values: Floats, counts: list[Floats]) -> Float
         own = values[..., block]
         others = total - own @ own.mT
         for choice, nu in enumerate(counts):
-            weights = _weights(covariance + others / np.reshape(nu, (-1, 1, 1)))
+            weights = weights_of(covariance + others / np.reshape(nu, (-1, 1, 1)))
             found[choice][:, block] = _residuals(weights, own)
     return found
 

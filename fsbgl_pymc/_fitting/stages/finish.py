@@ -22,6 +22,9 @@ from ..options import fixed_only
 from ..record import FitResult
 from ..state import FitState
 
+_BURN_IN = 20
+"""Quarter turns have nothing to tune, and forget their start in a draw or two."""
+
 
 def inspect_data(state: FitState) -> FitState:
     """Note what the leave-one-out residuals say of the data, and of each replicate's variance."""
@@ -57,15 +60,16 @@ def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Da
         with progress.stage(title, options.progressbar), single_blas_thread():
             return {"posterior": approximate(target, mode, options.draws, rng, widening)}
     with compat.interpreted(), _quiet("pymc"):
+        start = start_arguments(target, mode, options.chains, rng, compiled=False)
         idata = pm.sample(
             options.draws,
-            tune=options.tune,
+            tune=min(options.tune, _BURN_IN) if start["step"].turns else options.tune,
             cores=min(options.chains, cores()),
             model=target.model,
             random_seed=rng,
             progressbar=options.progressbar,
             compute_convergence_checks=False,
-            **start_arguments(target, mode, options.chains, rng, compiled=False),
+            **start,
         )
     groups = {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
     if widening is None:

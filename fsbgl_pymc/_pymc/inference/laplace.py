@@ -26,7 +26,7 @@ _PARETO_K_LIMIT = 0.7
 
 
 class SampleArguments(TypedDict):
-    step: pm.NUTS
+    step: WhitenedNUTS
     initvals: list[dict[str, Floats]]
     chains: int
 

@@ -102,12 +102,10 @@ class WhitenedNUTS(pm.NUTS):
         return RaveledVars(x, q0.point_map_info), stats
 
     def _turn(self, start: RaveledVars) -> tuple[RaveledVars, StatsType]:
-        """One draw: a tree of a single quarter turn, or now and then a whole one of eighths."""
-        single, depths = (
-            self.rng.integers(_WHOLE_TREES) > 0,
-            (self.max_treedepth, self.early_max_treedepth),
-        )
-        self._angle = np.pi / 2 if single else np.pi / 4
+        """One draw: a tree of a single quarter turn, or now and then a whole one of sixths."""
+        single = bool(self.rng.integers(_WHOLE_TREES))
+        depths = self.max_treedepth, self.early_max_treedepth
+        self._angle = np.pi / 2 if single else np.pi / 3
         if single:
             self.max_treedepth = self.early_max_treedepth = 1
         try:

@@ -39,6 +39,7 @@ class BandedSolver:
         self.n = n = len(indptr) - 1
         ends = np.maximum.accumulate(indices[indptr[1:] - 1]).astype(np.int64) + 1
         step = int(np.clip(np.mean(ends - np.arange(n)) // 128 * 16, 48, 192))
+        step = n if n < 2 * step else step  # a second panel would cost more in calls than it saves
         self.panels = [
             (slice(start, stop), slice(stop, int(ends[stop - 1])))
             for start in range(0, n, step)

@@ -62,34 +62,49 @@ def factor(first: int, last: int, bands: Floats) -> bool:
 
 @_compiled
 def invert(first: int, last: int, bands: Floats, weights: Floats, out: Floats) -> None:
-    """out[w] = weights[w] (L L')^-1 on the band, by Takahashi's recursion."""
+    """out[w] = weights[w] (L L')^-1 on the band, by Takahashi's recursion.
+
+    Each column of the inverse is the symmetric block after it times that column of L. The block is
+    read once: an entry adds to the sum of its column, in a register, and to that of its row.
+    """
     _, n, width = bands.shape
-    lower, column = np.empty((n, width, WIDTH)), np.empty((width, WIDTH))
-    span = 2 * (width + _ROWS)  # entry (i, j) of the inverse, on either side, is at i * span + j
-    inverse, down = np.zeros(((n + _ROWS) * (span + 1), WIDTH)), span * WIDTH
+    lower, zero, stride = np.empty((n, width, WIDTH)), splat(0.0), (width + _ROWS) * WIDTH
+    inverse = np.zeros((n + _ROWS, width + _ROWS, WIDTH))  # the padding stays 0
+    column, sums = np.empty((width + _ROWS, WIDTH)), np.empty((width + _ROWS, WIDTH))
     for w in range(first, last, WIDTH):
         _interleave(bands, w, last, lower)
         for c in range(n - 1, -1, -1):
-            count, here = min(width, n - c), c * (span + 1) * WIDTH
-            scale = splat(1.0) / load(lower, c * width * WIDTH)
-            for o in range(1, count):
-                store(column, o * WIDTH, load(lower, (c * width + o) * WIDTH) * scale)
+            count, scale = min(width, n - c), splat(1.0) / load(lower, c * width * WIDTH)
+            for o in range(1, count + _ROWS):
+                entry = load(lower, (c * width + o) * WIDTH) * scale if o < count else zero
+                store(column, o * WIDTH, entry)
+                store(sums, o * WIDTH, zero)
+            for j in range(1, count, _ROWS):
+                # Row i of column j + k is at `start + k * across + i * WIDTH`.
+                start, across = (c + j) * stride - j * WIDTH, stride - WIDTH
+                a, b = load(column, j * WIDTH), load(column, j * WIDTH + 4)
+                d, e = load(column, j * WIDTH + 8), load(column, j * WIDTH + 12)
+                p = q = r = s = zero
+                for i in range(j + _ROWS, count):
+                    at, own = start + i * WIDTH, load(column, i * WIDTH)
+                    t, u = load(inverse, at), load(inverse, at + across)
+                    v, x = load(inverse, at + 2 * across), load(inverse, at + 3 * across)
+                    p, q, r, s = p + t * own, q + u * own, r + v * own, s + x * own
+                    store(sums, i * WIDTH, load(sums, i * WIDTH) + t * a + u * b + v * d + x * e)
+                for k, total in enumerate((p, q, r, s)):
+                    # The tile on the diagonal.
+                    for i, own in enumerate((a, b, d, e)):
+                        at = start + min(i, k) * across + (j + max(i, k)) * WIDTH
+                        total += load(inverse, at) * own
+                    store(sums, (j + k) * WIDTH, load(sums, (j + k) * WIDTH) + total)
             diagonal = scale * scale
-            for o in range(1, count, _ROWS):
-                p = q = r = s = splat(0.0)
-                for j in range(1, count):
-                    weight, at = load(column, j * WIDTH), here + o * down + j * WIDTH
-                    p, q = p - weight * load(inverse, at), q - weight * load(inverse, at + down)
-                    r = r - weight * load(inverse, at + 2 * down)
-                    s = s - weight * load(inverse, at + 3 * down)
-                for i, entry in enumerate((p, q, r, s)):
-                    if o + i < count:
-                        store(inverse, here + (o + i) * WIDTH, entry)
-                        store(inverse, here + (o + i) * down, entry)
-                        diagonal = diagonal - entry * load(column, (o + i) * WIDTH)
-            store(inverse, here, diagonal)
+            for o in range(1, count):
+                entry = load(sums, o * WIDTH)
+                store(inverse, c * stride + o * WIDTH, zero - entry)
+                diagonal += entry * load(column, o * WIDTH)
+            store(inverse, c * stride, diagonal)
         for lane in range(min(WIDTH, last - w)):
             matrix, weight_of = out[w + lane], weights[w + lane]
             for c in range(n):
                 for o in range(uint64(width)):  # past the last row, the inverse is still 0
-                    matrix[c, o] = weight_of * inverse[uint64(c * (span + 1)) + o, lane]
+                    matrix[c, o] = weight_of * inverse[c, o, lane]

@@ -15,6 +15,14 @@ from ..._types import Floats
 _compiled = jit(fastmath={"reassoc", "contract"}, error_model="numpy")
 _STRIP = 32
 """So many right-hand sides stay in eight vector registers while a row is eliminated."""
+_CACHED = 3000
+"""The numbers that stay in a processor's first cache, beside a band's own."""
+
+
+@_compiled
+def _copy(y: Floats, at: int, x: Floats, start: int, count: int) -> None:
+    for i in range(uint64(count)):
+        y[uint64(at) + i] = x[uint64(start) + i]
 
 
 @_compiled
@@ -96,10 +104,26 @@ def _substitute(lower: Floats, x: Floats, out: Floats, start: int, back: bool) -
 
 @_compiled
 def solve(first: int, last: int, bands: Floats, x: Floats, out: Floats) -> None:
-    """out = (L L')^-1 x."""
+    """out = (L L')^-1 x. If a band's rows of x overflow the cache, each strip is copied apart."""
+    (_, n, width), k = bands.shape, x.shape[2]
+    room = np.empty(n * _STRIP)
     for w in range(first, last):
-        _substitute(bands[w], x[w], out[w], 0, False)
-        _substitute(bands[w], out[w], out[w], 0, True)
+        if width * k <= _CACHED:
+            _substitute(bands[w], x[w], out[w], 0, False)
+            _substitute(bands[w], out[w], out[w], 0, True)
+            continue
+        source, result = x[w].ravel(), out[w].ravel()
+        for column in range(0, k, _STRIP):
+            used = min(_STRIP, k - column)
+            size = _STRIP if used > 8 else used  # idle columns cost less than narrow strips
+            strip = room[: n * size].reshape(n, size)
+            strip[:, used:] = 0
+            for c in range(n):
+                _copy(room, c * size, source, c * k + column, used)
+            _substitute(bands[w], strip, strip, 0, False)
+            _substitute(bands[w], strip, strip, 0, True)
+            for c in range(n):
+                _copy(result, c * k + column, room, c * size, used)
 
 
 @_compiled

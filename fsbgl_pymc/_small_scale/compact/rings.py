@@ -1,5 +1,6 @@
 """Latitude rings that share one evenly spaced circle of longitudes, and their Fourier transform."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,10 +8,12 @@ import numpy as np
 import scipy.fft
 
 from ..._geometry import Geometry
+from ..._threads import spread
 from ..._types import Bools, Floats, Ints
 
 ON_GRID = 1e-9
 """How far a longitude may lie from its grid line, as a share of the spacing."""
+_RUN_VALUES, _FLOPS_PER_VALUE = 2**15, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,12 +98,7 @@ class Rings:
 
     def spectra(self, x: Floats) -> np.ndarray:
         """Unnormalised transforms along the rings, (waves, rings, columns)."""
-        grid = np.zeros((len(self.latitudes) * self.length, x.shape[1]))
-        grid[self.cell] = x
-        by_ring = grid.reshape(len(self.latitudes), self.length, x.shape[1])
-        spectra = scipy.fft.rfft(by_ring, axis=1).transpose(1, 0, 2)
-        spectra[1:, self.polar] = 0
-        return spectra
+        return self._spectra(x, slice(0, len(self.latitudes)))
 
     def norms(self) -> Floats:
         """The factors, (waves, rings), that make `spectra` orthonormal."""
@@ -109,28 +107,61 @@ class Rings:
 
     def transform(self, x: Floats) -> Floats:
         """Real orthonormal coordinates, in rows ordered by (wavenumber, ring, cosine or sine)."""
-        out = np.empty((self.waves, len(self.latitudes), 2, x.shape[1]))
-        norms = self.norms()[:, :, None]
-        for columns in _column_batches(x):
-            spectra = self.spectra(x[:, columns])
-            np.multiply(spectra.real, norms, out=out[:, :, 0, columns])
-            np.multiply(spectra.imag, norms, out=out[:, :, 1, columns])
+        out, norms = np.empty((self.waves, len(self.latitudes), 2, x.shape[1])), self.norms()
+
+        def some(run: slice) -> None:
+            spectra = self._spectra(x, run)
+            np.multiply(spectra.real, norms[:, run, None], out=out[:, run, 0])
+            np.multiply(spectra.imag, norms[:, run, None], out=out[:, run, 1])
+
+        self._by_runs(some, x.shape[1])
         return out.reshape(2 * self.waves * len(self.latitudes), x.shape[1])
 
     def restore(self, x: Floats) -> Floats:
         """The inverse of `transform`, for all wavenumbers or only the first few."""
-        out = np.empty((len(self.cell), x.shape[1]))
-        for columns in _column_batches(out):
-            parts = x[:, columns]
-            parts = parts.reshape(-1, len(self.latitudes), 2, parts.shape[1])
-            spectra = (parts[:, :, 0] + 1j * parts[:, :, 1]) / self.norms()[: len(parts), :, None]
-            grid = scipy.fft.irfft(spectra.transpose(1, 0, 2), self.length, axis=1)
-            grid[self.polar, 0] = parts[0, self.polar, 0]
-            out[:, columns] = grid.reshape(-1, grid.shape[2])[self.cell]
+        (rows, k), count = x.shape, len(self.latitudes)
+        parts = x.reshape(rows // (2 * count), count, 2, k).swapaxes(0, 1)
+        out, factors = np.empty((len(self.cell), k)), 1 / self.norms().T[:, : parts.shape[1], None]
+
+        def some(run: slice) -> None:
+            spectra = np.zeros((run.stop - run.start, self.waves, k), complex)
+            given = spectra[:, : parts.shape[1]]
+            np.multiply(parts[run, :, 0], factors[run], out=given.real)
+            np.multiply(parts[run, :, 1], factors[run], out=given.imag)
+            grid = scipy.fft.irfft(spectra, self.length, axis=1)
+            grid[self.polar[run], 0] = spectra[self.polar[run], 0].real
+            locations, cells = self._within(run)
+            out[locations] = np.take(grid.reshape(-1, k), cells, axis=0)
+
+        self._by_runs(some, k)
         return out
 
+    def _spectra(self, x: Floats, run: slice) -> np.ndarray:
+        (locations, cells), count = self._within(run), run.stop - run.start
+        grid = np.zeros((count * self.length, x.shape[1]))
+        grid[cells] = x[locations]
+        spectra = scipy.fft.rfft(grid.reshape(count, self.length, x.shape[1]), axis=1)
+        spectra[self.polar[run], 1:] = 0
+        return spectra.swapaxes(0, 1)
 
-def _column_batches(x: Floats) -> list[slice]:
-    """Slices that keep the transform's temporaries small."""
-    step = max(8, 2**22 // len(x))
-    return [slice(start, start + step) for start in range(0, x.shape[1], step)]
+    @cached_property
+    def _sorted(self) -> tuple[Ints, Ints]:
+        order = np.argsort(self.cell)
+        return order, self.cell[order]
+
+    def _within(self, run: slice) -> tuple[Ints, Ints]:
+        """The locations on a run of rings, and their cells counted from its start."""
+        order, cells = self._sorted
+        low, high = np.searchsorted(cells, [run.start * self.length, run.stop * self.length])
+        return order[low:high], cells[low:high] - run.start * self.length
+
+    def _by_runs(self, task: Callable[[slice], None], columns: int) -> None:
+        """On runs of rings that fit the cache, shared between the cores."""
+
+        def some(first: int, last: int) -> None:
+            step = max(1, _RUN_VALUES // (self.length * columns))
+            for start in range(first, last, step):
+                task(slice(start, min(start + step, last)))
+
+        if columns:
+            spread(some, len(self.latitudes), _FLOPS_PER_VALUE * len(self.cell) * columns)

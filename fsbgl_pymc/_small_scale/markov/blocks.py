@@ -45,6 +45,18 @@ def regress(
     return weights, variances
 
 
+def weights_of(covariances: Floats) -> Floats:
+    """The (k, m) weights of (k, m + 1, m + 1) blocks that are given whole."""
+    covariances = np.ascontiguousarray(covariances, np.float64)
+    weights = np.empty((len(covariances), covariances.shape[1] - 1))
+    _weights_of(covariances, weights)
+    # Rounding can leave a block short of positive definite, and elimination bears that.
+    if (failed := ~np.isfinite(weights).all(axis=1)).any():
+        rest = covariances[failed, :-1]
+        weights[failed] = np.linalg.solve(rest[..., :-1], rest[..., -1:])[..., 0]
+    return weights
+
+
 def pull_back(
     geometry: Geometry,
     kernel: Kernel,
@@ -132,6 +144,23 @@ def _regress(
             variances[i] = a[m, m, lane]
             for q in range(m):
                 weights[i, q] = a[m, q, lane]
+
+
+@jit()
+def _weights_of(covariances: Floats, weights: Floats) -> None:
+    k, m = weights.shape
+    a = _workspace(m, 0, 0)[0]
+    for first in range(0, k, WIDTH):
+        for lane in range(WIDTH):
+            block = covariances[min(first + lane, k - 1)]
+            for p in range(m + 1):
+                for q in range(p + 1):
+                    a[p, q, lane] = block[p, q]
+        _factor(a, m, m + 1)
+        _solve_back(a, m)
+        for lane in range(min(WIDTH, k - first)):
+            for q in range(m):
+                weights[first + lane, q] = a[m, q, lane]
 
 
 @jit()
