@@ -54,12 +54,11 @@ class RingPairs:
             rings.multiplicity[:, None] * np.cos(angles),
         )
 
-    def spectra(self, kernel: Kernel) -> Floats:
-        """The (waves, rings, width) bands of K."""
-        blocks, own = np.empty((len(self.cosines), self.count, self.width)), len(self.order)
+    def spectra(self, kernel: Kernel, blocks: Floats) -> None:
+        """Fill in the (waves, rings, width) bands of K."""
+        own = len(self.order)
         spread(_fill, own, 30.0 * blocks.size, *self._table, kernel.polynomials, blocks)
         spread(_reflect, len(blocks), 4.0 * blocks.size, own, False, blocks)
-        return blocks
 
     def pull_back(self, lags: Lags, blocks: Floats) -> Floats:
         """From a gradient in the bands, which is overwritten, to that in the kernel's values."""

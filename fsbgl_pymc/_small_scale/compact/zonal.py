@@ -20,6 +20,7 @@ from ..contract import Factor
 from ..kernel import Kernel, Lags
 from . import band_factors, bands
 from .contract import Cross, covering_reach
+from .recycling import Recycler
 from .ring_cross import RingCross
 from .ring_pairs import RingPairs
 from .rings import Rings
@@ -39,6 +40,7 @@ class ZonalEngine:
         self.geometry, self.points, self.rings = geometry, points, rings
         self.size = 2 * rings.waves * len(rings.latitudes)
         self._recent = Recent[RingPairs](4)
+        self.recycler = Recycler()
 
     def transform(self, x: Matrix, trim: bool = False) -> Floats:
         out = self.rings.transform(x if isinstance(x, np.ndarray) else x.toarray())
@@ -69,7 +71,8 @@ class ZonalEngine:
             min(covering_reach(kernel, self.geometry), self.geometry.max_distance),
         )
         pairs = self._recent.get((reach, kernel.lags), lambda: self._pairs(reach, kernel.lags))
-        blocks = pairs.spectra(kernel)
+        blocks = self.recycler.empty((rings.waves, pairs.count, pairs.width))
+        pairs.spectra(kernel, blocks)
         self._fold_poles(blocks)
         blocks[:, :, 0] += nugget
         blocks[1:, rings.polar, 0] = 1.0
@@ -111,7 +114,7 @@ class ZonalFactor:
 
     def solve(self, x: Floats) -> Floats:
         stack = self._stacked(x)
-        out = np.empty_like(stack)
+        out = self.engine.recycler.empty(stack.shape)
         spread(bands.solve, len(stack), 4.0 * x.size * self.pairs.width, self.lower, stack, out)
         return out.reshape(x.shape)
 
@@ -122,7 +125,7 @@ class ZonalFactor:
         return out.reshape(z.shape)
 
     def _inverse(self, weights: Floats) -> Floats:
-        out = np.empty_like(self.lower)
+        out = self.engine.recycler.empty(self.lower.shape)
         work = 4.0 * out.size * self.pairs.width
         spread(band_factors.invert, len(out), work, self.lower, weights, out)
         out[1:, self.engine.rings.polar, 0] = 0
@@ -134,6 +137,7 @@ class ZonalFactor:
         return (traces / np.where(rings.polar, 1, rings.length))[rings.cell // rings.length]
 
     def gradient(self, outer: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
+        self.engine.recycler.active = True  # one gradient is followed by many
         blocks = self._inverse(-weight * self.engine.rings.multiplicity)
         for x in outer:
             stack = self._stacked(x)
