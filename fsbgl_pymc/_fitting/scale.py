@@ -69,7 +69,11 @@ class LearnedScale:
         return best_surface(self.geometry, self.points, self.log_sd)
 
     def __call__(self, places: Places) -> Floats | None:
-        return np.exp(self._surface(places.points)) if self.log_sd.any() else None
+        if not self.log_sd.any():
+            return None
+        if np.array_equal(places.points, self.points):  # choosing a surface is slow
+            return np.exp(self.log_sd)
+        return np.exp(self._surface(places.points))
 
     def sd_inflation(self, places: Places) -> Floats | None:
         """The factor on prediction errors for having interpolated the map: 1 at training places."""
