@@ -62,7 +62,7 @@ def _same_bits(a: np.ndarray | None, b: np.ndarray | None) -> bool:
         return False
     if a.flags.f_contiguous and b.flags.f_contiguous:
         a, b = a.T, b.T
-    bits = (x.ravel().view(np.int64) for x in (a, b))
+    bits = (np.asarray(x, np.float64).ravel().view(np.int64) for x in (a, b))
     return not any(spread(_differ, a.size, _FLOPS_TO_COMPARE * a.size, *bits))
 
 

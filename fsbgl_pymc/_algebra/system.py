@@ -111,9 +111,10 @@ class System:
         def columns() -> Floats:
             complete = not any(len(batch.gaps) or len(batch.blocked) for batch in batches)
             filled = (values if complete else np.where(np.isnan(values), 0.0, values)).T
-            return self.engine.transform(
+            out = self.engine.transform(
                 filled if terms.scale is None else filled / terms.scale[:, None]
             )
+            return out.copy() if np.may_share_memory(out, values) else out
 
         transformed = self._values.get(columns, values, terms.scale)
         return self.condition_columns(terms, transformed, batches, shared)

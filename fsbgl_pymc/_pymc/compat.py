@@ -32,7 +32,7 @@ from pytensor.link.vm import VMLinker
 
 from .._types import Floats
 from .._version import __version__
-from .evaluator import Evaluator
+from .evaluator import Evaluator, NotPlain
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
@@ -159,7 +159,16 @@ def function(
 ) -> Callable[..., Any]:
     """A graph as a Python function, with PyMC's parameter checks turned into -inf."""
     with building():
-        return Evaluator(inputs, outputs)
+        try:
+            return Evaluator(inputs, outputs)
+        except NotPlain:  # which only a user's own model can be
+            whole = pm.pytensorf.compile(list(inputs), outputs, 0, on_unused_input="ignore")
+
+    def quietly(*arguments: object) -> object:
+        with np.errstate(all="ignore"):
+            return whole(*arguments)
+
+    return quietly
 
 
 def initial_values(model: pm.Model, starts: Mapping[Variable, float]) -> list[Floats]:
@@ -172,7 +181,6 @@ def initial_values(model: pm.Model, starts: Mapping[Variable, float]) -> list[Fl
             return_transformed=True,
         )
         values = pm.pytensorf.replace_rng_nodes(values)
-        pm.pytensorf.reseed_rngs(pm.pytensorf.find_rng_nodes(values), 0)
     return function([], values)()
 
 

@@ -9,27 +9,33 @@ import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import numpy as np
-import pytensor
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.utils import MissingInputError
-from pytensor.tensor import TensorType, scalars
+from pytensor.tensor import TensorType
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.type import RandomType
 
 Step = Callable[..., Sequence[object]]
 """From the values of a node's inputs to those of its outputs."""
 
 _PENDING = object()
-IfElse = type(pytensor.ifelse(*scalars("abc")).owner.op)
-"""PyTensor 2 and 3 keep this class in different modules."""
+_PLAIN = ("pytensor.tensor.", "pytensor.scalar.", "pytensor.raise_op", "pytensor.compile.ops")
+_OWN = __name__.rpartition(".")[0]
+
+
+class NotPlain(Exception):
+    """The graph draws at random, branches, loops, or has Ops that must first be rewritten."""
 
 
 class Evaluator:
     """Called with values for `inputs`, it returns new arrays: one, or a list if `outputs` is one.
 
     A failed check of a distribution's parameters gives -inf, as in PyMC's own functions.
+    Raises NotPlain for a graph that needs more of PyTensor than its Ops.
     """
 
     def __init__(self, inputs: Sequence[Variable], outputs: Variable | Sequence[Variable]) -> None:
@@ -75,14 +81,15 @@ class Evaluator:
                 yield stack.pop()
 
     def _needs(self, variable: Variable) -> list[Variable]:
-        node = variable.owner
-        if node is None:
+        if (node := variable.owner) is None:
             return []
-        return [node.inputs[0], *self._inputs] if isinstance(node.op, IfElse) else node.inputs
+        if not _is_plain(node):
+            raise NotPlain(str(node.op))
+        return node.inputs
 
     def _add(self, variable: Variable) -> None:
         node, first = variable.owner, len(self._values)
-        slots = [self._slots[x] for x in self._needs(variable)]
+        slots = [] if node is None else [self._slots[x] for x in node.inputs]
         outputs = [variable] if node is None else node.outputs
         start = self._known.setdefault(_identity(variable, slots), first)
         for slot, output in enumerate(outputs, start):
@@ -93,7 +100,7 @@ class Evaluator:
             self._values.append(variable.data)
             return
         step, given = self._step(variable), [self._values[slot] for slot in slots]
-        if given and not isinstance(node.op, IfElse) and all(x is not _PENDING for x in given):
+        if given and all(x is not _PENDING for x in given):
             self._values += step(*given)
         else:
             self._values += [_PENDING] * len(outputs)
@@ -105,10 +112,6 @@ class Evaluator:
         if (node := variable.owner) is None:
             raise MissingInputError(f"{variable} is needed, and is not among the inputs.")
         op = node.op
-        if isinstance(op, IfElse):  # the branch that is not taken may not even be valid
-            branches = node.inputs[1 : 1 + op.n_outs], node.inputs[1 + op.n_outs :]
-            taken, other = (Evaluator(self._inputs, branch) for branch in branches)
-            return lambda condition, *inputs: (taken if condition else other)._run(*inputs)
         if isinstance(op, OpFromGraph):
             return Evaluator(op.inner_inputs, op.inner_outputs)._run
         if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
@@ -120,9 +123,18 @@ class Evaluator:
         return _own_step(node)
 
 
+def _is_plain(node: Apply) -> bool:
+    op = getattr(node.op, "core_op", node.op)
+    if any(isinstance(x.type, RandomType) for x in node.inputs):
+        return False
+    if isinstance(op, HasInnerGraph):
+        return isinstance(node.op, OpFromGraph)
+    return isinstance(op, CheckParameterValue) or type(op).__module__.startswith((*_PLAIN, _OWN))
+
+
 def _identity(variable: Variable, slots: list[int]) -> Hashable:
     """What is equal for two variables only if their values are."""
-    if variable.owner is not None and not isinstance(variable.owner.op, IfElse):
+    if variable.owner is not None:
         return variable.owner.op, *slots
     if isinstance(variable, Constant) and isinstance(variable.type, TensorType):
         data = variable.data

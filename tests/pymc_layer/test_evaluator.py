@@ -11,6 +11,7 @@ import pytest
 from pytensor.graph.utils import MissingInputError
 from pytensor.raise_op import Assert
 
+import fsbgl_pymc as fs
 from fsbgl_pymc._pymc import compat
 from fsbgl_pymc._pymc.inference.laplace import LogPosterior
 
@@ -67,6 +68,37 @@ def test_a_start_from_the_prior_is_always_the_same():
         pm.Normal("level", shape=3, initval="prior")
     first, second = (LogPosterior(model).flatten({}) for _ in range(2))
     assert first.all() and (first == second).all()
+
+
+def test_a_model_with_a_loop_is_left_as_it_was():
+    with pm.Model() as model:
+        recursion()
+    first, second = (LogPosterior(model)(np.ones(1)) for _ in range(2))
+    assert first == second
+
+
+def test_a_random_expression_is_drawn_again_for_each_draw():
+    with pm.Model():
+        pm.Deterministic("noisy", pm.Normal.dist(pm.Normal("level", 0, 0.1), 10))
+        posterior = fs.laplace(400, random_seed=0).posterior
+    assert posterior["noisy"].std() == pytest.approx(10, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_model_with_named_dimensions():
+    import pymc.dims
+
+    with pm.Model(coords={"site": [0, 1]}):
+        pymc.dims.Normal("level", 5, 0.1, dims="site")
+        posterior = fs.laplace(400, random_seed=0).posterior
+    np.testing.assert_allclose(posterior["level"].mean(["chain", "draw"]), 5, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+def test_a_default_fit_and_its_prediction_need_no_interpreter(monkeypatch):
+    monkeypatch.setattr(pm.pytensorf, "compile", None)
+    fit = fs.fit(fs.example_fields(), progressbar=False)
+    assert np.isfinite(fit.predict({"lon": [7.4], "lat": [48.4]})["mean"]).all()
 
 
 def test_an_invalid_parameter_has_no_density():

@@ -134,6 +134,18 @@ def test_a_gaussian_takes_about_two_gradients_for_an_independent_draw():
 
 
 @pytest.mark.slow
+def test_tuning_gives_up_on_turns_once_the_data_have_changed():
+    with pm.Model(), compat.interpreted():
+        pm.Normal("x", 0, pm.Data("sd", 1.0), shape=3)
+        start = fs.nuts_start(1, random_seed=0)
+        assert start["step"].turns
+        pm.set_data({"sd": 0.1})
+        idata = pm.sample(400, tune=200, random_seed=0, progressbar=False, **start)
+    assert idata.posterior["x"].std() == pytest.approx(0.1, rel=0.1)
+    assert not idata.sample_stats["diverging"].any()
+
+
+@pytest.mark.slow
 def test_the_sampler_of_a_fit_can_be_sent_to_a_new_process(monkeypatch):
     sample = pm.sample
 

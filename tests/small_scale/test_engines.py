@@ -182,6 +182,17 @@ def test_a_global_grid_in_runs_of_rings_and_strips_of_replicates(count, monkeypa
         np.testing.assert_allclose(found, slopes, atol=1e-8)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_values_that_are_changed_in_place_do_not_change_what_is_kept(dtype, monkeypatch):
+    case = Case.make(PLANE, np.random.default_rng(0).random((20, 2)), 0.4)
+    likelihood, values = case.likelihood("dense"), case.values.astype(dtype)
+    monkeypatch.setattr(likelihood.system.engine, "transform", lambda x, trim=False: x)
+    again = values.copy()
+    first = likelihood.evaluate(case.terms(), values).log_density
+    values[:] = 7
+    np.testing.assert_array_equal(likelihood.evaluate(case.terms(), again).log_density, first)
+
+
 def test_memory_is_used_again_only_when_no_view_of_it_is_left(monkeypatch):
     monkeypatch.setattr(recycling, "_LARGE", 1)
     recycler = recycling.Recycler()

@@ -7,6 +7,8 @@ that is independent of the last. Like any leapfrog step it is reversible and kee
 energies are exact, so the draws are too.
 """
 
+from collections import deque
+
 import numpy as np
 import pymc as pm
 from pymc.blocking import RaveledVars, StatsType
@@ -22,6 +24,8 @@ _LEAST_ACCEPTANCE = 0.85
 """Of quarter turns. With less, they gain little on a tuned step, and some of them diverge."""
 _WHOLE_TREES = 8
 """One trajectory in so many goes on to its U-turn in shorter steps, which a long tail needs."""
+_TRIED, _POOR = 10, 0.5
+"""Tuning gives up on turns if so many draws had this mean acceptance, as after `pm.set_data`."""
 
 
 def turns_freely(density: Density, coordinates: Ridge | Straight) -> bool:
@@ -74,7 +78,7 @@ class WhitenedNUTS(pm.NUTS):
         self._compiled = compat.swap_density(self, self._density_of_z)
         self._visited: dict[bytes, tuple[float, Floats]] = {}
         self._last: tuple[Floats, Floats] = np.empty(0), np.empty(0)
-        self._angle = 0.0
+        self._angle, self._accepted = 0.0, deque[float](maxlen=_TRIED)
 
     def _density_of_z(self, z: Floats, layout: object) -> tuple[float, Floats]:
         def compiled(x: Floats) -> tuple[float, Floats]:
@@ -114,6 +118,9 @@ class WhitenedNUTS(pm.NUTS):
             self.max_treedepth, self.early_max_treedepth = depths
         stats[0]["reached_max_treedepth"] &= not single
         stats[0]["step_size"] = stats[0]["step_size_bar"] = np.sin(self._angle)
+        self._accepted.append(stats[0]["mean_tree_accept"])
+        if self.tune and len(self._accepted) == _TRIED and np.mean(self._accepted) < _POOR:
+            self.turns, self.adapt_step_size, self._angle = False, True, 0.0
         return moved, stats
 
     def _length(self, tuned: float, rng: np.random.Generator) -> float:
