@@ -13,7 +13,7 @@ from models import design
 
 from .common import table
 
-CHAINS, TUNE, DRAWS = 2, 40, 125
+CHAINS, TUNE, DRAWS = 2, 40, 400
 
 
 def main() -> None:
