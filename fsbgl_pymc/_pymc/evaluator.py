@@ -167,11 +167,10 @@ def _own_step(node: Apply) -> Step:
     cells: dict[Variable, list[object]] = {x: [None] for x in (*node.inputs, *node.outputs)}
     thunk = node.op.make_thunk(node, cells, {x: [True] for x in cells}, [], impl="py")
     overwritten = {i for indices in node.op.destroy_map.values() for i in indices}
-    slots = [
-        (cells[x], (np.array if i in overwritten else np.asarray) if is_array else None)
-        for i, x in enumerate(node.inputs)
-        for is_array in [isinstance(x.type, TensorType)]
-    ]
+    slots: list[tuple[list[object], Callable[..., object] | None]] = []
+    for i, x in enumerate(node.inputs):
+        convert = np.array if i in overwritten else np.asarray
+        slots.append((cells[x], convert if isinstance(x.type, TensorType) else None))
     outputs = [cells[x] for x in node.outputs]
 
     def step(*inputs: object) -> list[object]:
