@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from ._data import as_fields, open_fields, open_places
     from ._data.examples import example_fields
     from ._fitting import Fit, Regression, compare, fit, load
-    from ._maps.cycles import Seasonal
     from ._maps.surface import interpolator
     from ._maps.transform import Transform
+    from ._mean.cycles import Seasonal
     from ._pymc import (
         Covariance,
         FullScale,
@@ -68,7 +68,7 @@ _LAYERS = (
     "._data.examples",
     "._bases",
     "._maps.surface",
-    "._maps.cycles",
+    "._mean.cycles",
     "._maps.transform",
     "._small_scale",
     "._pymc",

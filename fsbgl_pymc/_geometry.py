@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from ._threads import cores
-from ._types import Floats, Ints
+from ._types import Floats
 
 EARTH_RADIUS_KM = 6371.0088
 _MANY_PAIRS = 20_000
@@ -84,13 +84,3 @@ class Geometry:
         """The distance across the points, by two sweeps for the farthest one."""
         far = points[[np.argmax(self.distances(points[:1], points))]]
         return float(self.distances(far, points).max())
-
-
-def spatial_blocks(embedded: Floats, index: Ints, count: int) -> list[Ints]:
-    """Cut the points `index` into blocks of equal count, each time across their longest side."""
-    if count == 1:
-        return [index]
-    along = embedded[index, np.argmax(np.ptp(embedded[index], axis=0))]
-    half = count // 2
-    low, high = np.split(index[np.argsort(along, kind="stable")], [len(index) * half // count])
-    return spatial_blocks(embedded, low, half) + spatial_blocks(embedded, high, count - half)

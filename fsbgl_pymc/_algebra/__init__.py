@@ -3,7 +3,7 @@
 from .._small_scale.gaps import plan_batches
 from .conditioned import Conditioned
 from .likelihood import PARTS, Evaluation, Likelihood
-from .model import Model, SiteValues
+from .precision import Precision
 from .scales import ScaleLikelihood
 from .statistics import generalised_least_squares, leave_one_out, leave_one_out_errors, project
 from .system import CovarianceParameters, System
@@ -15,9 +15,8 @@ __all__ = [
     "CovarianceParameters",
     "Evaluation",
     "Likelihood",
-    "Model",
+    "Precision",
     "ScaleLikelihood",
-    "SiteValues",
     "System",
     "Woodbury",
     "generalised_least_squares",

@@ -12,73 +12,55 @@ import numpy as np
 
 from .._jit import jit
 from .._types import Floats, Ints
-from .system import CovarianceParameters, System
+from .precision import MarginalPrecision
 
-_DENSE_PLACES = 1000
 _STEP = 0.55
 """In radians of the fastest oscillation. The dynamics are stable up to 2."""
 _FRICTION = 0.15
 """In a time unit in which a single value, with the others held, turns through one radian."""
 
 
-class Precision:
-    """C^-1 / inflation, among all the locations of a system."""
-
-    def __init__(self, system: System, terms: CovarianceParameters, inflation: float = 1.0) -> None:
-        self._engine, self._woodbury = system.engine, system.woodbury(terms)
-        size = len(system.used)
-        self._sd = np.sqrt(inflation) * (np.ones(size) if terms.scale is None else terms.scale)
-        self._dense = self._solve(np.eye(size)) if size <= _DENSE_PLACES else None
-
-    def _solve(self, x: Floats) -> Floats:
-        columns = self._engine.transform(np.ascontiguousarray((x / self._sd).T))
-        solved = self._engine.restore(self._woodbury.solve(columns))
-        return np.ascontiguousarray(solved.T) / self._sd
-
-    def __call__(self, x: Floats) -> Floats:
-        """The product with each row of x, (N, n)."""
-        return self._solve(x) if self._dense is None else x @ self._dense
-
-    def diagonal(self) -> Floats:
-        if self._dense is not None:
-            return self._dense.diagonal()
-        update = self._engine.restore(self._woodbury.update)
-        return (self._woodbury.factor.inverse_diagonal() - (update**2).sum(axis=1)) / self._sd**2
-
-
 class CensoredChain:
     """One chain for each of N fields of mean 0.
 
     `values` is NaN where one is missing. Where `sides` is -1 the field is at most that value, and
-    where it is 1 at least. Each field's noise comes from its own one of the `seeds`.
+    where it is 1 at least. Gaps that `precision` has integrated out take no part, and a field's
+    noise comes from its own one of the `seeds`. So no field depends on the others.
     """
 
     def __init__(
-        self, precision: Precision, values: Floats, sides: Ints, seeds: Ints, start: Floats
+        self, precision: MarginalPrecision, values: Floats, sides: Ints, seeds: Ints, start: Floats
     ) -> None:
+        values = np.where(precision.gaps, 0.0, values)
         self._precision, self._seeds, self._count = precision, seeds.astype(np.uint64), 0
         self._bounds, self._sides = np.ascontiguousarray(values), np.ascontiguousarray(sides)
-        self._sd = precision.diagonal() ** -0.5
+        self._sd = precision.diagonal**-0.5
         self._step = _STEP / self._fastest_frequency()
         self._position = np.ascontiguousarray(
             np.where(np.isnan(values) | (sides != 0), start, values)
         )
         self._velocity = np.zeros(values.shape)
 
-    def _fastest_frequency(self) -> float:
-        """The root of the largest eigenvalue of the precision with a unit diagonal."""
-        x, size = np.random.default_rng(0).standard_normal((1, len(self._sd))), 1.0
-        for _ in range(12):
-            x = self._precision(x / np.linalg.norm(x) * self._sd) * self._sd
-            size = float(np.linalg.norm(x))
-        return math.sqrt(size)
+    def _fastest_frequency(self) -> Floats:
+        """The root of the largest eigenvalue of each precision, scaled to a unit diagonal."""
+        taking_part = self._sd > 0
+        start = np.random.default_rng(0).standard_normal(len(taking_part[0]))
+        x = start[np.cumsum(taking_part, axis=1) - 1] * taking_part
+        for _ in range(12):  # the power method
+            x = self._precision(x / np.linalg.norm(x, axis=1)[:, None] * self._sd) * self._sd
+        return np.sqrt(np.linalg.norm(x, axis=1))
 
-    def advance(self, steps: int) -> Floats:
-        """The (N, n) fields after so many more steps."""
+    def squares(self) -> Floats:
+        """x' C^-1 x, for each field as it stands."""
+        return np.einsum("kn,kn->k", self._position, self._precision(self._position))
+
+    def advance(self, steps: int, factors: Floats | float = 1.0) -> Floats:
+        """The (N, n) fields after so many more steps, under these factors on their covariances."""
+        spreads = np.sqrt(factors) * np.ones(len(self._seeds))
         state = self._position, self._velocity, self._bounds, self._sides, self._sd, self._seeds
         for _ in range(steps):
             self._count += 1
-            _move(*state, self._precision(self._position), self._step, self._count)
+            _move(*state, self._precision(self._position), spreads, self._step, self._count)
         return self._position.copy()
 
 
@@ -91,22 +73,23 @@ def _move(
     sd: Floats,
     seeds: Ints,
     gradient: Floats,
-    step: float,
+    spreads: Floats,
+    steps: Floats,
     count: int,
 ) -> None:
     """A kick, half a drift, friction and noise, and the other half. Velocities are in sds."""
-    kept = math.exp(-_FRICTION * step)
-    fresh = math.sqrt(1 - kept * kept)
     for row in range(len(position)):
-        stream = _mix(_mix(seeds[row]) + np.uint64(count))
+        kept, spread = math.exp(-_FRICTION * steps[row]), spreads[row]
+        fresh, stream = math.sqrt(1 - kept * kept), _mix(_mix(seeds[row]) + np.uint64(count))
         for i in range(position.shape[1]):
             side, bound = sides[row, i], bounds[row, i]
+            stream += np.uint64(sd[row, i] > 0)
             if side == 0 and not math.isnan(bound):
                 continue
-            x, half = position[row, i], step * sd[i] / 2
-            v = velocity[row, i] - 2 * half * gradient[row, i]
+            x, half = position[row, i], steps[row] * spread * sd[row, i] / 2
+            v = velocity[row, i] - 2 * half * gradient[row, i] / spread**2
             x, v = _drift(x, v, half, bound, side)
-            v = kept * v + fresh * _noise(stream + np.uint64(i))
+            v = kept * v + fresh * _noise(stream)
             position[row, i], velocity[row, i] = _drift(x, v, half, bound, side)
 
 

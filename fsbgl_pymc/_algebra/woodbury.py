@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from .._aliases import Matrix
+from .._bases import Basis
 from .._small_scale import Factor
 from .._types import Floats, NotPositiveDefinite
 from . import tall
@@ -64,6 +65,11 @@ class CoefficientPrior:
         x = self.whitened / self.half[..., None]
         diagonal = -np.einsum("jr,jr->j", x @ gradient, x)
         return diagonal if self.half.ndim else np.asarray(diagonal.sum())
+
+
+def coefficient_root(basis: Basis, precision: Floats) -> Floats:
+    """R, with R R' the covariance of the coefficients of the reduced basis."""
+    return CoefficientPrior.of(precision, basis.mixing, basis.size).root
 
 
 @dataclass(frozen=True, eq=False)

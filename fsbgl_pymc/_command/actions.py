@@ -2,16 +2,19 @@
 
 import itertools
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import xarray as xr
 
-from .._data import Fields, Places, read_fields, read_places
+from .._aliases import PlacesLike
+from .._data import Fields, Places, open_fields, read_fields, read_places
 from .._data.limits import require_values
+from .._data.selection import Selection
+from .._types import Ints
 from . import inputs, outputs, terrain
 from .interruption import Interruption
 from .messages import as_flags
@@ -46,7 +49,7 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
     from .._fitting import fit, storage
 
     def keep(stage: "Fit") -> None:
-        # Unlike `save`, this does not wait for a model of the mean, which prediction can make.
+        # Unlike `save`, this does not wait for the models of the mean, which `load` can make.
         storage.write(stage._record, partial)
         interruption.check()
 
@@ -60,9 +63,7 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
             checkpoint=keep,
         )
         interruption.check()
-        keep(result)
-        with _progress("Model of the mean, and saving", args):
-            result.save(output)
+        result.save(output)
     except BaseException as error:
         if partial.exists():
             error.add_note(f"The last stage that finished is in {partial}, which can predict.")
@@ -77,25 +78,38 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
 def _map(args: Namespace) -> Outcome:
     output, array = outputs.checked_output(args), inputs.fields(args.data, args)
     fields, coarse, model = read_fields(array, args.unit), predictors(args), inputs.model(args)
-    given = inputs.select(array, args, "fields") if args.fields else None
+    chosen = inputs.select(array, args, "fields")
     if not (args.resolution or args.points):
         args.grid = args.grid or terrain.first_raster(args)
     at = targets(args, fields, fields.places)
     outputs.check_places(at, output)
-    _require_room(at, _count(fields, given, None) * _layers(args))
+    _require_room(at, _count(fields, chosen, None) * _layers(args))
     from .._fitting import fit
 
     result = fit(
         fields, predictors=coarse, **model, random_seed=args.seed, progressbar=not args.quiet
     )
     text, facts = _describe(result, args)
-    new = None if given is None else coarse
+    wanted = cast(PlacesLike, Selection(at, None, _positions(result.fields, array, chosen, args)))
     with _progress("Predicting", args):
-        predicted = result.predict(
-            at, given, predictors=new, **inputs.chosen(args, "quantiles", "exceed")
-        )
+        predicted = result.predict(wanted, **inputs.chosen(args, "quantiles", "exceed"))
     wrote, written = _write(predicted, output)
     return f"{text}\n\n{wrote}", {**written, "fit": facts}
+
+
+def _positions(
+    fitted: xr.DataArray, array: xr.DataArray, chosen: xr.DataArray, args: Namespace
+) -> dict[Hashable, Ints]:
+    """Those of `--fields` among the fitted fields, of which pairing may have dropped some."""
+    found: dict[Hashable, Ints] = {}
+    for dim, positions in args.fields or ():
+        if dim in read_places(array).dims:
+            raise ValueError(f"`fields` chooses fields, and {dim!r} is spatial. Use `bounds`.")
+        if fitted.sizes[dim] == array.sizes[dim]:
+            found[dim] = found.get(dim, np.arange(array.sizes[dim]))[positions]
+        elif not len(found.setdefault(dim, np.flatnonzero(fitted[dim].isin(chosen[dim])))):
+            raise ValueError("The predictors lack all the fields that `fields` names.")
+    return found
 
 
 def _layers(args: Namespace) -> int:
@@ -150,6 +164,8 @@ def _describe(fit: "Fit", args: Namespace) -> Outcome:
         "penalty": np.asarray(fit.penalty).tolist(),
         "edges": int(np.count_nonzero(np.triu(fit.precision, 1))),
         **{name: float(value) for name, value in record.figures.items()},
+        **({"volatility": record.volatility} if record.volatility else {}),
+        **({"local_volatility": record.local.volatility} if record.local else {}),
         "warnings": [as_flags(warning, args) for warning in fit.warnings],
     }
     table, heading, warnings = repr(fit).partition("\nWarnings\n")
@@ -185,6 +201,7 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
     training = fit._record.fields
     source = training.places if given is None else read_places(given)
     at = terrain.supplied(args, targets(args, training, source), training.places)
+    where = cast(PlacesLike, Selection(at, _grid_with_times(args, fit)))
     outputs.check_places(at, output)
     count = _count(training, given, new)
     options = inputs.chosen(args, "averaged", "posterior_draws")
@@ -192,15 +209,26 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
         options |= inputs.chosen(args, "quantiles", "exceed")
         _require_room(at, count * _layers(args))
         with _progress("Predicting", args):
-            result = fit.predict(at, given, predictors=new, **options)
+            result = fit.predict(where, given, predictors=new, **options)
     else:
         options |= inputs.chosen(args, "draws", "latent", "conditional")
         _require_room(at, args.draws * (1 if args.conditional is False and not new else count))
         with _progress("Simulating", args):
             result = fit.simulate(
-                at, given, predictors=new, random_seed=args.seed, **options
+                where, given, predictors=new, random_seed=args.seed, **options
             ).to_dataset()
     return _write(result, output)
+
+
+def _grid_with_times(args: Namespace, fit: "Fit") -> xr.DataArray | None:
+    """Unconditional draws have no fields to take their times from, and so take the grid's."""
+    timed = fit._clock is not None or fit._dates is not None
+    if not (timed and args.grid and getattr(args, "conditional", None) is False):
+        return None
+    try:
+        return open_fields(args.grid, args.grid_variable)
+    except ValueError:  # it has coordinates alone
+        return None
 
 
 def _write(result: xr.Dataset, output: Path) -> Outcome:

@@ -9,8 +9,8 @@ from .._aliases import BasisLike
 from .._bases import Cosine, EOFs, Needlets, WendlandBasis
 from .._data import open_fields
 from .._data.grids.names import listed
-from .._maps.cycles import Seasonal
 from .._maps.transform import Transform, TransformLike
+from .._mean.cycles import Seasonal
 from .terrain import terrain
 
 if TYPE_CHECKING:

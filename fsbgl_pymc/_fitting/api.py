@@ -12,9 +12,9 @@ from .._aliases import BasisLike, DistanceUnit, FieldsLike, MapLike, PenaltyLike
 from .._bases import EOFs
 from .._bases.basis import BasisFunction
 from .._data import read_fields
-from .._maps.means import EmpiricalMean, MeanLike
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._maps.transform import TransformLike, as_transform
+from .._mean.estimates import EmpiricalMean, MeanLike
 from .._prediction import conditions
 from .._prediction.inputs import positions_for
 from .._prediction.predictor_inputs import PredictorsLike
@@ -24,9 +24,10 @@ from .._pymc.matern_family import CovarianceLike
 from .._small_scale import EngineLike
 from .._types import Floats, warn
 from . import concerns, progress, stages, storage
-from .kriged_mean import KrigedMean
 from .latent import in_own_units, latent_fields
+from .map_models import with_map_models
 from .options import Method, Options, PrecisionLike, ScaleLike
+from .order import as_given, in_time_order
 from .predictors import read_paired, take_off
 from .record import FitResult
 from .result import Fit
@@ -170,12 +171,14 @@ def fit(
         data, paired, notes = read_fields(fields, unit), None, list[str]()
     else:
         data, paired, notes = read_paired(fields, predictors, unit)
-    data, transformed, regression = with_terrain(data, rasters), None, None
+    in_order, rows = in_time_order(with_terrain(data, rasters), time)
+    data, replicates, transformed, regression = in_order, data.replicates, None, None
+    paired = paired and paired.take(rows)
     if transform is not None:
         data, transformed = latent_fields(data, transform, options, paired)
     if paired is not None:
         with progress.stage("Regression on the predictors", progressbar):
-            data, regression, more = take_off(data, paired)
+            data, regression, more = take_off(data, paired, options)
         notes += more
     for note in notes:
         warn(note)
@@ -184,11 +187,15 @@ def fit(
         record = replace(record, predictors=regression, notes=(*notes, *record.notes))
         return record if transformed is None else in_own_units(record, transformed)
 
-    finished = None if checkpoint is None else lambda record: checkpoint(Fit(whole(record)))
-    record = whole(stages.run(data, options, finished))
-    if rasters and isinstance(record.mean, EmpiricalMean):  # the summary gives its slopes
+    def finished(record: FitResult) -> None:
+        if checkpoint is not None:
+            checkpoint(Fit(as_given(whole(record), rows, replicates)))
+
+    record = whole(stages.run(data, options, checkpoint and finished))
+    if regression is not None or isinstance(record.mean, EmpiricalMean):
         with progress.stage("Model of the mean", progressbar):
-            record = replace(record, mean_model=KrigedMean(record.mean, record).fit)
+            record = with_map_models(record)
+    record = as_given(record, rows, replicates)
     for message in concerns.urgent(record):
         warn(message)
     return Fit(record)
@@ -221,7 +228,7 @@ def load(
     ...     fs.load(f"{folder}/fit.nc").parameters == result.parameters
     True
     """
-    return Fit(storage.read(path, basis, cov, functions))
+    return Fit(with_map_models(storage.read(path, basis, cov, functions)))
 
 
 def compare(

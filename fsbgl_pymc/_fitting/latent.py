@@ -10,12 +10,13 @@ from numbers import Real
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from .._algebra.censoring import CensoredChain, Precision
+from .._algebra.censoring import CensoredChain
+from .._algebra.precision import MarginalPrecision, Precision
 from .._data import Fields, check_training
-from .._maps.cycles import Seasonal
 from .._maps.maps import Regression
-from .._maps.means import EmpiricalMean, departures, first_mean
 from .._maps.transform import Link, Transform, Transformed, require_in_range
+from .._mean.cycles import Seasonal
+from .._mean.estimates import EmpiricalMean, departures, first_mean
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
 from . import progress
@@ -39,8 +40,24 @@ def latent_fields(
     estimated = transform.power == "auto"
     link = Link.of(transform, 0.5 if isinstance(transform.power, str) else float(transform.power))
     _check(fields, link, options, estimated)
-    if estimated:
-        link = marginal_power(link, fields.values)
+    if not estimated:
+        return _stochastic_em(fields, link, options, predictors, False)[0], Transformed(link, fields)
+    # The latent scale moves with the power, by an amount that depends on the unit. So the rounds
+    # run in the data's own unit, and at single precision, which hides how they were converted.
+    unit = float(np.nanmean(fields.values))
+    scaled = replace(fields, values=(fields.values / unit).astype(np.float32).astype(float))
+    lower, upper = (float(np.float32(bound / unit)) for bound in (link.lower, link.upper))
+    own = marginal_power(Link(link.power, lower, upper), scaled.values)
+    latent, own = _stochastic_em(scaled, own, options, predictors, True)
+    link = replace(link, power=own.power)
+    censored = link.sides(fields.values) != 0
+    values = np.where(censored, latent.values * unit**link.power, link.to_latent(fields.values))
+    return replace(fields, values=values), Transformed(link, fields)
+
+
+def _stochastic_em(
+    fields: Fields, link: Link, options: Options, predictors: Predictors | None, estimated: bool
+) -> tuple[Fields, Link]:
     sides = link.sides(fields.values)
     latent = replace(fields, values=_first_guess(fields, link, sides))
     share = np.count_nonzero(sides) / np.count_nonzero(~np.isnan(fields.values))
@@ -52,7 +69,7 @@ def latent_fields(
         with progress.stage("Latent fields", options.progressbar) as report:
             for _ in range(rounds):
                 latent, link = expectation.round(latent, link, report)
-    return latent, Transformed(link, fields)
+    return latent, link
 
 
 def _check(fields: Fields, link: Link, options: Options, estimated: bool) -> None:
@@ -147,7 +164,8 @@ class _Expectation:
         begin = np.where(np.isnan(current), 0.0 if self._gaps is None else self._gaps, current)
         precision = Precision(state.likelihood.system, state.map.parameters)
         seeds = self._rng.integers(2**62, size=len(bounds))
-        drawn = self._gaps = CensoredChain(precision, bounds, sides, seeds, begin).advance(_STEPS)
+        whole = MarginalPrecision(precision, np.zeros(bounds.shape, bool))
+        drawn = self._gaps = CensoredChain(whole, bounds, sides, seeds, begin).advance(_STEPS)
         values = latent.values.copy()
         if not self._rescales:
             values[:, used] = np.where(sides != 0, drawn + centre, values[:, used])
@@ -155,7 +173,9 @@ class _Expectation:
 
         observed = np.where(np.isnan(bounds), np.nan, observed)
         by_place = isinstance(state.mean, EmpiricalMean)
-        joint = JointPower(link, observed, sides, drawn + centre, drawn, precision, by_place)
+        joint = JointPower(
+            link, observed, sides, drawn + centre, drawn, precision.of_rows, by_place
+        )
         link = most_likely(link, joint.loss) if self._estimated else link
         values = link.to_latent(self._fields.values)
         values[:, used] = np.where(sides != 0, joint.latent(link), values[:, used])
@@ -165,7 +185,7 @@ class _Expectation:
         """The model of these latent fields, and their (N, n) mean under it."""
         rest = latent
         if self._predictors is not None:
-            fitted = self._predictors.regress(latent, self._penalty)
+            fitted = self._predictors.regress(latent, self._options, self._penalty)
             self._penalty = fitted.regression.penalty
             known = fitted.regression.known
             rest = replace(latent, values=latent.values - np.where(known, fitted.held_out, 0.0))

@@ -10,10 +10,11 @@ from itertools import product
 
 import numpy as np
 
+from .._data import Places
+from .._folds import clearly_better
 from .._geometry import Geometry
 from .._maps.surface import PooledSurface
-from .._prediction import KrigingSystem
-from .._prediction.parts import leave_one_out
+from .._model import Conditional, JointLaw, Model, Observations
 from .._types import Floats
 
 _FEWEST_PLACES = 30
@@ -43,10 +44,10 @@ class Residuals:
     variances: Floats
 
     @classmethod
-    def of(cls, system: KrigingSystem, fields: Floats) -> list["Residuals"]:
-        """For each of (N, n) fields at the given places of a system of one component."""
-        errors, sds = leave_one_out(system, fields, training=False)
-        geometry, points = system.sites.geometry, system.sites.points
+    def of(cls, model: Model, places: Places, fields: Floats) -> list["Residuals"]:
+        """For each of (N, n) fields."""
+        errors, sds = _leave_one_out(model, places, fields)
+        geometry, points = places.geometry, places.points
         return [
             cls(geometry, points[kept], (error / sd)[kept] ** 2, sd[kept] ** 2)
             for error, sd, kept in zip(errors, sds, np.isfinite(errors), strict=True)
@@ -69,13 +70,18 @@ class Residuals:
         return np.sqrt(1 + share * (smoothing.factor(square) - 1))
 
 
-def choose_smoothing(system: KrigingSystem, field: Floats) -> Smoothing | None:
+def _leave_one_out(model: Model, places: Places, fields: Floats) -> tuple[Floats, Floats]:
+    law = JointLaw.of([model], places, places)
+    return Conditional.of(law, Observations(fields)).leave_one_out()
+
+
+def choose_smoothing(model: Model, places: Places, field: Floats) -> Smoothing | None:
     """That with the best log score at held-out places; None unless it gains two standard errors.
 
     A value leaves its mark on its neighbours' residuals, which would flatter a narrow average. So
     the residuals are found afresh without each fold of places.
     """
-    errors, sds = leave_one_out(system, field[None], training=False)
+    errors, sds = _leave_one_out(model, places, field[None])
     squares = (errors[0] / sds[0]) ** 2
     order = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(squares)))
     if len(order) < _FEWEST_PLACES:
@@ -84,10 +90,10 @@ def choose_smoothing(system: KrigingSystem, field: Floats) -> Smoothing | None:
     folds, without = np.array_split(held, _FOLDS), np.tile(field, (_FOLDS, 1))
     for row, fold in zip(without, folds, strict=True):
         row[fold] = np.nan
-    trials = list(zip(Residuals.of(system, without), folds, strict=True))
+    trials = list(zip(Residuals.of(model, places, without), folds, strict=True))
 
     def local_squares(neighbours: int) -> Floats:
-        points = system.sites.points
+        points = places.points
         return np.hstack(
             [rest.average(rest.squares, points[at], neighbours) for rest, at in trials]
         )
@@ -99,5 +105,4 @@ def choose_smoothing(system: KrigingSystem, field: Floats) -> Smoothing | None:
     local = {neighbours: local_squares(neighbours) for neighbours in _NEIGHBOURS}
     candidates = [Smoothing(*pair) for pair in product(_NEIGHBOURS, _SHRINKAGES)]
     best = max(candidates, key=lambda smoothing: gains(smoothing).mean())
-    gained = gains(best)
-    return best if gained.mean() > 2 * gained.std(ddof=1) / np.sqrt(len(held)) else None
+    return best if clearly_better(gains(best)) else None

@@ -1,20 +1,32 @@
 """From a fit's result to its models, one for each posterior draw."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 
 import numpy as np
 
-from .._algebra import Model, SiteValues
-from .._algebra.model import shared_maps
+from .._algebra.series import TimeCorrelation
 from .._data import Places
-from .._maps.means import EmpiricalMean, MeanValues
+from .._mean.cycles import Harmonics
+from .._mean.estimates import EmpiricalMean
+from .._mean.values import MeanValues
+from .._model import Model
+from .._model.families import CensoredFamily, Family, GaussianFamily
+from .._model.kriged import Kriged
+from .._model.model import Known, Mean, Term
+from .._model.process import Autoregressive, Learned, Parametric, Process, SiteValues
+from .._model.process.site_values import shared_by_draws
 from .._pymc.kernels import kernels_at
 from .._pymc.posterior import posterior_draws, spaced
 from .._types import Floats
+from .mean_roughness import Residuals
 from .record import FitResult
+from .rehearsal import Rehearsal, Rehearsed
 from .scale import LearnedScale
+
+_SAMPLE = 200
+"""So many training fields show how the error of kriging a term differs between fields."""
 
 
 def parameter_draws(result: FitResult) -> dict[str, Floats]:
@@ -26,50 +38,127 @@ def parameter_draws(result: FitResult) -> dict[str, Floats]:
     return {k: drawn[k] if v is None else np.full(total, v) for k, v in given.items()}
 
 
-def spaced_models(
-    result: FitResult, mean_at: Callable[[Places], MeanValues], count: int
-) -> list[Model]:
-    """At most `count`, evenly spaced. A bootstrap of Q gives several even for a single mode."""
-    draws, resampled = parameter_draws(result), result.resampled
-    rows = spaced(len(draws["nugget"]), count)
-    if len(rows) == 1 and len(resampled):
-        rows *= min(count, len(resampled))
-    chosen = [{name: float(values[row]) for name, values in draws.items()} for row in rows]
-    precisions = list(resampled) if len(resampled) and count > 1 else [result.precision]
-    return models_at(result, mean_at, chosen, precisions)
+def medians(result: FitResult) -> dict[str, float]:
+    return {name: float(np.median(x)) for name, x in parameter_draws(result).items()}
 
 
-def models_at(
-    result: FitResult,
-    mean_at: Callable[[Places], MeanValues],
-    chosen: list[dict[str, float]],
-    precisions: list[Floats],
-) -> list[Model]:
+def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
+    """At most `count`, evenly spaced. A bootstrap of Q gives several even for a single mode.
+
+    A learned covariance is one estimate, about the parameters' medians.
+    """
+    chosen, precisions = [medians(result)], [result.precision]
+    if result.local is None:
+        draws, resampled = parameter_draws(result), result.resampled
+        rows = spaced(len(draws["nugget"]), count)
+        if len(rows) == 1 and len(resampled):
+            rows *= min(count, len(resampled))
+        chosen = [{name: float(values[row]) for name, values in draws.items()} for row in rows]
+        precisions = list(resampled) if len(resampled) and count > 1 else precisions
+    each = parametric_at(result, chosen, precisions)
+    processes: list[Process] = list(each)
+    if result.local is not None:
+        graph, volatility = result.local.graph, result.local.volatility
+        processes = [Learned(each[0], graph, result.fields.places, volatility)]
+    elif result.rehearsed:
+        rehearsal = Rehearsal(result, each[len(each) // 2], mean.inflation)
+        processes = [Rehearsed(parametric, rehearsal) for parametric in each]
+    family: Family = GaussianFamily()
+    if result.transformed is not None:
+        family = CensoredFamily(result.transformed.link)
+    guarded = isinstance(result.scale, LearnedScale) and result.scale.log_sd.any()
+
+    def model(process: Process, draw: dict[str, float]) -> Model:
+        guard: Process | None = _stationary(process.parametric) if guarded else None
+        if result.clock is not None:
+            process = Autoregressive(process, draw["phi"])
+            guard = guard and Autoregressive(guard, draw["phi"])
+        return Model(mean, process, family, guard)
+
+    return list(map(model, processes, chosen))
+
+
+def _stationary(process: Parametric) -> Parametric:
+    def maps(places: Places, observed: bool) -> SiteValues:
+        return replace(process.maps(places, observed), scale=None, interpolation=np.array(0.0))
+
+    return replace(process, maps=maps, volatility=0.0)
+
+
+def median_process(result: FitResult) -> Parametric:
+    return parametric_at(result, [medians(result)], [result.precision])[0]
+
+
+def parametric_at(
+    result: FitResult, chosen: list[dict[str, float]], precisions: list[Floats]
+) -> list[Parametric]:
     """One for each set of parameters. They take the precisions in turn.
 
     A series' parameters are its innovations'. A field has 1 / (1 - phi^2) times their variance.
     """
-    phis = [draw.get("phi", 0.0) for draw in chosen]
-    gains = [1 / (1 - phi**2) for phi in phis]
+    gains = [1 / (1 - draw.get("phi", 0.0) ** 2) for draw in chosen]
+    kernels = kernels_at(result.cov, chosen, result.fields.places)
+    kernels = [kernel.times(gain) for kernel, gain in zip(kernels, gains, strict=True)]
+    nuggets = [np.array(draw["nugget"] * gain) for draw, gain in zip(chosen, gains, strict=True)]
 
     def site_values(places: Places, observed: bool) -> list[SiteValues]:
-        mean, scale, errors = mean_at(places), result.scale, result.errors
-        shared = SiteValues(
-            mean.values,
-            nugget=np.array(0.0),
-            scale=None if scale is None else scale(places),
-            measurement=errors(places) ** 2 if observed and errors is not None else np.array(0.0),
-            loadings=mean.loadings,
-            mean_error=mean.error,
-            sd_inflation=scale.sd_inflation(places) if isinstance(scale, LearnedScale) else None,
-        )
-        nuggets = (draw["nugget"] * gain for draw, gain in zip(chosen, gains, strict=True))
-        return [replace(shared, nugget=np.array(nugget)) for nugget in nuggets]
+        scale, errors, middle = result.scale, result.errors, len(chosen) // 2
+        shared = SiteValues(nuggets[middle], None if scale is None else scale(places))
+        if observed and errors is not None:
+            shared = replace(shared, measurement=errors(places) ** 2)
+        if isinstance(scale, LearnedScale) and not result.rehearsed:
+            extra = scale.extra_nugget(places, kernels[middle], float(nuggets[middle]))
+            shared = replace(shared, interpolation=extra)
+        return [replace(shared, nugget=nugget) for nugget in nuggets]
 
-    inflation = 1 + 1 / result.mean.count if isinstance(result.mean, EmpiricalMean) else 1.0
-    kernels = kernels_at(result.cov, chosen, result.fields.places)
-    every = zip(cycle(precisions), kernels, shared_maps(site_values, len(chosen)), gains, phis)
+    every = zip(cycle(precisions), kernels, shared_by_draws(site_values, len(chosen)), gains)
     return [
-        Model(result.basis, q / gain, result.small_scale, kernel.times(gain), maps, inflation, phi)
-        for q, kernel, maps, gain, phi in every
+        Parametric(result.basis, q / gain, result.small_scale, kernel, maps, result.volatility)
+        for q, kernel, maps, gain in every
     ]
+
+
+def mean_of(result: FitResult) -> Mean:
+    """Terms that were estimated at each place are kriged, under the models that the result has."""
+    estimate, places, terms = result.mean, result.fields.places, list[Term]()
+    if (found := result.predictors) is not None:
+        assert found.model is not None
+        terms.append(kriged(found.model, sample_of(found.held_out, _SAMPLE)))
+    if not isinstance(estimate, EmpiricalMean):
+        return Mean((*terms, Known(estimate.at)))
+    if (level := result.mean_model) is None:
+        terms.append(Known(partial(_flat, float(np.nanmean(estimate.values)))))
+    else:
+        term = kriged(level, estimate.values[None])
+        if level.smoothing is not None:
+            residuals = Residuals.of(term.model, places, term.sample)[0]
+            term = replace(term, sd_factor=partial(residuals.sd_factor, level.smoothing))
+        terms.append(term)
+    design, covariance = estimate.design(result.fields), estimate.sampling_covariance(result.fields)
+    if estimate.cycle is not None and isinstance(estimate.cycle.design, Harmonics):
+        assert result.cycle_model is not None
+        sample = sample_of(design[:, 1:], _SAMPLE) @ estimate.cycle.maps
+        terms.append(replace(kriged(result.cycle_model, sample), cycle=estimate.cycle.maps))
+    if result.clock is not None:  # fields that persist tell less of their mean
+        steps = result.clock.steps(result.fields.replicates, "the fields")
+        steps = steps.only(~np.isnan(result.fields.values).all(axis=1))
+        own = design[steps.order]
+        white = TimeCorrelation(steps.lags, medians(result)["phi"]).whiten(own.T)
+        covariance = covariance + np.linalg.inv(white @ white.T) - np.linalg.inv(own.T @ own)
+    root = np.linalg.cholesky(covariance)
+    return Mean(tuple(terms), root, 1 + float(np.mean(np.sum((design @ root) ** 2, axis=1))))
+
+
+def kriged(maps: FitResult, sample: Floats) -> Kriged:
+    """A term whose values in some training fields are `sample`, under the fit to its maps."""
+    return Kriged(maps.fields.places, models_of(maps, mean_of(maps), 1)[0], sample)
+
+
+def sample_of(rows: Floats, count: int) -> Floats:
+    """Some of the rows that have values, the same ones every time."""
+    usable = np.flatnonzero(~np.isnan(rows).all(axis=1))
+    return rows[np.sort(np.random.default_rng(0).permutation(usable)[:count])]
+
+
+def _flat(level: float, places: Places, observed: bool) -> MeanValues:
+    return MeanValues(np.full(len(places), level))

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._aliases import BasisLike, MapLike, PenaltyLike, Seed
 from .._maps.maps import Regression
-from .._maps.means import MeanLike
+from .._mean.estimates import MeanLike
 from .._prediction.arguments import require_count
 from .._pymc import Covariance
 from .._pymc.covariances import Parameter, combine

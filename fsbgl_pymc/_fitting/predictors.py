@@ -2,30 +2,24 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._aliases import DistanceUnit, FieldsLike
-from .._data import Fields, Places, Replicates, check_training, read_fields, units
+from .._data import Fields, check_training, read_fields, units
 from .._data.limits import require_values
 from .._data.pairing import pair
-from .._maps.means import EmpiricalMean, MeanValues
-from .._maps.predictors import Variable, regress
-from .._maps.surface import match
-from .._prediction import KrigingSystem, predictor_inputs
-from .._prediction.mean_error import KrigedMeanError
-from .._prediction.offsets import Interpolation, SummedError
+from .._mean.estimates import departures, first_mean
+from .._mean.predictors import Variable, regress
+from .._prediction import predictor_inputs
 from .._prediction.predictor_inputs import PredictorsLike
-from .._recent import Recent
 from .._threads import single_blas_thread
-from .._types import Bools, Floats, Ints
-from . import stages
-from .models import spaced_models
+from .._types import Floats, Ints
+from .map_models import with_regression_model
+from .models import kriged
 from .options import Options
-from .record import FitResult, PredictorFit
+from .record import PredictorFit
 
-_FIELDS_FOR_KRIGING = 20
 _LITTLE_EXPLAINED = 0.02
 
 
@@ -37,10 +31,23 @@ class Predictors:
     variables: list[Variable]
     values: list[Floats]
 
-    def regress(self, fields: Fields, penalty: float | None = None) -> PredictorFit:
-        """Without a `penalty`, held-out blocks choose one."""
-        regression, held_out = regress(fields, self.names, self.variables, self.values, penalty)
-        return PredictorFit(regression, fields, held_out)
+    def take(self, rows: Ints) -> "Predictors":
+        return replace(self, values=[values[rows] for values in self.values])
+
+    def regress(
+        self, fields: Fields, options: Options, penalty: float | None = None
+    ) -> PredictorFit:
+        """Without a `penalty`, held-out blocks choose one.
+
+        A cycle of the mean comes off the fields and the predictors alike, which gives the slopes
+        of their joint regression (Frisch, Waugh and Lovell). Otherwise they would learn the cycle.
+        """
+        mean, response = first_mean(options.mean, fields, options.time)[0], fields
+        if mean.cycle is not None:
+            response = replace(fields, values=departures(mean, fields))
+        cycle = None if mean.cycle is None else mean.cycle.design
+        found = regress(response, self.names, self.variables, self.values, cycle, penalty)
+        return PredictorFit(found[0], fields, found[1])
 
 
 def read_paired(
@@ -71,9 +78,11 @@ def read_paired(
 
 
 @single_blas_thread()
-def take_off(fields: Fields, predictors: Predictors) -> tuple[Fields, PredictorFit, list[str]]:
+def take_off(
+    fields: Fields, predictors: Predictors, options: Options
+) -> tuple[Fields, PredictorFit, list[str]]:
     """The fields less their held-out regression, that regression, and what to tell the user."""
-    found, notes = predictors.regress(fields), list[str]()
+    found, notes = predictors.regress(fields, options), list[str]()
     regression, held_out = found.regression, found.held_out
     for variable, x in zip(regression.variables, predictors.values, strict=True):
         notes += variable.gap_notes(x[:, variable.cells], "which were dropped")
@@ -83,72 +92,8 @@ def take_off(fields: Fields, predictors: Predictors) -> tuple[Fields, PredictorF
             "that they cover the same region, and that a label means the same weather in both."
         )
     if not np.isnan(fields.values[:, ~regression.known]).all():  # short records
-        kriged = KrigedRegression(found)
-        found, held_out = kriged.whole_record(), kriged.to(fields.places)(held_out)
+        found = with_regression_model(found)
+        assert found.model is not None
+        term = kriged(found.model, found.model.fields.values)
+        held_out = term.interpolation(fields.places)(held_out)
     return replace(fields, values=fields.values - held_out), found, notes
-
-
-def some_rows(rows: Ints) -> Ints:
-    """Enough of them to fit a `KrigedOffset` to."""
-    return np.sort(np.random.default_rng(0).permutation(rows)[:_FIELDS_FOR_KRIGING])
-
-
-class KrigedOffset:
-    """A part of the mean that differs by replicate, carried from the `known` training places.
-
-    That takes a fit of its own to a `sample` of its fields, unless the `model` is at hand.
-    """
-
-    def __init__(
-        self, places: Places, known: Bools, sample: Floats, model: FitResult | None
-    ) -> None:
-        self._places, self._known, self._sample, self._saved = places, known, sample, model
-        self._recent = Recent[tuple[Interpolation, KrigedMeanError | None]](3)
-
-    @cached_property
-    def model(self) -> FitResult:
-        """Made when it is first needed. It is stationary, so that kriging is linear."""
-        if self._saved is not None:
-            return self._saved
-        replicates = Replicates(("replicate",), self._sample.shape[:1])
-        options = Options(mean=0.0, scale=None, precision="levels", method="map")
-        return stages.run(Fields(self._sample, self._places, replicates), options)
-
-    def to(self, places: Places) -> Interpolation:
-        return self._at(places)[0]
-
-    def add_error(self, mean: MeanValues, places: Places) -> MeanValues:
-        """A mean whose error includes that of kriging the offset to these places."""
-        if (error := self._at(places)[1]) is None:
-            return mean
-        total = error if mean.error is None else SummedError(mean.error, error, len(places))
-        return replace(mean, error=total)
-
-    def _at(self, places: Places) -> tuple[Interpolation, KrigedMeanError | None]:
-        return self._recent.get(places, lambda: self._krige(places))
-
-    def _krige(self, places: Places) -> tuple[Interpolation, KrigedMeanError | None]:
-        training = self._places
-        index = match(places.geometry, training.points, places.points)
-        index = np.where(self._known[index], index, -1)
-        if not len(unknown := np.flatnonzero(index < 0)):
-            return Interpolation(index), None
-        model, field = self.model, self._sample[0]
-        assert not isinstance(model.mean, EmpiricalMean)
-        models = spaced_models(model, model.mean.at, 1)
-        system = KrigingSystem.of(models, training, places.take(unknown))
-        sd = np.nan_to_num(system.predictive(field[None]).moments()["sd"][0])
-        error = KrigedMeanError(unknown, sd, np.ones(len(sd)), system, field)
-        return Interpolation(index, system), error
-
-
-class KrigedRegression(KrigedOffset):
-    def __init__(self, record: PredictorFit) -> None:
-        self._record, self.regression, self.fields = record, record.regression, record.fields
-        self.held_out = record.held_out
-        sample = self.held_out[some_rows(np.flatnonzero(~np.isnan(self.held_out).all(axis=1)))]
-        super().__init__(self.fields.places, self.regression.known, sample, record.model)
-
-    def whole_record(self) -> PredictorFit:
-        """With the model, so that a loaded fit need not make it."""
-        return replace(self._record, model=self.model)

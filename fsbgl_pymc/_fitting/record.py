@@ -1,7 +1,6 @@
 """Everything that a fit found, as plain data."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -10,13 +9,14 @@ from .._bases import Basis
 from .._data import Fields
 from .._data.times import Clock
 from .._maps.maps import Map
-from .._maps.means import Mean
-from .._maps.predictors import PredictorRegression
 from .._maps.transform import Transformed
+from .._mean.estimates import MeanEstimate
+from .._mean.predictors import PredictorRegression
 from .._pymc import Covariance
 from .._small_scale import SmallScale
-from .._small_scale.markov.learned import LocalCovariance
+from .._small_scale.markov.learned import LearnedGraph
 from .._types import Floats
+from .mean_roughness import Smoothing
 from .scale import Scale
 
 
@@ -28,7 +28,13 @@ class PredictorFit:
     held_out: Floats
     """(N, n): the regression in each of them, as fitted without its block of replicates."""
     model: "FitResult | None" = None
-    """A fit to some of `held_out`, made when the regression is first needed at new places."""
+    """A fit to some of `held_out`, which kriges the regression to new places."""
+
+
+@dataclass(frozen=True, eq=False)
+class LocalCovariance:
+    graph: LearnedGraph
+    volatility: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +49,7 @@ class FitResult:
     precision: Floats
     """J x J; empty without a basis."""
     penalty: float | Floats | None
-    mean: Mean
+    mean: MeanEstimate
     scale: Scale | None
     errors: Map | None
     groups: dict[str, xr.Dataset]
@@ -52,23 +58,23 @@ class FitResult:
     choices: dict[str, str]
     """How each part was settled, in words."""
     figures: dict[str, float]
-    """"log_likelihood", "hat_trace", "caic" and "basis_share", on the training fields.
-
-    If they were learned, also the "volatility" and "local_volatility" of replicates; and for the
-    fit to a mean, the "error_neighbours" and "error_shrinkage" that smooth its error.
-    """
+    """"log_likelihood", "hat_trace", "caic" and "basis_share", on the training fields."""
     notes: tuple[str, ...] = ()
     path: dict[str, Floats] = field(default_factory=dict)
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """Bootstrap estimates of Q, (draws, J, J)."""
-    correction: Literal["none", "shared", "by place"] = "shared"
-    """With a learned scale, how the correction from training fields chooses its penalty."""
+    volatility: float = 0.0
+    """The variance, across replicates, of a factor on the parametric covariance."""
     local: LocalCovariance | None = None
+    rehearsed: bool = False
+    """Only in fits that were saved in formats 1 and 2; see `rehearsal`."""
     mean_model: "FitResult | None" = None
-    """A fit to the empirical mean as one field, made when that is first needed at new places."""
+    """A fit to the empirical mean as one field, which kriges it to new places."""
+    smoothing: Smoothing | None = None
+    """In such a fit: how its error varies from place to place."""
     predictors: PredictorFit | None = None
     transformed: Transformed | None = None
     clock: Clock | None = None
     """With it, the parameters are those of the innovations of an autoregression."""
     cycle_model: "FitResult | None" = None
-    """A fit to some fields of a seasonal cycle, made when that is first needed at new places."""
+    """A fit to some fields of a seasonal cycle, which kriges that to new places."""

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._maps.means import RegressionMean
 from .._maps.terrain import parameter_name
+from .._mean.estimates import RegressionMean
 from .._pymc.posterior import posterior_draws
 from .concerns import concerns
-from .models import parameter_draws
+from .models import medians
 from .record import FitResult
 from .terrain_effects import describe_terrain
 
@@ -46,8 +46,7 @@ def _parameter_rows(record: FitResult) -> list[str]:
 def _ellipses(record: FitResult) -> Iterator[str]:
     """Each anisotropic term's longest direction, at the posterior median."""
     assert record.cov is not None
-    medians = {name: float(np.median(x)) for name, x in parameter_draws(record).items()}
-    for term in record.cov.with_parameters(medians).terms:
+    for term in record.cov.with_parameters(medians(record)).terms:
         if (east := term.parameters.get("anisotropy_east")) is not None:
             log_ratio = east + 1j * (term.parameters["anisotropy_northeast"] or 0.0)
             yield (

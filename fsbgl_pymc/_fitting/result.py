@@ -1,7 +1,6 @@
 """A finished fit."""
 
 import os
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,23 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._algebra import Model
 from .._bases.basis import BasisFunction
-from .._data import Places
-from .._maps.maps import Constant
-from .._maps.means import EmpiricalMean, GivenMean, MeanValues, RegressionMean
 from .._maps.transform import Transform
-from .._prediction import Assessor, KrigingSystem, Predictor
-from .._prediction.fitted import Use
+from .._mean.estimates import RegressionMean
+from .._model import Model
+from .._model.model import Mean
+from .._prediction import Assessor, Predictor
 from .._pymc import Covariance, compat
 from .._types import Floats
 from . import concerns, report, storage
-from .kriged_cycle import KrigedCycle
-from .kriged_mean import KrigedMean
-from .models import models_at, parameter_draws, spaced_models
-from .predictors import KrigedRegression
+from .map_models import with_map_models
+from .models import mean_of, medians, models_of, parameter_draws
 from .record import FitResult
-from .refinement import refined
 from .terrain_effects import terrain_effects
 
 if TYPE_CHECKING:
@@ -48,15 +42,10 @@ class Fit(Predictor, Assessor):
     ['variance', 'support', 'range', 'smoothness', 'nugget']
     """
 
-    _regressed: KrigedRegression | None
-    _cyclic: KrigedCycle | None
-
     def __init__(self, record: FitResult) -> None:
-        self._record, self._training, mean = record, record.fields, record.mean
-        self._mean = KrigedMean(mean, record) if isinstance(mean, EmpiricalMean) else mean
-        self._regressed = KrigedRegression(record.predictors) if record.predictors else None
-        self._transformed, self._clock = record.transformed, record.clock
-        self._cyclic = None if mean.cycle is None else KrigedCycle(mean.cycle, record)
+        self._record, self._training, cycle = record, record.fields, record.mean.cycle
+        self._regressed, self._transformed = record.predictors, record.transformed
+        self._clock, self._dates = record.clock, None if cycle is None else cycle.design
 
     def __repr__(self) -> str:
         return report.describe(self._record)
@@ -105,7 +94,7 @@ class Fit(Predictor, Assessor):
     @property
     def parameters(self) -> dict[str, float]:
         """Every small-scale parameter, and any "phi": its posterior median, or its fixed value."""
-        return {name: float(np.median(values)) for name, values in self._draws.items()}
+        return medians(self._record)
 
     @property
     def cov(self) -> Covariance | None:
@@ -170,36 +159,20 @@ class Fit(Predictor, Assessor):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     fit.save(f"{folder}/fit.nc")
         """
-        storage.write(self._whole_record(), path)
+        storage.write(self._whole_record, path)
 
+    @cached_property
     def _whole_record(self) -> FitResult:
-        """With the fits that krige a mean and a regression, so a loaded fit need not make them."""
-        record = self._record
-        if self._regressed is not None:
-            record = replace(record, predictors=self._regressed.whole_record())
-        if self._cyclic is not None and self._cyclic.offset is not None:
-            record = replace(record, cycle_model=self._cyclic.offset.model)
-        if isinstance(self._mean, KrigedMean):
-            return replace(record, mean_model=self._mean.fit)
-        return record
+        """Only the checkpoint of a fit that was cut short can lack the models of its mean."""
+        return with_map_models(self._record)
+
+    @cached_property
+    def _mean(self) -> Mean:
+        return mean_of(self._whole_record)
 
     @cached_property
     def _draws(self) -> dict[str, Floats]:
         return parameter_draws(self._record)
 
     def _models(self, count: int) -> list[Model]:
-        return spaced_models(self._record, self._mean_at, count)
-
-    def _mean_at(self, places: Places) -> MeanValues:
-        mean = self._mean.at(places)
-        if self._cyclic is not None and self._cyclic.offset is not None:
-            mean = self._cyclic.offset.add_error(mean, places)
-        return mean if self._regressed is None else self._regressed.add_error(mean, places)
-
-    def _median_model(self) -> Model:
-        """The model at `parameters`, about a mean of 0."""
-        zero = GivenMean(Constant(0.0))
-        return models_at(self._record, zero.at, [self.parameters], [self.precision])[0]
-
-    def _refined(self, system: KrigingSystem, middle: Model, use: Use) -> KrigingSystem:
-        return refined(self._record, system, middle, use)
+        return models_of(self._record, self._mean, count)

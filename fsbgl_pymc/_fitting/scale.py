@@ -14,9 +14,12 @@ from scipy import sparse
 
 from .._algebra import CovarianceParameters, Likelihood, ScaleLikelihood, System, leave_one_out
 from .._data import Places
+from .._folds import clearly_better
 from .._geometry import Geometry
 from .._maps.maps import Design, Map
 from .._maps.surface import Surface, best_surface
+from .._small_scale import Kernel
+from .._small_scale.markov.blocks import regress
 from .._types import Floats
 from .progress import Report
 
@@ -75,16 +78,29 @@ class LearnedScale:
             return np.exp(self.log_sd)
         return np.exp(self._surface(places.points))
 
-    def sd_inflation(self, places: Places) -> Floats | None:
+    def sd_inflation(self, places: Places) -> Floats:
         """The factor on prediction errors for having interpolated the map: 1 at training places."""
         if not self.interpolation_variance.any():
-            return None
+            return np.ones(len(places))
         distances, near = self.geometry.neighbours(self.points, places.points, 4)
         spacing = self.geometry.neighbours(self.points, self.points, 5)[0][:, 1:].mean(axis=1)
         away = 2 / np.mean(spacing[near] / np.maximum(distances, 1e-100 * spacing.max()), axis=1)
         return np.sqrt(
             1 + self.interpolation_variance[near].mean(axis=1) * np.minimum(away / 2, 1) ** 2
         )
+
+    def extra_nugget(self, places: Places, kernel: Kernel, nugget: float) -> Floats:
+        """The noise that raises the error of kriging from the training places by `sd_inflation`."""
+        extra = self.sd_inflation(places) ** 2 - 1
+        if not len(between := np.flatnonzero(extra > 1e-9)):
+            return np.array(0.0)
+        points, left = places.points[between], np.full(len(between), nugget)
+        if kernel.variance > 0:
+            lifted = self.geometry.lift(np.vstack([self.points, points]))
+            near = self.geometry.neighbours(self.points, points, _NEIGHBOURS)[1].astype(np.int32)
+            nuggets = np.full(len(lifted), nugget + 1e-9 * kernel.variance)
+            left = regress(self.geometry, kernel, lifted, nuggets, near, len(self.points))[1]
+        return np.bincount(between, extra[between] * left.clip(min=0), len(places))
 
 
 Scale = GivenScale | RegressionScale | LearnedScale
@@ -163,7 +179,7 @@ class MapLearner:
             if gains.mean() < best and step:
                 break
             best = max(best, gains.mean())
-            if gains.mean() > 2 * gains.std(ddof=1) / np.sqrt(len(gains)):
+            if clearly_better(gains):
                 chosen = (float(penalty), log_sd - log_sd.mean())
         return chosen
 

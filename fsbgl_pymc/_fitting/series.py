@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._algebra import plan_batches
-from .._algebra.series import Chain, IterativeGaps, SpatialPrecision
+from .._algebra import Precision, plan_batches
+from .._algebra.series import IterativeGaps, TimeCorrelation
 from .._data import Fields
 from .._data.times import Clock, Steps
-from .._maps.cycles import shifted
-from .._maps.means import EmpiricalMean, Mean, departures
+from .._mean.cycles import shifted
+from .._mean.estimates import EmpiricalMean, MeanEstimate, departures
 from .._types import Bools, Floats, Ints
 
 _VALUES_DRAWN, _MOST_COPIES = 100_000, 16
@@ -44,7 +44,7 @@ def has_many_gaps(missing: Bools) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class FilledSeries:
     """The fields that have any data, laid end to end in time."""
 
     clock: Clock | None
@@ -63,7 +63,9 @@ class Series:
     """How often the gaps have been filled."""
 
     @classmethod
-    def of(cls, fields: Fields, mean: Mean, missing: Bools, clock: Clock | None) -> "Series":
+    def of(
+        cls, fields: Fields, mean: MeanEstimate, missing: Bools, clock: Clock | None
+    ) -> "FilledSeries":
         replicates = fields.replicates
         steps = Steps.independent(len(missing))
         if clock is not None:
@@ -71,8 +73,7 @@ class Series:
         steps = steps.only(~missing.all(axis=1))
         rows, design = steps.order, None
         if isinstance(mean, EmpiricalMean):
-            columns = [mean.cycle.design(replicates, "the fields")] if mean.cycle else []
-            design = np.column_stack([np.ones(len(missing)), *columns])[rows]
+            design = mean.design(fields)[rows]
         missing = np.ascontiguousarray(missing[rows].T)
         values = np.where(missing, 0.0, departures(mean, fields)[rows].T)
         seen = missing[~missing.all(axis=1)]
@@ -114,27 +115,29 @@ class Series:
         return int(min(np.log(0.05) / np.log(self.share), 8)) if self.share else 0
 
     @cached_property
-    def chain(self) -> Chain:
-        return Chain(self.lags, self.phi, self.design)
+    def correlation(self) -> TimeCorrelation:
+        return TimeCorrelation(self.lags, self.phi, self.design)
 
     def innovations(self) -> Floats:
         """(times, places), from the first copy, and with the model's covariance."""
-        white = self.chain.innovations(self.drawn[:, 0]) * np.sqrt((1 - self.phi**2) / self.weight)
+        white = self.correlation.innovations(self.drawn[:, 0]) * np.sqrt(
+            (1 - self.phi**2) / self.weight
+        )
         white[~self.seen] = np.nan
         return np.ascontiguousarray(white.T)
 
     def rough_innovations(self) -> Floats:
         """The same from the values alone, with NaN wherever a gap would enter."""
         values = np.where(self.missing, np.nan, self.drawn[:, 0])
-        before = np.where(self.chain.carried > 0, np.roll(values, 1, axis=1), 0.0)
-        white = (values - self.chain.carried * before) / self.chain.fresh
+        before = np.where(self.correlation.carried > 0, np.roll(values, 1, axis=1), 0.0)
+        white = (values - self.correlation.carried * before) / self.correlation.fresh
         enough = np.isfinite(white).sum() >= np.isfinite(values).sum() / 20
         return (white if enough else values).T * np.sqrt(1 - self.phi**2)
 
-    def gaps(self, precision: SpatialPrecision, used: Ints) -> IterativeGaps:
-        return IterativeGaps(precision, self.chain, self.missing[used])
+    def gaps(self, precision: Precision, used: Ints) -> IterativeGaps:
+        return IterativeGaps(precision, self.correlation, self.missing[used])
 
-    def filled(self, gaps: IterativeGaps, used: Ints, noise: Floats | None) -> "Series":
+    def filled(self, gaps: IterativeGaps, used: Ints, noise: Floats | None) -> "FilledSeries":
         """With a draw in each gap, from `noise` of the innovations' covariance; or the mean."""
         drawn = self.drawn.copy()
         if noise is None:
@@ -148,14 +151,16 @@ class Series:
         """The sd of the fields over that of their innovations."""
         return float((1 - self.phi**2) ** -0.5)
 
-    def less(self, change: Floats) -> "Series":
+    def less(self, change: Floats) -> "FilledSeries":
         """About a mean that is higher by this (places, times or 1) change."""
         return replace(self, drawn=self.drawn - np.nan_to_num(change)[:, None])
 
-    def with_own_mean(self, mean: EmpiricalMean, expected: "Series") -> tuple["Series", Mean]:
+    def with_own_mean(
+        self, mean: EmpiricalMean, expected: "FilledSeries"
+    ) -> tuple["FilledSeries", MeanEstimate]:
         """The mean at each place by generalised least squares, from the `expected` fields."""
         assert self.design is not None
-        change = self.chain.regress(expected.drawn[:, 0]).T * self.seen
+        change = self.correlation.regress(expected.drawn[:, 0]).T * self.seen
         cycle = shifted(mean.cycle, change[1:])
         better = replace(mean, values=mean.values + change[0], cycle=cycle)
         return self.less((self.design @ change).T), better

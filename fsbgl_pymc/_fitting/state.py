@@ -12,7 +12,7 @@ from .._algebra import CovarianceParameters, Likelihood
 from .._data import Fields
 from .._graph import PrecisionEstimate
 from .._maps.maps import Map
-from .._maps.means import Mean, anomalies
+from .._mean.estimates import MeanEstimate, anomalies
 from .._pymc import Posterior
 from .._pymc.inference.laplace import LogPosterior
 from .._pymc.inference.mode import Mode
@@ -21,7 +21,7 @@ from .._pymc.structure import Structure
 from .._types import Floats, Ints
 from .options import Options
 from .scale import Scale
-from .series import Series
+from .series import FilledSeries
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +63,11 @@ class FitState:
     fields: Fields
     options: Options
     structure: Structure
-    mean: Mean
+    mean: MeanEstimate
     residuals: Floats
     weight: float
     """The anomalies from `mean`, at all the places, and how much each replicate counts."""
-    series: Series | None = None
+    series: FilledSeries | None = None
     """With time or many gaps. `residuals` are then its innovations, which have neither."""
     scale: Scale | None
     errors: Map | None
@@ -100,10 +100,10 @@ class FitState:
         assert self.estimate is not None, "find_map comes first"
         return self.estimate
 
-    def with_mean(self, mean: Mean) -> "FitState":
+    def with_mean(self, mean: MeanEstimate) -> "FitState":
         return replace(self, mean=mean, residuals=anomalies(mean, self.fields)[0])
 
-    def with_series(self, series: Series) -> "FitState":
+    def with_series(self, series: FilledSeries) -> "FitState":
         return replace(self, series=series, residuals=series.innovations(), weight=series.weight)
 
     def having_chosen(self, **choices: str) -> "FitState":

@@ -7,8 +7,8 @@ import pandas as pd
 
 from .._data.places import TerrainSource
 from .._maps.maps import Coordinate
-from .._maps.means import RegressionMean
 from .._maps.terrain import parameter_name
+from .._mean.estimates import RegressionMean
 from .models import parameter_draws
 from .record import FitResult
 

@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from .._folds import FOLDS, blocks, clearly_better
 from .._threads import side_by_side
 from .._types import Floats
 from .dc import TOLERANCE, minimise
@@ -12,7 +13,6 @@ from .likelihood import PrecisionLikelihood
 from .matrices import count_edges, invert
 from .recipe import Graph, Independent
 
-FOLDS = 5
 # Held-out scores settle long before the optimality conditions hold, so folds are solved loosely.
 _GRAPH_TOLERANCE = 1e-2
 _GRAPH_STEPS = 12
@@ -43,8 +43,7 @@ class Trial(Generic[R]):
 
     def beats(self, other: "Trial", errors: float = 0.0) -> bool:
         """Whether the gain is more than rounding, and more than so many standard errors."""
-        gain = self.scores - other.scores
-        return bool(gain.mean() > errors * gain.std(ddof=1) / np.sqrt(len(gain)) + 1e-6)
+        return clearly_better(self.scores - other.scores - 1e-6, errors)
 
     def improves_on(self, other: "Trial") -> bool:
         """Whether the gain is large enough, for this many functions, to be worth more work."""
@@ -60,8 +59,7 @@ class Folds:
 
     @classmethod
     def of(cls, likelihood: PrecisionLikelihood) -> "Folds":
-        blocks = np.array_split(np.arange(len(likelihood.scores)), FOLDS)
-        return cls(*zip(*map(likelihood.split, blocks), strict=True))
+        return cls(*zip(*map(likelihood.split, blocks(len(likelihood.scores))), strict=True))
 
     def independent(self, recipe: Independent, start: Trial | None = None) -> Trial[Independent]:
         """Try a diagonal Q, starting each fold where an earlier trial ended."""

@@ -1,1 +1,1 @@
-"""Quantities that have a value at any place: means, covariates and scales."""
+"""Quantities that have a value at any place: covariates, terrain, cells and transforms."""

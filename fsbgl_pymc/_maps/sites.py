@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import sparse
 
 from .._geometry import Geometry
-from .._types import Floats
+from .._types import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,8 @@ class Sites:
     points: Floats
     averaging: sparse.csr_array | None = None
     """A, (n, m). A row sums to 1, or is empty."""
+    empty: Bools | np.bool_ = np.False_
+    """Which are known to have no data, and so need no place in a Markov field."""
 
     def __len__(self) -> int:
         return len(self.points)

@@ -1,9 +1,7 @@
-"""Kriging, simulation and scores, mixed over a posterior."""
+"""The methods that a fit and a posterior share: their arguments, their labels, and Dask."""
 
 from .assessor import Assessor
-from .component import Component
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictor import Predictor
-from .system import KrigingSystem
 
-__all__ = ["POSTERIOR_DRAWS", "Assessor", "Component", "FittedModel", "KrigingSystem", "Predictor"]
+__all__ = ["POSTERIOR_DRAWS", "Assessor", "FittedModel", "Predictor"]

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._algebra import SiteValues
 from .._aliases import FieldsLike
 from .._data import Fields, Places, Replicates, read_fields, read_places
 from .._data.cf import as_cf
+from .._maps.cells import area_weights
+from .._model.joint import some_places
 from .._types import Bools, Floats
-from .cells import area_weights
 from .scores import averages
 
 Weights: TypeAlias = Literal["area"] | xr.DataArray | None
@@ -36,37 +36,14 @@ def require_count(value: object, name: str, least: int = 1) -> None:
         raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
 
 
-def require_maps(local: SiteValues, places: Places) -> None:
-    """A map may mask some places with NaN, as over land; it may not hold nonsense, or mask all."""
-    maps = {"mean": local.mean, "scale": local.sd, "covariate": local.loadings}
-    for name, values in maps.items():
-        if values is None:
-            continue
-        values = np.atleast_2d(values) * np.ones(len(places))
-        wrong = (np.isinf(values) | (values < 0) & (name == "scale")).any(axis=0)
-        if wrong.any():
-            raise ValueError(
-                f"The model's {name} is {'negative or ' * (name == 'scale')}infinite at "
-                f"{_some(places, wrong)}. Correct it, or mask those places with NaN."
-            )
-    if not local.known(len(places)).any():
-        raise ValueError(
-            f"The model's mean, scale or a covariate has no value at any of the {len(places):,} "
-            "places asked for. Fit with maps that cover them."
-        )
-
-
 def require_predictions(known: Bools, truth: Fields) -> None:
     """Scores that quietly left some true values out could not be compared between models."""
     if (lost := ~known & ~np.isnan(truth.values).all(axis=0)).any():
         raise ValueError(
-            f"The model's mean, scale or a covariate is missing at {_some(truth.places, lost)}, "
-            "where `truth` has values. Fill the map in, or mask `truth` there."
+            "The model's mean, scale or a covariate is missing at "
+            f"{some_places(truth.places, lost)}, where `truth` has values. Fill the map in, or "
+            "mask `truth` there."
         )
-
-
-def _some(places: Places, chosen: Bools) -> str:
-    return f"{chosen.sum():,} of the places, such as {places.points[chosen][0, :2].tolist()}"
 
 
 def tail_levels(

@@ -10,15 +10,13 @@ import xarray as xr
 from .._aliases import FieldsLike
 from .._data import Fields
 from .._maps.transform import require_in_range
+from .._model import Conditional, JointLaw, Model
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, inputs, parts, series
-from .evidence import Evidence
+from . import arguments, inputs, parts, scores
+from .conditions import Conditions
 from .fitted import POSTERIOR_DRAWS, FittedModel
-from .predictive import Predictive
 from .predictor_inputs import PredictorsLike
-from .system import KrigingSystem
-from .workspace import Workspace
 
 
 class Assessor(FittedModel):
@@ -102,7 +100,9 @@ class Assessor(FittedModel):
     def residuals(
         self, given: FieldsLike | None = None, *, predictors: PredictorsLike | None = None
     ) -> xr.Dataset:
-        """Each value against its prediction from the rest of its own field.
+        """Each value against its prediction from all the others (leave-one-out residuals).
+
+        Those are the rest of its own field; and with `time`, the other fields of its series too.
 
         Parameters
         ----------
@@ -127,11 +127,10 @@ class Assessor(FittedModel):
         >>> int(abs(fit.residuals(fields)["standardised"]).max(["lat", "lon"]).argmax("time"))
         3
         """
-        fields, system, evidence = self._in_place(given, predictors, 1)
-        latent = evidence.under(system).typical
-        errors, sds = parts.leave_one_out(system, latent, training=given is None)
-        if evidence.sides is not None:
-            errors[evidence.sides != 0] = sds[evidence.sides != 0] = np.nan
+        fields, on, law, _ = self._in_place(given, predictors, 1)
+        errors, sds = Conditional.of(law, on.observations()).leave_one_out(training=given is None)
+        censored = law.family.sides(fields.values) != 0
+        errors[censored] = sds[censored] = np.nan
         units = {key: value for key, value in self._latent.attrs.items() if key == "units"}
         wrap = partial(fields.places.wrap, replicates=fields.replicates)
         return xr.Dataset(
@@ -172,8 +171,8 @@ class Assessor(FittedModel):
         """
         arguments.require_count(folds, "folds", 2)
         arguments.require_count(blocks, "blocks", 2)
-        fields, system, evidence = self._in_place(given, predictors, posterior_draws)
-        values = parts.held_out_blocks(system, evidence, fields.values, folds, blocks)
+        fields, on, law, _ = self._in_place(given, predictors, posterior_draws)
+        values = parts.held_out_blocks(law, on.observations(), folds, blocks)
         return cast(dict[str, float], arguments.summarise(fields, values, weights, None))
 
     @single_blas_thread()
@@ -204,21 +203,11 @@ class Assessor(FittedModel):
         >>> fs.fit(fields[:-2], method="map", progressbar=False).log_likelihood(fields[-2:]).shape
         (2,)
         """
-        data, system, evidence = self._in_place(fields, predictors, posterior_draws, "`fields`")
-        if evidence.sides is not None:
-            raise ValueError(
-                f"{np.count_nonzero(evidence.sides):,} of these values are censored. At a bound a "
-                "field has a probability, which cannot be compared with another fit's density. "
-                "Compare by CRPS: fit.score, or fs.compare(fits, truth, given)."
-            )
-        if evidence.timing is None:
-            density = parts.log_density(system, evidence.values)
-        else:
-            density = series.log_density(system, evidence.values, evidence.timing)
-        if evidence.link is not None:
-            density += np.nansum(evidence.link.log_slope(data.values), axis=1)
-        if evidence.offset.ndim:
-            density[np.isnan(evidence.offset).all(axis=1)] = np.nan
+        data, on, law, _ = self._in_place(fields, predictors, posterior_draws, "`fields`")
+        density, observations = law.family.log_jacobian(data.values), on.observations()
+        density += Conditional.of(law, observations).log_density()
+        if (regression := observations.inputs.regression) is not None:
+            density[np.isnan(regression).all(axis=1)] = np.nan
         return arguments.by_replicate(data.replicates, density).rename("log_likelihood")
 
     @single_blas_thread()
@@ -243,13 +232,10 @@ class Assessor(FittedModel):
         >>> dict(fit.coefficients().sizes)
         {'time': 12, 'function': 4}
         """
-        fields, system, evidence = self._in_place(given, predictors, posterior_draws)
-        if (basis := system.basis) is None:
+        fields, on, law, models = self._in_place(given, predictors, posterior_draws)
+        if (basis := models[0].process.parametric.basis) is None:
             raise ValueError("This model has no basis, and so no coefficients.")
-        imputed = evidence.under(system).imputed
-        each = [evidence.values] if imputed is None else imputed[3::4]
-        drawn = (one for values in each for one in parts.coefficients(system, values))
-        moments = Predictive(drawn, len(each) * len(system.components)).moments()
+        moments = parts.coefficients(Conditional.of(law, on.observations()), models)
         labels = xr.DataArray(np.arange(basis.size), dims="function")
         if basis.level is not None:
             labels = labels.assign_coords(level=("function", basis.level))
@@ -282,9 +268,8 @@ class Assessor(FittedModel):
         >>> bool(abs(sum(pieces.values()) - fields).max() < 1e-9)
         True
         """
-        fields, system, evidence = self._in_place(given, predictors, posterior_draws)
-        pieces = parts.decompose(system, evidence.under(system).expected)
-        pieces["mean"] += evidence.offset
+        fields, on, law, models = self._in_place(given, predictors, posterior_draws)
+        pieces = parts.decompose(Conditional.of(law, on.observations()), models)
         wrap = partial(fields.places.wrap, replicates=fields.replicates)
         return arguments.dataset({name: wrap(x) for name, x in pieces.items()}, self._latent)
 
@@ -303,17 +288,16 @@ class Assessor(FittedModel):
         predictors: PredictorsLike | None,
         count: int,
         what: str = "`given`",
-    ) -> tuple[Fields, KrigingSystem, Evidence]:
-        """Fields, the system whose targets they are, and their latent values."""
+    ) -> tuple[Fields, Conditions, JointLaw, list[Model]]:
+        """Fields, and the law whose sites and targets are both their places."""
         on = self._conditions(source, predictors, what=what)
         if on.empty:
             raise ValueError(
                 f"Pass {what} with `predictors`: the fields that go with them. Or leave both out, "
                 "for the training fields."
             )
-        system, offsets = self._set_up(on, on.given.places, count)
         assert isinstance(on.given, Fields)
-        return on.given, system, on.evidence(offsets)
+        return on.given, on, *self._law(on, on.given.places, count)
 
     def _against(
         self,
@@ -327,7 +311,7 @@ class Assessor(FittedModel):
         true = inputs.fields_for(self._training, on.truth, "`truth`")
         if self._transformed is not None:
             require_in_range(self._transformed.link, true, "`truth`")
-        system, offsets = self._set_up(on, true.places, count, averaged)
-        arguments.require_predictions(system.known, true)
-        evidence = self._evidence(on, offsets, system, new=given is not None)
-        return true, Workspace(system).forecast(evidence).against(true.values)
+        law, models = self._law(on, true.places, count, averaged)
+        arguments.require_predictions(law.known, true)
+        conditional = self._conditional(on, law, models, new=given is not None)
+        return true, scores.against(conditional, true.values)

@@ -1,6 +1,8 @@
 """What a result is conditional on: given fields, predictors, or both, paired by replicate."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -9,13 +11,29 @@ from .._aliases import FieldsLike
 from .._data import Fields, Places, Replicates, read_places
 from .._data.pairing import Series, pair
 from .._data.reading import read_replicates
-from .._types import Floats, warn
+from .._mean.predictors import PredictorRegression
+from .._mean.values import Inputs
+from .._model import Observations
+from .._types import Bools, Floats, Ints, warn
 from . import arguments, inputs
-from .evidence import Evidence
 from .inputs import ChunkedFields
-from .offsets import Offsets, Regressed
 from .predictor_inputs import NewPredictors, PredictorsLike, as_series, needed, select
-from .timing import Timeline
+from .timing import Timeline, take_replicates
+
+
+class Regressed(Protocol):
+    """What a fit with predictors has besides its spatial model."""
+
+    @property
+    def regression(self) -> PredictorRegression: ...
+
+    @property
+    def fields(self) -> Fields:
+        """The training fields, with the regression in them."""
+
+    @property
+    def held_out(self) -> Floats:
+        """(N, n): the regression in each of them, as fitted without it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,10 +43,10 @@ class Conditions:
     held_out: Floats | None = None
     """For the training fields, their regression, in place of `predictors`."""
     empty: bool = False
-    """Nothing was given. `given` is then NaN at one place, as a kriging system needs one."""
+    """Nothing was given. `given` is then NaN at one place, as kriging needs one."""
     truth: FieldsLike | None = None
     """Fields to compare with, in the same order of replicates."""
-    design: Floats | None = None
+    dates: Floats | None = None
     """(N, p): the functions of the date, if the mean has a cycle."""
     timeline: Timeline | None = None
 
@@ -37,14 +55,37 @@ class Conditions:
         """Those of a result."""
         return self.given.replicates if self.timeline is None else self.timeline.result
 
-    def evidence(self, offsets: Offsets) -> Evidence:
-        assert isinstance(self.given, Fields)
-        timing = None if self.timeline is None else self.timeline.timing()
-        return offsets.split(self.given.values, self.fitted(), self.design, timing)
+    @property
+    def unconditional(self) -> bool:
+        """Whether single fields are to be drawn from nothing, which takes no site at all."""
+        return self.empty and self.predictors is None and self.timeline is None
 
-    def fitted(self) -> Floats | None:
-        """The regression at the training places, (N, n)."""
-        return self.held_out if self.predictors is None else self.predictors.load()
+    @property
+    def lazy(self) -> bool:
+        return isinstance(self.given, ChunkedFields)
+
+    @property
+    def empty_sites(self) -> Bools | None:
+        return np.isnan(self.given.values).all(axis=0) if isinstance(self.given, Fields) else None
+
+    def observations(self) -> Observations:
+        assert isinstance(self.given, Fields)
+        fitted = self.held_out if self.predictors is None else self.predictors.load(self.dates)
+        timing = None if self.timeline is None else self.timeline.timing()
+        values = self.given.values[:, :0] if self.unconditional else self.given.values
+        return Observations(values, Inputs(self.dates, fitted), timing)
+
+    def selected(self, positions: Mapping[Hashable, Ints]) -> "Conditions":
+        """For results at some of the training fields. All of a series is still conditioned on."""
+        assert isinstance(self.given, Fields) and self.predictors is None
+        line, others = self.timeline, dict(positions)
+        asked = None if line is None else others.pop(line.replicates.dims[line.axis], line.asked)
+        replicates, rows = take_replicates(self.given.replicates, others)
+        if line is not None and asked is not None:
+            line = replace(line, replicates=replicates, asked=asked)
+        given = replace(self.given, values=self.given.values[rows], replicates=replicates)
+        kept = Inputs(self.dates, self.held_out).take(rows)
+        return replace(self, given=given, held_out=kept.regression, dates=kept.dates, timeline=line)
 
 
 def read(

@@ -3,28 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Literal, cast
+from typing import cast
 
 import pandas as pd
 import xarray as xr
 
-from .._algebra import Model
 from .._aliases import FieldsLike, PlacesLike
 from .._data import Fields, Places, Replicates
+from .._data.selection import Selection
 from .._data.times import Clock, labels
 from .._maps.terrain import as_coordinates
 from .._maps.transform import Transformed, require_in_range
+from .._mean.cycles import Calendar, Harmonics
+from .._model import Conditional, JointLaw, Model
 from . import arguments, conditions, inputs, plausibility, timing
-from .conditions import Conditions
-from .evidence import Evidence
-from .offsets import Cyclic, Offsets, Regressed
+from .conditions import Conditions, Regressed
 from .predictor_inputs import PredictorsLike, listed
-from .system import KrigingSystem
 from .timing import Timeline
 
 POSTERIOR_DRAWS = 8
-Use = Literal["kriging", "prior", "in place"]
-"""Of a system: to predict from data, or from none; or to assess fields at their own places."""
 
 
 class FittedModel(ABC):
@@ -33,62 +30,57 @@ class FittedModel(ABC):
     _regressed: Regressed | None = None
     _transformed: Transformed | None = None
     _clock: Clock | None = None
-    _cyclic: Cyclic | None = None
+    _dates: Harmonics | Calendar | None = None
+    """The functions of the date on which the mean depends."""
 
     @abstractmethod
     def _models(self, count: int) -> list[Model]:
         """At most `count` draws, evenly spaced through the posterior."""
 
-    def _system(
-        self,
-        given: Places | None,
-        at: Places,
-        count: int,
-        averaged: bool = False,
-        empty: bool = False,
-    ) -> KrigingSystem:
-        """If `given` is `at`, the system is the parametric model's. `empty` places have no data."""
+    def _law(
+        self, on: Conditions, at: Places, count: int, averaged: bool = False, joint: bool = False
+    ) -> tuple[JointLaw, list[Model]]:
+        """That of the given places and `at` together, and the models that it is made of."""
         arguments.require_count(count, "posterior_draws")
-        models = self._models(count)
-        system = KrigingSystem.of(models, given, at, averaged)
-        use: Use = "in place" if given is at else "prior" if given is None or empty else "kriging"
-        return self._refined(system, models[len(models) // 2], use)
-
-    def _set_up(
-        self, on: Conditions, at: Places, count: int, averaged: bool = False
-    ) -> tuple[KrigingSystem, Offsets]:
-        """The system that kriges to `at`, and where a regression on predictors enters it."""
-        given = on.given.places
         if on.empty and averaged:
             raise ValueError("`averaged` describes `given`. Pass that too, or leave it out.")
-        link = self._transformed.link if self._transformed else None
-        if averaged and link is not None:
+        if averaged and self._transformed is not None:
             raise ValueError(
                 "The average of a transformed field is no linear function of its latent field, so "
                 "`averaged` cannot be used with a transform. Fit with the cell averages as "
                 "`predictors`."
             )
-        system = self._system(given, at, count, averaged, on.empty)
-        offsets = Offsets(link=link)
-        if self._cyclic is not None and on.design is not None:
-            maps = self._cyclic.maps(at, on.design)
-            own = system.sites.observe(maps) if averaged else self._cyclic.maps(given, on.design)
-            offsets = replace(offsets, cycle=(own, maps))
-        if (regressed := self._regressed) is None:
-            return system, offsets
-        at_given = None if on.empty else system.sites if averaged else regressed.to(given)
-        return system, replace(offsets, targets=regressed.to(at), given=at_given)
+        models, empty = self._models(count), on.empty_sites
+        options = {"averaged": averaged, "joint": joint, "lasting": on.lazy}
+        return JointLaw.of(
+            models, None if on.unconditional else on.given.places, at, empty=empty, **options
+        ), models
+
+    @staticmethod
+    def _conditional(on: Conditions, law: JointLaw, models: list[Model], new: bool) -> Conditional:
+        """Fields that are `new` are checked against the model."""
+        given = Conditional.of(law, on.observations())
+        if new:
+            assert isinstance(on.given, Fields)
+            plausibility.check(models[len(models) // 2], given, on.given)
+        return given
 
     def _targets(self, at: PlacesLike) -> Places:
-        dim = self._time_name
-        places = at if dim is None else cast(PlacesLike, timing.without_times(at, dim))
+        places = cast(PlacesLike, timing.without_times(at, self._time_name))
         return inputs.targets_for(self._training, places)
 
     @property
-    def _time_name(self) -> str | None:
+    def _time_name(self) -> str:
         if self._clock is not None:
             return self._clock.dim
-        return None if self._cyclic is None else self._cyclic.cycle.design.name
+        return "time" if self._dates is None else self._dates.name
+
+    def _asked(self, source: object, given: FieldsLike | None, scalar: bool) -> pd.Index | None:
+        """The times of `at` or `truth`. Text is read in the calendar of the fields."""
+        dim, coords = self._time_name, self._training.replicates.coords
+        if isinstance(given, xr.DataArray | xr.Dataset):
+            coords = dict(given.coords.variables)
+        return timing.times_in(source, dim, labels(dim, coords), scalar)
 
     def _conditions(
         self,
@@ -100,12 +92,19 @@ class FittedModel(ABC):
         lazy: bool = False,
         what: str = "`given`",
     ) -> Conditions:
-        """In the field's own units. With a clock, results are for the times of `at` or `truth`."""
-        asked, clock, late_truth = None, self._clock, None
-        if clock is not None:
+        """In the field's own units. Results are for the times of `at` or `truth`, if they ask.
+
+        An array's times ask if the model has a clock, or if only a seasonal mean could answer.
+        Otherwise the array is just a template of places. A list of times always asks.
+        """
+        asked, clock, late_truth, insists = None, self._clock, None, timing.lists_times(at)
+        seasons_alone = self._dates is not None and given is None and predictors is None
+        if clock is not None or insists or (seasons_alone and truth is None):
             truth = None if truth is None else timing.as_array(truth)
-            source = at if truth is None else truth
-            asked = timing.times_in(source, clock.dim, scalar=truth is not None)
+            asked = self._asked(at if truth is None else truth, given, scalar=truth is not None)
+        if clock is None and asked is not None:
+            clock = timing.clock_for(self._time_name, asked)
+        if clock is not None:
             free = predictors is None
             if asked is not None and given is not None and _cover(predictors, clock, asked):
                 given, free = self._reaching(clock, given, asked, what), True
@@ -119,7 +118,11 @@ class FittedModel(ABC):
                 if self._regressed is not None:
                     raise conditions.missing_predictors(self._regressed, "other times")
                 on = replace(on, given=timing.extended(on.given, clock.dim, more))
-        on = self._dated(on, asked, what)
+        on = self._dated(on, clock, asked, what)
+        if insists and clock is not None and asked is not None:
+            timing.require_answered(clock, on.replicates, asked)
+        if isinstance(at, Selection) and at.positions:
+            on = on.selected(at.positions)
         if late_truth is not None:
             return replace(on, truth=arguments.match_replicates(late_truth, on.replicates))
         return on
@@ -131,24 +134,25 @@ class FittedModel(ABC):
         more = timing.absent(clock, labels(clock.dim, array.coords.variables), asked, what)
         return timing.padded(array, clock.dim, more) if len(more) else given
 
-    def _dated(self, on: Conditions, asked: pd.Index | None, what: str) -> Conditions:
-        replicates, clock, cyclic = on.given.replicates, self._clock, self._cyclic
-        design = None if cyclic is None else cyclic.cycle.design(replicates, what)
+    def _dated(
+        self, on: Conditions, clock: Clock | None, asked: pd.Index | None, what: str
+    ) -> Conditions:
+        replicates = on.given.replicates
+        dates = None if self._dates is None else self._dates(replicates, what)
         timeline = None if clock is None else Timeline.of(clock, replicates, asked, what)
-        return replace(on, design=design, timeline=timeline)
+        return replace(on, dates=dates, timeline=timeline)
 
-    def _from_nothing(self, at: PlacesLike) -> Conditions | None:
-        """For unconditional draws at the times of `at`. None if those make no difference."""
-        dim, seasonal = self._time_name, self._cyclic is not None
-        times = None if dim is None else timing.times_in(at, dim, scalar=seasonal)
-        if times is None and not seasonal:
-            return None
+    def _from_nothing(self, at: PlacesLike) -> Conditions:
+        """For unconditional draws, which lie at the times of `at` if those make a difference."""
+        dim, seasonal, times = self._time_name, self._dates is not None, None
+        if seasonal or self._clock is not None or timing.lists_times(at):
+            times = self._asked(at, None, scalar=seasonal)
         coords: dict[Hashable, xr.Variable] = (
-            {} if dim is None or times is None else {dim: xr.Variable(dim, times)}
+            {} if times is None else {dim: xr.Variable(dim, times)}
         )
         replicates = Replicates(tuple(coords), tuple(map(len, coords.values())), coords)
         on = Conditions(conditions.nothing(self._training, replicates), empty=True)
-        return self._dated(on, None, "`at`")
+        return self._dated(on, self._clock, None, "`at`")
 
     def _read(
         self,
@@ -169,19 +173,6 @@ class FittedModel(ABC):
         if isinstance(on.given, Fields):
             require_in_range(self._transformed.link, on.given, what)
         return on
-
-    @staticmethod
-    def _evidence(on: Conditions, offsets: Offsets, system: KrigingSystem, new: bool) -> Evidence:
-        """With any censored values drawn. Fields that are `new` are checked against the model."""
-        assert isinstance(on.given, Fields)
-        evidence = on.evidence(offsets).under(system)
-        if new:
-            plausibility.check(system, replace(on.given, values=evidence.typical))
-        return evidence
-
-    def _refined(self, system: KrigingSystem, middle: Model, use: Use) -> KrigingSystem:
-        """The system with whatever the training fields can add to it."""
-        return system
 
 
 def _cover(predictors: PredictorsLike | None, clock: Clock, asked: pd.Index) -> bool:

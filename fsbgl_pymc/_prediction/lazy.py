@@ -13,38 +13,33 @@ import numpy as np
 import xarray as xr
 
 from .._data import Places
-from .._recent import Recent
+from .._mean.values import Inputs
+from .._model import Conditional, JointLaw, Observations
 from .._threads import single_blas_thread
-from .._types import Floats, Ints
+from .._types import Floats
 from . import overlap
 from .conditions import Conditions
-from .evidence import Evidence
 from .inputs import ChunkedFields, ChunkReader
-from .offsets import Offsets
 from .predictor_inputs import RegressionReader
-from .system import KrigingSystem
 from .timing import Timeline, timing_of
-from .workspace import Workspace
 
 LAYER = "fsbgl_layer"
 """The leading dimension of a task's results."""
 
-_workspaces = Recent[Workspace](4)
-
-Task = Callable[[Workspace, Evidence, Ints], Floats]
-"""From a workspace, the evidence of N replicates and their row numbers to (layers, N, m)."""
+Task = Callable[[Conditional], Floats]
+"""It gives (layers, W, m) results."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Job:
-    token: str
-    system: KrigingSystem
+    """Dask holds it, and with it the factors that its law keeps, for as long as tasks need it."""
+
+    law: JointLaw
     task: Task
     read: ChunkReader | None
     regress: RegressionReader | None
-    offsets: Offsets
     targets: Places
-    design: Floats | None
+    dates: Floats | None
     timeline: Timeline | None
 
 
@@ -59,25 +54,22 @@ def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) ->
         times = line.times[np.unravel_index(along, line.replicates.shape)[line.axis]]
         timing = timing_of(rows, line.axis, times, np.flatnonzero(ranks >= 0))
         shape[line.axis] = np.count_nonzero(ranks >= 0)
-    design = None if job.design is None else job.design[rows.ravel()]
+    dates = None if job.dates is None else job.dates[rows.ravel()]
     if job.read is None:
-        values = np.full((rows.size, len(job.system.sites)), np.nan)
+        values = np.full((rows.size, len(job.law.sites)), np.nan)
     else:
         values, blocks = job.read(blocks[0]), blocks[1:]
-    workspace = _workspaces.get(job.token, lambda: Workspace(job.system, lasting=True))
     with single_blas_thread():
-        evidence = job.offsets.split(
-            values, job.regress(blocks) if job.regress else None, design, timing
-        )
-        layers = job.targets.scatter(job.task(workspace, evidence.under(job.system), rows.ravel()))
+        inputs = Inputs(dates, job.regress(blocks, dates) if job.regress else None)
+        data = Observations(values, inputs, timing, rows.ravel())
+        layers = job.targets.scatter(job.task(Conditional.of(job.law, data)))
     return layers.reshape(len(layers), *shape, *job.targets.index.shape)
 
 
 def map_chunks(
     on: Conditions,
     targets: Places,
-    system: KrigingSystem,
-    offsets: Offsets,
+    law: JointLaw,
     task: Task,
     layers: int,
 ) -> xr.DataArray:
@@ -90,7 +82,7 @@ def map_chunks(
             "A chunked `given` needs Dask: pip install 'fsbgl-pymc[dask]'. Or pass given.compute()."
         ) from None
 
-    system.require_shared_mean("a chunked `given`")
+    law.require_shared_mean("a chunked `given`")
     given, predictors = on.given, on.predictors
     assert isinstance(given, ChunkedFields)
     dims, shape = given.replicates.dims, given.replicates.shape
@@ -101,16 +93,14 @@ def map_chunks(
     chunks = _replicate_chunks(variables, len(dims))
     read = None if given.variable is None else given.read
     regress = None if predictors is None else predictors.read
-    job = _Job(
-        uuid.uuid4().hex, system, task, read, regress, offsets, targets, on.design, on.timeline
-    )
+    job, token = _Job(law, task, read, regress, targets, on.dates, on.timeline), uuid.uuid4().hex
     rows = np.arange(math.prod(shape)).reshape(shape)
 
     outer = [f"r{i}" for i in range(len(dims))]
     ranks: tuple[object, ...] = (np.empty(0), None)
     adjusted = {}
     if (line := on.timeline) is not None:
-        axis, phi = line.axis, max(component.phi for component in system.components)
+        axis, phi = line.axis, max(component.law.phi for component in law.components)
         windows = overlap.Windows.of(line, chunks[axis], phi)
         variables = [windows.take(variable, dims[axis], chunks[axis]) for variable in variables]
         rows, chunks = (
@@ -131,12 +121,12 @@ def map_chunks(
         *(da.from_array(rows, chunks), tuple(outer)),
         *ranks,
         *arrays,
-        job=dask.delayed(job, name=f"system-{job.token}", traverse=False),
+        job=dask.delayed(job, name=f"law-{token}", traverse=False),
         new_axes=new,
         concatenate=True,
         adjust_chunks=adjusted,
         meta=np.empty((0,) * (len(outer) + len(new))),
-        name=f"fsbgl-{job.token}",
+        name=f"fsbgl-{token}",
     )
     if line is not None and (np.diff(order := windows.ranks[windows.ranks >= 0]) < 0).any():
         data = da.take(data, np.argsort(order), 1 + line.axis)

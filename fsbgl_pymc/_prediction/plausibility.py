@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._algebra.model import coefficient_root
 from .._data import Fields, Places
 from .._data.naming import name_field, name_value, some_of
 from .._data.outliers import OddValue, largest, leeway, lone_departures, piles, quantile, robust_sd
+from .._model import Conditional, JointLaw, Model
 from .._types import Floats, Ints, warn
-from .system import KrigingSystem
 
 _CLUSTERS, _CLUSTER_SIZE, _MOST_FIELDS, _MOST_SUSPECTS = 12, 12, 24, 5
 _FAR, _ROUGH, _BIASED = 5.0, 2.0, 1.6
@@ -29,18 +28,23 @@ _BOUNDED = 4.0
 """Fields that pile up at a bound, as rain does, have long tails. Limits are this much wider."""
 
 
-def check(system: KrigingSystem, given: Fields) -> None:
+def check(model: Model, conditional: Conditional, given: Fields) -> None:
     """Warn of the first thing that is implausible: level, single values, bias or roughness."""
-    system = system.parametric or system
-    residuals = system.residuals(system.middle, given.values)
-    if not np.isnan(residuals).all() and (message := next(_faults(system, given, residuals), None)):
+    law = conditional.law
+    residuals, given = (
+        conditional.anomalies(law.middle)[-1],
+        replace(given, values=conditional.latent[-1]),
+    )
+    if np.isnan(residuals).all():
+        return
+    if message := next(_faults(_Reference(model, law), given, residuals), None):
         warn(message)
 
 
-def _faults(system: KrigingSystem, given: Fields, residuals: Floats) -> Iterator[str]:
+def _faults(reference: "_Reference", given: Fields, residuals: Floats) -> Iterator[str]:
     seen = np.flatnonzero(~np.isnan(residuals).all(axis=0))
     centres = seen[np.linspace(0, len(seen) - 1, _CLUSTERS).astype(int)]
-    sample = _Sample.around(system, given.places, seen, centres)
+    sample = reference.around(given.places, seen, centres)
     values, count = residuals[:, sample.points], len(residuals)
     slack = _BOUNDED if piles(given.values[:, sample.points]) else 1.0
 
@@ -52,7 +56,7 @@ def _faults(system: KrigingSystem, given: Fields, residuals: Floats) -> Iterator
             f"its values lie about {np.median(sizes[far]):.0f} sds from the fitted mean. Check the "
             "variable and its units, and that it holds anomalies only if the training fields did."
         )
-    if names := _suspects(system, given, residuals, seen, slack, np.median(sample.sd)):
+    if names := _suspects(reference, given, residuals, seen, slack, np.median(sample.sd)):
         yield (
             f"Suspect values in `given`: {names}. They will spoil the predictions around them. "
             "Correct them, or set them to NaN."
@@ -77,7 +81,7 @@ def _faults(system: KrigingSystem, given: Fields, residuals: Floats) -> Iterator
 
 
 def _suspects(
-    system: KrigingSystem,
+    reference: "_Reference",
     given: Fields,
     residuals: Floats,
     seen: Ints,
@@ -91,7 +95,7 @@ def _suspects(
     names = []
     for k in np.argsort(-departures)[: min(_MOST_SUSPECTS, np.count_nonzero(departures > least))]:
         row, point = rows[k], points[k]
-        local = _Sample.around(system, places, seen, points[[k]])
+        local = reference.around(places, seen, points[[k]])
         own = local.points == point
         size = np.abs(local.standardise(residuals[row, local.points][None])[0, own]).sum()
         if (
@@ -112,37 +116,6 @@ class _Sample:
     lasting: Floats
     """(k,): the variance of a mean that had to be kriged there, whose error all fields share."""
 
-    @classmethod
-    def around(cls, system: KrigingSystem, places: Places, seen: Ints, centres: Ints) -> "_Sample":
-        """At the places with data that are nearest to some centres."""
-        geometry, component, averaging = places.geometry, system.middle, system.sites.averaging
-        near = geometry.neighbours(places.points[seen], places.points[centres], _CLUSTER_SIZE)[1]
-        points = seen[np.unique(near)]
-        sd = np.broadcast_to(component.given.filled().sd, len(places))[points]
-        lasting = np.zeros(len(places))
-        if (error := component.given.mean_error) is not None:
-            lasting[error.index] = error.variance
-        noise = replace(component, given=replace(component.given, mean_error=None)).given_nugget(
-            None
-        )
-        nugget = np.broadcast_to(noise, len(places))[points]
-        if averaging is not None:  # A cell counts as a point, which can only overstate its sd.
-            sd = averaging[points] @ np.broadcast_to(
-                component.target.filled().sd, averaging.shape[1]
-            )
-        xyz = geometry.lift(places.points[points])
-        small = component.kernel.between(geometry, xyz, xyz) + np.diag(nugget)
-        covariance = sd[:, None] * small * sd
-        if (basis := system.basis) is not None:
-            if averaging is None:
-                functions = basis.reduced(places.points[points])
-            else:
-                functions = system.summed_basis(averaging[points])
-            large = functions @ coefficient_root(basis, component.precision)
-            covariance += large @ large.T
-        covariance[np.diag_indices(len(points))] *= 1 + 1e-9  # a place may be given twice
-        return cls(points, component.inflation * covariance, lasting[points])
-
     @property
     def sd(self) -> Floats:
         return np.sqrt(self.varying.diagonal() + self.lasting)
@@ -156,3 +129,38 @@ class _Sample:
             block = np.ix_(pattern_of.ravel() == k, seen)
             found[block] = values[block] @ precision / np.sqrt(np.abs(precision.diagonal()))
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Reference:
+    model: Model
+    law: JointLaw
+
+    def around(self, places: Places, seen: Ints, centres: Ints) -> _Sample:
+        """The parametric process at the places with data that are nearest to some centres."""
+        geometry, process, spatial = (
+            places.geometry,
+            self.model.process.parametric,
+            self.law.middle.law.spatial,
+        )
+        near = geometry.neighbours(places.points[seen], places.points[centres], _CLUSTER_SIZE)[1]
+        points, doubt = seen[np.unique(near)], spatial.layout.doubt
+        if (averaging := self.law.sites.averaging) is None:
+            local = process.maps(places, True).take(points).filled()
+            sd, large = local.sd * np.ones(len(points)), process.large_scale(places.points[points])
+            noise = (
+                local.nugget + local.interpolation
+            ) * sd**2 + local.measurement / doubt.inflation
+        else:  # A cell counts as a point, which can only overstate its sd.
+            cells, fine = averaging[points], np.unique(averaging[points].indices)
+            sd = cells @ (spatial.target.sd * np.ones(cells.shape[1]))
+            large = cells[:, fine] @ process.large_scale(spatial.layout.targets[fine])
+            noise = (spatial.kernel.variance - process.kernel.variance) * sd**2
+        xyz = geometry.lift(places.points[points])
+        covariance = sd[:, None] * process.kernel.between(geometry, xyz, xyz) * sd + np.diag(noise)
+        covariance += large @ large.T
+        covariance[np.diag_indices(len(points))] *= 1 + 1e-9  # a place may be given twice
+        lasting = np.zeros(len(points))
+        for error in self.law.errors:
+            lasting += error.site_variance[points] + (error.informed_sites[points] ** 2).sum(axis=1)
+        return _Sample(points, doubt.inflation * covariance, lasting)

@@ -9,16 +9,14 @@ import xarray as xr
 
 from .._aliases import FieldsLike, PlacesLike, Seed
 from .._data import Places
+from .._model import Conditional
 from .._threads import single_blas_thread
-from .._types import Floats, Ints
-from . import arguments, conditions, inputs, lazy
+from .._types import Floats
+from . import arguments, conditions, lazy
 from .conditions import Conditions
-from .evidence import Evidence
 from .fitted import POSTERIOR_DRAWS, FittedModel
 from .predictor_inputs import PredictorsLike
 from .regions import regional_moments
-from .simulation import Simulator
-from .workspace import Workspace
 
 
 class Predictor(FittedModel):
@@ -138,23 +136,14 @@ class Predictor(FittedModel):
         seed = int(np.random.default_rng(random_seed).integers(2**63))
         if not conditional and (given is not None or averaged):
             raise ValueError("Unconditional draws take no `given`. Drop it, or conditional=False.")
-        on: Conditions | None
         if conditional or predictors is not None:
             on = self._conditions(given, predictors, at=at, lazy=True)
         elif self._regressed is not None:
             raise conditions.missing_predictors(self._regressed, "unconditional draws")
         else:
             on = self._from_nothing(at)
-        if on is not None:
-            task, new = partial(_simulate, draws, latent, seed), given is not None
-            layers = self._apply(task, draws, targets, on, count, averaged, joint=True, new=new)
-        else:
-            system = self._system(None, targets, count).for_joint_results()
-            system.require_shared_mean("an unconditional draw")
-            fields = Simulator(system).draw(None, draws, latent, [np.random.default_rng(seed)])
-            if self._transformed is not None:
-                fields = self._transformed.link.to_field(fields)
-            layers = targets.label(targets.scatter(fields[:, 0]), leading=lazy.LAYER)
+        task, new = partial(_simulate, draws, latent, seed), given is not None
+        layers = self._apply(task, draws, targets, on, count, averaged, joint=True, new=new)
         layers = arguments.along(layers, "draw", np.arange(draws))
         return arguments.label(layers, "draws", self._training)
 
@@ -195,10 +184,8 @@ class Predictor(FittedModel):
         targets = self._targets(at)
         on = self._conditions(given, predictors, at=at)
         matrix, labels = arguments.region_weights(targets, region, weights)
-        system, offsets = self._set_up(on, targets, posterior_draws, averaged)
-        system = system.for_joint_results()
-        evidence = self._evidence(on, offsets, system, new=given is not None)
-        moments = regional_moments(system, evidence, matrix)
+        law, models = self._law(on, targets, posterior_draws, averaged, joint=True)
+        moments = regional_moments(self._conditional(on, law, models, given is not None), matrix)
         wrap = partial(arguments.by_replicate, on.replicates, last=labels)
         return arguments.dataset({k: wrap(x) for k, x in moments.items()}, self._training)
 
@@ -214,27 +201,23 @@ class Predictor(FittedModel):
         new: bool,
     ) -> xr.DataArray:
         """Run a task that makes `size` layers on all the replicates, now or lazily."""
-        system, offsets = self._set_up(on, targets, count, averaged)
-        system = system.for_joint_results() if joint else system
-        if isinstance(on.given, inputs.ChunkedFields):
-            return lazy.map_chunks(on, targets, system, offsets, task, size)
-        evidence, replicates = self._evidence(on, offsets, system, new), on.replicates
-        layers = task(Workspace(system), evidence, np.arange(len(evidence.values)))
+        law, models = self._law(on, targets, count, averaged, joint)
+        if on.lazy:
+            return lazy.map_chunks(on, targets, law, task, size)
+        layers, replicates = task(self._conditional(on, law, models, new)), on.replicates
         cells = targets.scatter(layers).reshape((size, *replicates.shape, *targets.index.shape))
         return targets.label(cells, replicates, leading=lazy.LAYER)
 
 
-def _predict(
-    levels: list[float], thresholds: list[float], workspace: Workspace, evidence: Evidence, _: Ints
-) -> Floats:
-    forecast = workspace.forecast(evidence)
-    tails = [*map(forecast.quantile, levels), *map(forecast.exceedance, thresholds)]
-    return np.array([*forecast.moments().values(), *tails])
+def _predict(levels: list[float], thresholds: list[float], given: Conditional) -> Floats:
+    def layers(run: Conditional) -> Floats:
+        forecast = run.forecast()
+        tails = [*map(forecast.quantile, levels), *map(forecast.exceedance, thresholds)]
+        return np.array([*forecast.moments().values(), *tails])
+
+    first, *others = map(layers, given.runs())
+    return np.hstack([first, *others]) if others else first
 
 
-def _simulate(
-    draws: int, latent: bool, seed: int, workspace: Workspace, evidence: Evidence, rows: Ints
-) -> Floats:
-    """Each replicate has a stream of its own, so that chunking does not change the draws."""
-    rngs = [np.random.default_rng([seed, row]) for row in rows]
-    return workspace.draw(evidence, draws, latent, rngs)
+def _simulate(draws: int, latent: bool, seed: int, given: Conditional) -> Floats:
+    return given.draws(draws, latent, seed)

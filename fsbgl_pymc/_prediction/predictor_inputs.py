@@ -14,7 +14,7 @@ from .._data import Fields, as_fields, read_places, units
 from .._data.datasets import field_names, pick_variable
 from .._data.naming import in_words
 from .._data.pairing import Series
-from .._maps.predictors import Level, PredictorRegression, Variable
+from .._mean.predictors import Level, PredictorRegression, Variable
 from .._types import Floats, Ints, warn
 from .inputs import ChunkReader, positions_for
 
@@ -149,7 +149,7 @@ class RegressionReader:
     readers: tuple[ChunkReader, ...]
     cells: tuple[Ints, ...]
 
-    def __call__(self, blocks: Sequence[np.ndarray]) -> Floats:
+    def __call__(self, blocks: Sequence[np.ndarray], dates: Floats | None) -> Floats:
         values = [
             np.where(cells < 0, np.nan, read(block)[:, cells])
             for read, cells, block in zip(self.readers, self.cells, blocks, strict=True)
@@ -157,7 +157,7 @@ class RegressionReader:
         for variable, x in zip(self.regression.variables, values, strict=True):
             for note in (*variable.gap_notes(x, "whose results are NaN"), *variable.range_notes(x)):
                 warn(note)
-        return self.regression(values)
+        return self.regression(values, dates)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,5 +177,5 @@ class NewPredictors:
         cells = tuple(v.cells_among(read.places) for v, read in zip(known, readers, strict=True))
         return cls(variables, RegressionReader(regression, readers, cells))
 
-    def load(self) -> Floats:
-        return self.read([variable.values for variable in self.variables])
+    def load(self, dates: Floats | None) -> Floats:
+        return self.read([variable.values for variable in self.variables], dates)

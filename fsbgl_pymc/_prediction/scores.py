@@ -1,15 +1,23 @@
-"""Averages of the scores of single values."""
+"""The scores of single values, and their averages."""
 
 import numpy as np
 
+from .._model import Conditional, mixture
 from .._types import Floats
-from . import mixture
 
 COVERAGE = 0.95
 
 
+def against(given: Conditional, truth: Floats) -> dict[str, Floats]:
+    """The scores of each of (W, m) true values."""
+    runs = [
+        run.forecast().against(truth if run is given else truth[run.keys]) for run in given.runs()
+    ]
+    return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+
+
 def averages(values: dict[str, Floats], weights: Floats, axis: int | None) -> dict[str, Floats]:
-    """Weighted averages of `Predictive.against` along an axis, or over all. NaN is skipped."""
+    """Weighted averages of those along an axis, or over all. NaN is skipped."""
     scored = ~np.isnan(values["crps"])
     weights = np.where(scored, weights, 0.0)
     total = weights.sum(axis=axis)

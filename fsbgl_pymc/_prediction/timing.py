@@ -1,6 +1,6 @@
 """When the given fields lie, and for which times a result is wanted."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,22 +10,14 @@ import xarray as xr
 from .._aliases import FieldsLike
 from .._data import Fields, Replicates, read_fields
 from .._data.datasets import pick_variable
+from .._data.pairing import is_dated
+from .._data.selection import Selection
 from .._data.times import Clock, Steps, index_of, labels
+from .._model.process import Timing
 from .._types import Floats, Ints
 
 _SAME_TIME = 1e-6
 """In steps."""
-
-
-@dataclass(frozen=True, eq=False)
-class Timing:
-    """For N given fields that form series."""
-
-    steps: Steps
-    wanted: Ints
-    """The rows for which results are wanted."""
-    keys: Ints
-    """A seed for each of the N, which chunks do not change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +51,14 @@ class Timeline:
     @property
     def result(self) -> Replicates:
         """Those that are asked for."""
-        old, dim = self.replicates, self.replicates.dims[self.axis]
-        shape = (*old.shape[: self.axis], len(self.asked), *old.shape[self.axis + 1 :])
-        taken = {k: x.isel({dim: self.asked}, missing_dims="ignore") for k, x in old.coords.items()}
-        return replace(old, shape=shape, coords=taken)
+        return take_replicates(self.replicates, {self.replicates.dims[self.axis]: self.asked})[0]
+
+
+def take_replicates(old: Replicates, positions: Mapping[Hashable, Ints]) -> tuple[Replicates, Ints]:
+    """Those at some positions along their dimensions, and the row that each had."""
+    rows = xr.Variable(old.dims, np.arange(old.count).reshape(old.shape)).isel(positions)
+    taken = {name: x.isel(positions, missing_dims="ignore") for name, x in old.coords.items()}
+    return replace(old, shape=rows.shape, coords=taken), rows.values.ravel()
 
 
 def timing_of(keys: Ints, axis: int, times: Floats, asked: Ints) -> Timing:
@@ -71,21 +67,65 @@ def timing_of(keys: Ints, axis: int, times: Floats, asked: Ints) -> Timing:
     return Timing(Steps.of(times, keys.shape, axis), rows.take(asked, axis).ravel(), keys.ravel())
 
 
-def times_in(source: object, dim: str, scalar: bool = False) -> pd.Index | None:
-    """The times that `at` or `truth` has. A scalar is often what a slice left behind."""
+def lists_times(at: object) -> bool:
+    """Whether it is a mapping of points, which may also have a list of times."""
+    return isinstance(at, Mapping) and not isinstance(at, xr.Dataset)
+
+
+def times_in(source: object, dim: str, like: pd.Index | None, scalar: bool) -> pd.Index | None:
+    """The times that `at` or `truth` has. A scalar is often what a slice left behind.
+
+    Text is read in the calendar of `like`.
+    """
+    source = source.source if isinstance(source, Selection) else source
     if isinstance(source, xr.DataArray | xr.Dataset):
         if dim in source.dims or (scalar and dim in source.coords):
             return labels(dim, source.coords.variables)
     elif isinstance(source, Mapping) and dim in source:
         values = pd.Index(np.atleast_1d(source[dim]))
-        values = pd.to_datetime(values) if isinstance(values[0], str) else values
+        if not len(values):
+            raise ValueError(f"`at` lists no times under {dim!r}. Add some, or leave that out.")
+        if isinstance(values[0], str):
+            values = _parsed(values, like)
         return index_of(xr.Variable(dim, values))
     return None
 
 
+def _parsed(texts: pd.Index, like: pd.Index | None) -> pd.Index:
+    calendar = like.calendar if isinstance(like, xr.CFTimeIndex) else None
+    try:
+        if calendar is None:
+            return pd.to_datetime(texts, format="mixed")
+        each = (xr.date_range(x, periods=1, calendar=calendar, use_cftime=True) for x in texts)
+        return xr.CFTimeIndex([dates[0] for dates in each])
+    except ValueError as error:
+        raise ValueError(
+            f"A time in `at` is no date of the {calendar or 'standard'} calendar ({error}). Write "
+            "it as in '2022-07-01' or '2022-07-01T12:00'."
+        ) from None
+
+
+def clock_for(dim: str, asked: pd.Index) -> Clock:
+    """One that only finds the times that are asked for, among fields that are independent."""
+    durations = isinstance(asked, pd.TimedeltaIndex)
+    return Clock(dim, "dates" if is_dated(asked) else "durations" if durations else "numbers", 1.0)
+
+
+def require_answered(clock: Clock, replicates: Replicates, asked: pd.Index) -> None:
+    own = labels(clock.dim, replicates.coords)
+    if own is None or len(own) != len(asked) or len(absent(clock, own, asked, "the fields")):
+        raise ValueError(
+            f"`at` lists times, such as {asked[0]}, that the predictors lack, or the fields have "
+            f"no labelled dimension {clock.dim!r} to place them on. Supply those, or leave "
+            f"{clock.dim!r} out of `at`."
+        )
+
+
 def without_times(source: object, dim: str) -> object:
-    """A mapping of points, less the entry that lists times and not points."""
-    if isinstance(source, Mapping) and not isinstance(source, xr.Dataset):
+    """The places of `at`. A mapping loses the entry that lists times and not points."""
+    if isinstance(source, Selection):
+        return source.places
+    if isinstance(source, Mapping) and lists_times(source):
         return {name: values for name, values in source.items() if name != dim}
     return source
 

@@ -1,5 +1,6 @@
 """One observed set of fields inside a PyMC model, with every term of its covariance resolved."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,14 +10,13 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from .._algebra import SiteValues
-from .._algebra.series import Chain, SeriesLikelihood
+from .._algebra.series import SeriesLikelihood, TimeCorrelation
 from .._aliases import Matrix
 from .._data import Fields, Places
-from .._maps.sites import Sites
-from .._prediction import Component, KrigingSystem
-from .._prediction.series import draw_series
-from .._prediction.simulation import Simulator
+from .._mean.values import MeanValues
+from .._model import Conditional, JointLaw, Model, Observations
+from .._model.model import Known, Mean
+from .._model.process import Autoregressive, Parametric, Process, SiteValues
 from .._prediction.timing import Timeline
 from .._small_scale import Kernel, Lags
 from .._types import Floats
@@ -29,15 +29,13 @@ from .structure import Structure, VaryingLike, check_precision
 from .variable import random_fields
 from .varying import ByPlace, Varying
 
+Local = tuple[MeanValues, SiteValues]
 
-def as_local(mean: Floats, nugget: Floats, scale: Floats, measurement: Floats) -> SiteValues:
+
+def as_local(mean: Floats, nugget: Floats, scale: Floats, measurement: Floats) -> Local:
     """The values of `Observation.local_inputs`."""
-    return SiteValues(
-        np.array(mean),
-        np.array(nugget),
-        np.array(scale) if scale.ndim else None,
-        np.array(measurement),
-    )
+    sd = np.array(scale) if scale.ndim else None
+    return MeanValues(np.array(mean)), SiteValues(np.array(nugget), sd, np.array(measurement))
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,8 +166,8 @@ class Observation:
         def sample(rng: np.random.Generator, mean: Floats, *terms: Floats) -> Floats:
             normals = rng.standard_normal((count, system.engine.size + system.rank))
             if steps is not None:
-                chain, terms = Chain(steps.lags, float(terms[-1])), terms[:-1]
-                normals[steps.order] = chain.colour(normals.T).T
+                correlation, terms = TimeCorrelation(steps.lags, float(terms[-1])), terms[:-1]
+                normals[steps.order] = correlation.colour(normals.T).T
             fields = np.full((count, len(places)), np.nan)
             fields[:, system.used] = mean + system.draw(as_terms(lags, *terms), normals)
             fields[:, unseen] = np.nan
@@ -180,27 +178,27 @@ class Observation:
         options = {"logp": logp, "observed": pt.constant(data)}
         return random_fields(name, places, replicates, sample, inputs, **options)
 
+    def model_at(self, local: Callable[[Places, bool], Local], *shared: Floats) -> Model:
+        """One draw, from the values of `local_inputs`, and of `shared_inputs` and then phi."""
+        structure, (theta, support, precision, phi) = self.structure, map(np.array, shared)
+        kernel = Kernel(self.prediction_lags, theta, float(support))
+        process: Process = Parametric(
+            structure.basis, precision, structure.small_scale, kernel, lambda *at: local(*at)[1]
+        )
+        if self.time is not None:
+            process = Autoregressive(process, float(phi))
+        return Model(Mean((Known(lambda *at: local(*at)[0]),)), process)
+
     def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> TensorVariable:
         """Register the fields at other places, as a variable to draw from the posterior."""
-        lags, structure, sites = (
-            self.prediction_lags,
-            self.structure,
-            Sites(at.geometry, given.places.points),
-        )
-        basis, small_scale = structure.basis, structure.small_scale
         line = self.time and Timeline.of(self.time.clock, given.replicates, None, "`given`")
+        data = Observations(given.values, timing=line.timing() if line else None)
 
         def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
-            theta, support, precision = (np.array(array) for array in arrays[:3])
-            kernel = Kernel(lags, theta, float(support))
             own, new = as_local(*arrays[3:7]), as_local(*arrays[7:11])
-            component = Component(kernel, precision, own, new, phi=float(arrays[11]))
-            system = KrigingSystem(sites, at.points, basis, small_scale, (component,), joint=True)
-            rngs = rng.spawn(len(given.values))
-            if isinstance(line, Timeline):
-                fields = draw_series(system, given.values[None], line.timing(), 1, latent, rngs)
-            else:
-                fields = Simulator(system).draw(given.values, 1, latent, rngs)
+            model = self.model_at(lambda _, seen: own if seen else new, *arrays[:3], arrays[11])
+            law = JointLaw.of([model], given.places, at, joint=True)
+            fields = Conditional.of(law, data).draws(1, latent, int(rng.integers(2**63)))
             return at.scatter(fields[0]).reshape(len(given.values), -1)
 
         def logp(*_: TensorVariable) -> None:
@@ -209,8 +207,6 @@ class Observation:
                 "density. Add it to the model after sampling."
             )
 
-        mean, *others = self.local_inputs(at, observed=False)
-        if (holes := np.isnan(at.points).any(axis=1)).any():  # they have no terrain
-            mean = pt.switch(holes, np.nan, mean)
-        inputs = [*self.shared_inputs(lags), *self.local_inputs(given.places), mean, *others]
+        local = [*self.local_inputs(given.places), *self.local_inputs(at, observed=False)]
+        inputs = [*self.shared_inputs(self.prediction_lags), *local]
         return random_fields(name, at, given.replicates, sample, [*inputs, self.phi], logp=logp)

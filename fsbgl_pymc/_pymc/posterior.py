@@ -8,14 +8,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
-from .._algebra import CovarianceParameters, Model, SiteValues
-from .._algebra.model import shared_maps
+from .._algebra import CovarianceParameters
 from .._data import Places
+from .._model import Model
+from .._model.process import shared_by_draws
 from .._prediction import Assessor, Predictor
-from .._small_scale import Kernel
 from .._types import Floats
 from . import compat
-from .observation import Observation, as_local
+from .observation import Local, Observation, as_local
 from .ops import as_terms
 
 if TYPE_CHECKING:
@@ -117,17 +117,12 @@ class Posterior(Predictor, Assessor):
         return as_terms(structure.lags, *inputs), values
 
     def _models(self, count: int) -> list[Model]:
-        observation, structure = self._observation, self._observation.structure
-        lags = observation.prediction_lags
+        observation, lags = self._observation, self._observation.prediction_lags
 
-        def site_values(places: Places, observed: bool) -> list[SiteValues]:
+        def local(places: Places, observed: bool) -> list[Local]:
             drawn = self.evaluate(observation.local_inputs(places, observed), count)
             return [as_local(*values) for values in drawn]
 
         drawn = self.evaluate([*observation.shared_inputs(lags), observation.phi], count)
-        every = zip(drawn, shared_maps(site_values, len(drawn)), strict=True)
-        basis, small_scale = structure.basis, structure.small_scale
-        return [
-            Model(basis, q, small_scale, Kernel(lags, theta, float(end)), maps, phi=float(phi))
-            for (theta, end, q, phi), maps in every
-        ]
+        every = zip(drawn, shared_by_draws(local, len(drawn)), strict=True)
+        return [observation.model_at(maps, *shared) for shared, maps in every]

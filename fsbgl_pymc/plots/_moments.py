@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._fitting import Fit
-from .._fitting.record import FitResult
-from .._maps.means import anomalies
-from .._small_scale.markov.learned import LocalCovariance
+from .._fitting.models import median_process
+from .._fitting.record import FitResult, LocalCovariance
+from .._mean.estimates import anomalies
 from .._small_scale.markov.unobserved import Unobserved
 from .._types import Floats
 from ._checks import latent_unit, record_of
@@ -43,11 +43,11 @@ def sd(fit: Fit, ax: Panels | None = None, **options: object) -> np.ndarray:
     residuals = _residuals(record)
     counts = (~np.isnan(residuals)).sum(axis=0)
     empirical = np.sqrt(np.nansum(residuals**2, axis=0) / np.where(counts, counts, np.nan))
-    model, places = fit._median_model(), record.fields.places
+    model, places = median_process(record), record.fields.places
     if record.local is None:
         variance = model.variance(places)
     else:
-        variance = model.at(places).sd ** 2 * _learned_variance(record.local)
+        variance = model.maps(places, True).sd ** 2 * _learned_variance(record.local)
     fitted = np.where(counts, np.sqrt(variance), np.nan)
     style = colours(np.append(fitted, empirical), "sd")
     style["label"] = with_unit("sd", latent_unit(record))
@@ -89,7 +89,7 @@ def correlation(
     centre = int(np.argmin(np.where(seen, distances, np.inf)))
 
     if (local := record.local) is None:
-        model = fit._median_model()
+        model = median_process(record)
         variance, covariance = model.variance(places), model.covariance(places, centre)
     else:
         variance, covariance = _learned_variance(local), _learned_covariance(local, centre)

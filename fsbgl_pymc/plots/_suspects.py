@@ -10,7 +10,7 @@ from .._data.naming import name_field, name_place
 from .._fitting import Fit
 from .._fitting.concerns import marginal
 from .._fitting.concerns.suspects import search
-from .._maps.means import anomalies
+from .._mean.estimates import anomalies
 from ._checks import latent_unit, record_of
 from ._frames import position, with_unit
 from ._maps import field

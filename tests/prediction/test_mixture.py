@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 from scipy.stats import norm
 
-from fsbgl_pymc._prediction.mixture import cdf, crps, quantile, weighted_median
+from fsbgl_pymc._model.mixture import cdf, crps, quantile, weighted_median
 
 component = st.tuples(st.floats(-5, 5), st.one_of(st.just(0.0), st.floats(0.05, 3)))
 mixtures = st.lists(component, min_size=1, max_size=5).map(lambda pairs: np.array(pairs).T)

@@ -23,7 +23,7 @@ from scipy import stats
 
 import fsbgl_pymc as fs
 from fsbgl_pymc import _memory
-from fsbgl_pymc._geometry import spatial_blocks
+from fsbgl_pymc._folds import spatial_blocks
 
 pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
 

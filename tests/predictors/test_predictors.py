@@ -13,7 +13,7 @@ from scipy import stats
 import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
 from fsbgl_pymc._fitting.predictors import read_paired, take_off
-from fsbgl_pymc._maps.predictors.ridge import PENALTIES
+from fsbgl_pymc._mean.predictors.ridge import PENALTIES
 
 QUICK = {"basis": None, "scale": None, "method": "map", "progressbar": False}
 COUNT, TRAIN, TEST = 160, slice(120), slice(120, None)

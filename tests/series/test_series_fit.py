@@ -10,7 +10,7 @@ import xarray as xr
 from series_cases import ALPHA, NUGGET, at_points, basis, in_space, joint, known_fit, series
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._algebra.series import Chain, DirectGaps, IterativeGaps, SpatialPrecision, iterative
+from fsbgl_pymc._algebra.series import TimeCorrelation, DirectGaps, IterativeGaps, Precision, iterative
 from fsbgl_pymc._command import main
 from fsbgl_pymc._data import read_fields
 from fsbgl_pymc._fitting import series as training
@@ -118,11 +118,11 @@ def test_conjugate_gradients_agree_with_the_sweeps(quick_steps, monkeypatch):
     fit = known_fit(fields, scale=lambda points: 1 + points[:, 0])
     system = KrigingSystem.of(fit._models(1), fields.places, fields.places)
     (conditioner,) = system.conditioners(np.zeros((1, 60), bool))
-    precision = SpatialPrecision(conditioner.system, conditioner.terms, conditioner.complete)
-    chain = Chain(np.diff(fields.replicates.coords["time"], prepend=-np.inf), 0.95)
+    precision = Precision(conditioner.system, conditioner.terms, conditioner.complete)
+    correlation = TimeCorrelation(np.diff(fields.replicates.coords["time"], prepend=-np.inf), 0.95)
     missing, values = np.isnan(fields.values).T.copy(), np.nan_to_num(fields.values).T[:, None]
     exact, found = (
-        kind(precision, chain, missing).complete(values, 1e-7)
+        kind(precision, correlation, missing).complete(values, 1e-7)
         for kind in (DirectGaps, IterativeGaps)
     )
     np.testing.assert_allclose(found, exact, atol=1e-4)

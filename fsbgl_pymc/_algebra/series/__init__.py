@@ -5,18 +5,17 @@ gaps m therefore have the precision A = (T^-1 (x) C^-1)[m, m] given all the valu
 (places, copies, times), where the copies are separate problems that have the same gaps.
 """
 
-from .chain import Chain
+from .correlation import TimeCorrelation
 from .direct import DirectGaps, are_few
-from .gaps import Gaps, SpatialPrecision
+from .gaps import Gaps
 from .iterative import IterativeGaps
 from .likelihood import SeriesLikelihood
 
 __all__ = [
-    "Chain",
     "DirectGaps",
     "Gaps",
     "IterativeGaps",
     "SeriesLikelihood",
-    "SpatialPrecision",
+    "TimeCorrelation",
     "are_few",
 ]

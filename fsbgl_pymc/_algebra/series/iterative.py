@@ -4,9 +4,10 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from ..._types import Bools, Floats, warn
-from .chain import Chain
-from .gaps import Gaps, SpatialPrecision
-from .guide import FieldGuide, Guide
+from ..precision import Precision
+from .correlation import TimeCorrelation
+from .gaps import Gaps
+from .preconditioner import BlockPreconditioner, MarkovPreconditioner
 
 _QUICK_STEPS, _MOST_STEPS, _LOOK_BACK = 100, 1000, 4
 
@@ -14,10 +15,10 @@ _QUICK_STEPS, _MOST_STEPS, _LOOK_BACK = 100, 1000, 4
 class IterativeGaps(Gaps):
     """It starts with the cheap preconditioner, and adds the dear one if that proves too weak."""
 
-    def __init__(self, precision: SpatialPrecision, chain: Chain, missing: Bools) -> None:
-        super().__init__(precision, chain, missing)
-        self._guide = Guide(precision, chain, missing)
-        self._by_field: FieldGuide | None = None
+    def __init__(self, precision: Precision, correlation: TimeCorrelation, missing: Bools) -> None:
+        super().__init__(precision, correlation, missing)
+        self._cheap = MarkovPreconditioner(precision, correlation, missing)
+        self._by_field: BlockPreconditioner | None = None
 
     def solve(self, b: Floats, error: float) -> Floats:
         """A draw has a squared norm of 1 for each gap, in the norm of A."""
@@ -33,7 +34,7 @@ class IterativeGaps(Gaps):
         if self._by_field is None:
             if self._descend(x, residual, gains, limit, share, _QUICK_STEPS):
                 return x
-            self._by_field = FieldGuide(self.precision, self.chain, self.missing)
+            self._by_field = BlockPreconditioner(self.precision, self.correlation, self.missing)
         if not self._descend(x, residual, [], limit + share * sum(gains), share, _MOST_STEPS):
             warn(
                 "The gaps are filled only roughly, as the covariance is nearly singular. Fix a "
@@ -41,11 +42,11 @@ class IterativeGaps(Gaps):
             )
         return x
 
-    def _guided(self, residual: Floats) -> Floats:
-        guided = self._guide(residual)
+    def _preconditioned(self, residual: Floats) -> Floats:
+        preconditioned = self._cheap(residual)
         if self._by_field is not None:
-            guided += self._by_field(residual)
-        return guided
+            preconditioned += self._by_field(residual)
+        return preconditioned
 
     def _descend(
         self,
@@ -60,7 +61,7 @@ class IterativeGaps(Gaps):
 
         Each step lowers that by a known gain, so the last few tell how much is left.
         """
-        direction = self._guided(residual)
+        direction = self._preconditioned(residual)
         size = np.vdot(residual, direction)
         for _ in range(steps):
             product = self.product(direction)
@@ -71,10 +72,10 @@ class IterativeGaps(Gaps):
             gains.append(size**2 / bend)
             if _left(gains) <= limit + share * sum(gains):
                 return True
-            guided = self._guided(residual)
-            last, size = size, np.vdot(residual, guided)
-            daxpy(direction.ravel(), guided.ravel(), a=size / last)
-            direction = guided
+            preconditioned = self._preconditioned(residual)
+            last, size = size, np.vdot(residual, preconditioned)
+            daxpy(direction.ravel(), preconditioned.ravel(), a=size / last)
+            direction = preconditioned
         return False
 
 

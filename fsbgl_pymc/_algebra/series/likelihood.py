@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._types import Bools, Floats, Ints
 from ..likelihood import Likelihood
+from ..precision import Precision
 from ..system import CovarianceParameters, System
-from .chain import Chain
+from .correlation import TimeCorrelation
 from .direct import DirectGaps
-from .gaps import SpatialPrecision
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +29,8 @@ class SeriesLikelihood:
     """The fields that have any data, in order, and how far each lies after the one before."""
 
     def gaps(self, terms: CovarianceParameters, phi: float) -> DirectGaps:
-        precision = SpatialPrecision(self.system, terms, self.system.woodbury(terms))
-        return DirectGaps(precision, Chain(self.lags, phi), self.missing[self.rows].T)
+        precision = Precision(self.system, terms)
+        return DirectGaps(precision, TimeCorrelation(self.lags, phi), self.missing[self.rows].T)
 
     def _series(self, values: Floats) -> Floats:
         return np.where(self.missing, 0.0, values)[self.rows].T
@@ -47,28 +47,28 @@ class SeriesLikelihood:
         size = len(self.rows), system.engine.size + system.rank
         noise = system.draw(terms, np.random.default_rng(0).standard_normal(size)).T
         filled = gaps.complete(self._series(values)[:, None], 0.0, noise[:, None])
-        return gaps.chain.whiten(filled[:, 0]).T
+        return gaps.correlation.whiten(filled[:, 0]).T
 
     def gradient(
         self, terms: CovarianceParameters, phi: float, values: Floats, wanted: Collection[str]
     ) -> dict[str, Floats]:
         """That of the sum, in "values", in "phi" and in the terms that `Likelihood` names."""
         gaps = self.gaps(terms, phi)
-        chain, size = gaps.chain, gaps.precision.size
+        correlation, size = gaps.correlation, gaps.precision.size
         filled = gaps.complete(self._series(values)[:, None], 0.0)[:, 0]
         solved, (spread, squares, crosses) = gaps.precision(filled), _doubts(gaps)
         found = {"values": np.zeros(values.shape)}
-        found["values"][self.rows] = np.where(gaps.missing, 0.0, -chain.solve(solved)).T
+        found["values"][self.rows] = np.where(gaps.missing, 0.0, -correlation.solve(solved)).T
         if "phi" in wanted:
             squares += np.einsum("it,it->t", filled, solved)
             crosses[1:] += np.einsum("it,it->t", filled[:, :-1], solved[:, 1:])
-            found["phi"] = _slope_in_phi(chain, size, squares, crosses)
+            found["phi"] = _slope_in_phi(correlation, size, squares, crosses)
         if spatial := set(wanted) - {"values", "phi"}:
             variances, axes = np.linalg.eigh(spread)
             roots = np.zeros((len(variances) + 1, size))
             roots[:-1, gaps.places] = (axes * np.sqrt(variances.clip(min=0))).T
             # The last, of zeros, takes off the determinants that the roots would add.
-            fields = np.vstack([chain.whiten(filled).T, roots])
+            fields = np.vstack([correlation.whiten(filled).T, roots])
             weights = np.append(np.ones(len(fields) - 1), -len(variances))
             complete = Likelihood(self.system, np.zeros(fields.shape, bool))
             found |= complete.gradient(terms, fields, weights, spatial)
@@ -77,21 +77,23 @@ class SeriesLikelihood:
 
 def _doubts(gaps: DirectGaps) -> tuple[Floats, Floats, Floats]:
     """What the gaps add to sum(e e') at their places, to y[t]' P y[t] and to y[t-1]' P y[t]."""
-    chain, spread = gaps.chain, np.zeros((len(gaps.places),) * 2)
+    correlation, spread = gaps.correlation, np.zeros((len(gaps.places),) * 2)
     squares, crosses = np.zeros((2, len(gaps.gaps)))
     for t, own, cross in gaps.covariances():
-        spread[np.ix_(gaps.gaps[t], gaps.gaps[t])] += chain.diagonal[t] * own
+        spread[np.ix_(gaps.gaps[t], gaps.gaps[t])] += correlation.diagonal[t] * own
         squares[t] = np.vdot(gaps.block(t, t), own)
         if cross is not None:
-            spread[np.ix_(gaps.gaps[t], gaps.gaps[t + 1])] += 2 * chain.below[t + 1] * cross
+            spread[np.ix_(gaps.gaps[t], gaps.gaps[t + 1])] += 2 * correlation.below[t + 1] * cross
             crosses[t + 1] = np.vdot(gaps.block(t, t + 1), cross)
     return (spread + spread.T) / 2, squares, crosses
 
 
-def _slope_in_phi(chain: Chain, size: int, squares: Floats, crosses: Floats) -> Floats:
+def _slope_in_phi(
+    correlation: TimeCorrelation, size: int, squares: Floats, crosses: Floats
+) -> Floats:
     """Of -sum(n log f^2 + q / f^2) / 2, with f^2 = 1 - a^2 and q the square of y[t] - a y[t-1]."""
-    t = np.flatnonzero(np.isfinite(chain.lags))
-    a, fresh, lags = chain.carried[t], chain.fresh[t] ** 2, chain.lags[t]
+    t = np.flatnonzero(np.isfinite(correlation.lags))
+    a, fresh, lags = correlation.carried[t], correlation.fresh[t] ** 2, correlation.lags[t]
     q = squares[t] - 2 * a * crosses[t] + a**2 * squares[t - 1]
     in_a = (a * (size - q / fresh) + crosses[t] - a * squares[t - 1]) / fresh
-    return np.asarray(in_a @ (lags * chain.phi ** (lags - 1)))
+    return np.asarray(in_a @ (lags * correlation.phi ** (lags - 1)))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._maps.means import RegressionMean
+from ..._mean.estimates import RegressionMean
 from ..record import FitResult
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import special
 
 from ..._data import Fields, Replicates
-from ..._maps.means import departures
+from ..._mean.estimates import departures
 from ..._types import Floats, Ints
 from ..record import FitResult
 

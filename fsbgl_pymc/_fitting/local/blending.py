@@ -11,12 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._prediction.calibration import (
-    ODD_GAIN,
-    best_log_density,
-    replicate_blocks,
-    shrunk_variances,
-)
+from ..._folds import blocks, shrunk_variances
 from ..._small_scale.markov.blocks import weights_of
 from ..._threads import side_by_side
 from ..._types import Bools, Floats, Ints
@@ -25,6 +20,8 @@ PRIOR_COUNTS = np.array([0.3, 1, 3, 10, 30, 100, 300, 1000, 1e4])
 """The values of nu that are tried, besides the model alone."""
 _COARSEST = 32
 """The first level has so many places, and each later one doubles the total."""
+_EXCEPTIONAL_GAIN = 12.0
+"""In held-out log density: what it takes for one place to be shrunk less than its level."""
 _TUNING_PLACES = 250
 _CHUNK_VALUES = 2**21
 
@@ -47,7 +44,7 @@ class Neighbourhoods:
     """(n, N), with a draw from the model in each gap."""
     observed: Bools
     covariance: Callable[[Ints], Floats]
-    """From (k, p) rows to the model's (k, p, p) covariances."""
+    """From (k, p) rows to the model's (k, p, p) covariances, padded with the identity."""
 
     def runs(self, rows: Ints) -> list[Ints]:
         size = (self.neighbours.shape[1] + 1) * (self.values.shape[1] + 100)
@@ -57,9 +54,7 @@ class Neighbourhoods:
     def blocks(self, rows: Ints) -> tuple[Floats, Floats]:
         """K, (k, m + 1, m + 1), and the values, (k, m + 1, N), with each place itself last."""
         members = np.column_stack([self.neighbours[rows], rows])
-        real = (members >= 0)[..., None]
-        covariance = np.where(real & real.mT, self.covariance(members), np.eye(members.shape[1]))
-        return covariance, self.values[members] * real
+        return self.covariance(members), self.values[members] * (members >= 0)[..., None]
 
 
 def blend(places: Neighbourhoods, rank: Ints, learnable: Bools) -> Blend:
@@ -106,7 +101,7 @@ def _residuals(weights: Floats, values: Floats) -> Floats:
 def _held_out(covariance: Floats, values: Floats, counts: list[Floats]) -> Floats:
     """(choices, k, N) residuals, each under what the other blocks of replicates teach."""
     total, found = values @ values.mT, np.empty((len(counts), len(values), values.shape[2]))
-    for block in replicate_blocks(values.shape[2]):
+    for block in blocks(values.shape[2]):
         own = values[..., block]
         others = total - own @ own.mT
         for choice, nu in enumerate(counts):
@@ -116,7 +111,9 @@ def _held_out(covariance: Floats, values: Floats, counts: list[Floats]) -> Float
 
 
 def _log_densities(residuals: Floats, observed: Bools) -> Floats:
-    return best_log_density(np.where(observed, residuals, np.nan))
+    """Up to a constant, that of each row of residuals at its own best variance."""
+    squares = np.maximum(np.sum((residuals * observed) ** 2, axis=-1), 1e-300)
+    return -observed.sum(axis=-1) * np.log(squares) / 2
 
 
 def _choose(places: Neighbourhoods, rows: Ints) -> float:
@@ -139,5 +136,5 @@ def _settle(
     weak = np.minimum(usual / 30, 10.0).clip(PRIOR_COUNTS[0])
     residuals = _held_out(covariance, values, [usual, weak])
     as_usual, as_odd = _log_densities(residuals, observed)
-    odd = as_odd - as_usual > ODD_GAIN
+    odd = as_odd - as_usual > _EXCEPTIONAL_GAIN
     return np.where(odd, weak, usual), np.where(odd[:, None], residuals[1], residuals[0])

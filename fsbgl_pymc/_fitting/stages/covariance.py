@@ -10,9 +10,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..._data import Places
-from ..._geometry import spatial_blocks
-from ..._prediction import KrigingSystem
-from ..._prediction.predictive import Predictive
+from ..._folds import spatial_blocks
+from ..._model import Conditional, JointLaw, Observations
 from ..._pymc import Posterior
 from ..._pymc.matern_family import TwoScaleMatern
 from ..._small_scale import Markov, SmallScale, Vecchia
@@ -68,20 +67,21 @@ def held_out_crps(states: list[FitState]) -> list[Floats]:
     places, residuals = states[0].fields.places, states[0].residuals
     truth = residuals[:: -(-len(residuals) // _REPLICATES)]
     models = [Posterior(s.map.observation, s.map.point)._models(1)[0] for s in states]
-    neighbours = _judging_neighbours(states[0], models[0].small_scale)
+    neighbours = _judging_neighbours(states[0], models[0].process.parametric.small_scale)
     if neighbours is not None:
         # What is judged is the reach across gaps, which evenly spread places show as well.
         rows = np.flatnonzero(maximin(places.geometry.embed(places.points)) < _MOST_PLACES)
         places, truth = places.take(rows), truth[:, rows]
         thinned = Markov(neighbours, places.points)
-        models = [replace(model, small_scale=thinned) for model in models]
+        models = [
+            replace(x, process=replace(x.process.parametric, small_scale=thinned)) for x in models
+        ]
     held, given = held_out_places(places, ~np.isnan(truth).all(axis=0)), truth.copy()
     given[:, held] = np.nan
-    system = KrigingSystem.of(models, places, places.take(held))
-    conditioners, scores = system.conditioners(np.isnan(given)), []
-    for component in system.components:
-        predictive = Predictive([system.predict(component, next(conditioners), given)], 1)
-        crps = predictive.against(truth[:, held])["crps"]
+    law, scores = JointLaw.of(models, places, places.take(held)), []
+    for component in law.components:
+        alone = Conditional.of(replace(law, components=(component,)), Observations(given))
+        crps = alone.forecast().against(truth[:, held])["crps"]
         scores.append(crps[~np.isnan(crps)])
     return scores
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from ..._algebra import CovarianceParameters, System
-from ..._algebra.series import IterativeGaps, SpatialPrecision
-from ..._maps.means import EmpiricalMean
+from ..._algebra import CovarianceParameters, Precision, System
+from ..._algebra.series import IterativeGaps
+from ..._mean.estimates import EmpiricalMean
 from ..._pymc import compat
 from ..._pymc.inference.laplace import LogPosterior
 from ..._pymc.inference.mode import Mode, find_mode
 from ..._pymc.observation import Observation
 from ..._pymc.ops import as_terms
 from ..._types import Floats, NotPositiveDefinite
-from ..series import Series
+from ..series import FilledSeries
 from ..state import FitState
 from .innovations import Innovations
 
@@ -35,7 +35,7 @@ class Expectation:
 
     def __init__(
         self,
-        series: Series,
+        series: FilledSeries,
         observation: Observation,
         innovations: Innovations,
         target: LogPosterior,
@@ -52,7 +52,7 @@ class Expectation:
             )
         self._terms = compat.function(model.value_vars, outputs)
 
-    def _at(self, point: Floats) -> tuple[Series, CovarianceParameters]:
+    def _at(self, point: Floats) -> tuple[FilledSeries, CovarianceParameters]:
         phi, *inputs = self._terms(*self._target.point(point).values())
         return replace(self.series, phi=float(phi)), as_terms(self._lags, *inputs)
 
@@ -90,10 +90,10 @@ class Expectation:
         gaps = _gaps(base, system, terms)
         base = base.filled(gaps, used, _noise(base, system, terms, normals))
 
-        def pull(series: Series, terms: CovarianceParameters) -> Floats:
+        def pull(series: FilledSeries, terms: CovarianceParameters) -> Floats:
             noise = series.spread * _noise(series, system, terms, normals)
-            force = series.chain.gather(noise) - series.chain.solve(base.drawn[used])
-            precision = SpatialPrecision(system, terms, system.woodbury(terms))
+            force = series.correlation.gather(noise) - series.correlation.solve(base.drawn[used])
+            precision = Precision(system, terms)
             return precision(force) * gaps.missing[:, None] / series.spread**2
 
         def gradient(change: Floats | float) -> Floats:
@@ -120,19 +120,23 @@ class Expectation:
         return root @ (axes * np.sqrt(factors)) @ axes.T @ inverse
 
 
-def _gaps(series: Series, system: System, terms: CovarianceParameters) -> IterativeGaps:
-    return series.gaps(SpatialPrecision(system, terms, system.woodbury(terms)), system.used)
+def _gaps(series: FilledSeries, system: System, terms: CovarianceParameters) -> IterativeGaps:
+    return series.gaps(Precision(system, terms), system.used)
 
 
-def _normals(series: Series, system: System) -> Floats:
+def _normals(series: FilledSeries, system: System) -> Floats:
     return series.rng.standard_normal((series.drawn[0].size, system.engine.size + system.rank))
 
 
-def _noise(series: Series, system: System, terms: CovarianceParameters, normals: Floats) -> Floats:
+def _noise(
+    series: FilledSeries, system: System, terms: CovarianceParameters, normals: Floats
+) -> Floats:
     return np.ascontiguousarray(system.draw(terms, normals).T).reshape(-1, *series.drawn.shape[1:])
 
 
-def _redrawn(series: Series, system: System, terms: CovarianceParameters, noisy: bool) -> Series:
+def _redrawn(
+    series: FilledSeries, system: System, terms: CovarianceParameters, noisy: bool
+) -> FilledSeries:
     noise = _noise(series, system, terms, _normals(series, system)) if noisy else None
     return series.filled(_gaps(series, system, terms), system.used, noise)
 

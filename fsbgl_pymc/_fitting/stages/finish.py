@@ -9,10 +9,9 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..._algebra import Likelihood, leave_one_out_errors
-from ..._algebra.series import Chain, DirectGaps, SpatialPrecision, are_few
-from ..._maps.means import anomalies
-from ..._prediction.volatility import estimate_volatility
+from ..._algebra import Likelihood, Precision, leave_one_out_errors
+from ..._algebra.series import DirectGaps, TimeCorrelation, are_few
+from ..._mean.estimates import anomalies
 from ..._pymc import compat
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
 from ..._threads import cores, single_blas_thread
@@ -21,6 +20,7 @@ from .. import concerns, precisions, progress
 from ..options import fixed_only
 from ..record import FitResult
 from ..state import FitState
+from ..volatility import estimate_volatility
 
 _BURN_IN = 20
 """Quarter turns have nothing to tune, and forget their start in a draw or two."""
@@ -102,7 +102,7 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
         notes=tuple(note for note in notes if note),
         path=graph.path if graph else {},
         resampled=state.resampled,
-        correction="none" if str(state.options.scale) == "sd" else "by place",
+        volatility=state.volatility,
         clock=state.series.clock if state.series else None,
     )
 
@@ -118,8 +118,8 @@ def _log_density(state: FitState) -> float:
         return float(Likelihood(system, missing.T).evaluate(terms, values).log_density.sum())
     if not are_few(missing):
         return np.nan
-    precision = SpatialPrecision(system, terms, system.woodbury(terms))
-    gaps = DirectGaps(precision, Chain(series.lags, series.phi), missing)
+    precision = Precision(system, terms)
+    gaps = DirectGaps(precision, TimeCorrelation(series.lags, series.phi), missing)
     density = gaps.log_densities(np.nan_to_num(values.T) / spread).sum()
     return float(density - np.count_nonzero(~missing) * np.log(spread))
 
@@ -137,7 +137,6 @@ def _figures(state: FitState, precision: Floats) -> dict[str, float]:
         share = large / (large + np.mean((parameters.kernel.variance + parameters.nugget) * sd**2))
     return {
         "log_likelihood": float(density),
-        **({"volatility": state.volatility} if state.volatility else {}),
         "hat_trace": hat_trace,
         "basis_share": float(share),
         "caic": float(-2 * density + 2 * (hat_trace + len(state.map.mode.point))),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._algebra import Likelihood
-from ..._maps.means import EmpiricalMean
+from ..._mean.estimates import EmpiricalMean
 from ..state import FitState
 
 _FEWEST_PLACES = 100

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from ..._pymc.covariances import as_float
 from ..._types import Floats, Ints
-from ..series import Series
+from ..series import FilledSeries
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +29,7 @@ class Innovations:
     _used: Ints
 
     @classmethod
-    def of(cls, series: Series, used: Ints) -> "Innovations":
+    def of(cls, series: FilledSeries, used: Ints) -> "Innovations":
         """Give the current model the variable "phi", if the fields lie in time."""
         count, copies = len(series.rows), series.drawn.shape[1]
         fields = pytensor.shared(_by_time(series, used))
@@ -55,9 +55,9 @@ class Innovations:
             jacobian -= pt.log(pt.diag(lower)).sum()
         return cls(phi, white.reshape((count * copies, len(used))), jacobian, fields, used)
 
-    def set(self, series: Series) -> None:
+    def set(self, series: FilledSeries) -> None:
         self._fields.set_value(_by_time(series, self._used), borrow=True)
 
 
-def _by_time(series: Series, used: Ints) -> Floats:
+def _by_time(series: FilledSeries, used: Ints) -> Floats:
     return np.ascontiguousarray(series.drawn[used].T).reshape(len(series.rows), -1)

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from ..._algebra import Likelihood, generalised_least_squares
 from ..._maps.maps import Design
-from ..._maps.means import RegressionMean
+from ..._mean.estimates import RegressionMean
 from ..._pymc import compat
 from ..._pymc.covariances import as_float
 from ..._pymc.inference.laplace import LogPosterior
@@ -117,7 +117,7 @@ def regress(state: FitState) -> FitState:
         return state.with_mean(RegressionMean(mean.design, mean.coefficients + change, covariance))
     # A series tells of a mean that all its fields share through one weighted average of them.
     ones = np.ones(len(series.rows))
-    weights = series.chain.solve(ones)
+    weights = series.correlation.solve(ones)
     average = series.drawn[state.used].mean(axis=1) @ weights / weights.sum()
     one = Likelihood(state.likelihood.system, state.likelihood.missing[:1])
     values = np.where(one.missing, np.nan, average)

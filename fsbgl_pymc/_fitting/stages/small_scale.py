@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._maps.maps import Design, Regression
-from ..._maps.means import RegressionMean
+from ..._mean.estimates import RegressionMean
 from ..._pymc.priors import Scales
 from .. import progress
 from ..scale import FEWEST_FOR_A_MAP, LearnedScale, MapLearner, RegressionScale

@@ -8,13 +8,13 @@ from ..._data import Fields
 from ..._data.times import Clock
 from ..._graph.matrices import as_penalty
 from ..._maps.maps import Regression, as_map, field_map
-from ..._maps.means import anomalies, first_mean
+from ..._mean.estimates import anomalies, first_mean
 from ..._pymc.priors import Scales
 from ..._pymc.structure import Structure, require_known
 from .. import precisions
 from ..options import Options
 from ..scale import GivenScale
-from ..series import Series, has_many_gaps
+from ..series import FilledSeries, has_many_gaps
 from ..state import FitState
 
 
@@ -38,7 +38,7 @@ def start(fields: Fields, options: Options, in_series: bool = False) -> FitState
     missing, series, sd = np.isnan(usable.values), None, None if scale is None else scale(places)
     if in_series and (clock or (not options.stays_exact and has_many_gaps(missing))):
         require_known(np.isfinite(residuals), missing, "The mean is missing")
-        series = Series.of(fields, mean, missing, clock)
+        series = FilledSeries.of(fields, mean, missing, clock)
         residuals, weight = series.innovations(), series.weight
         usable = replace(fields, values=residuals)
     structure = Structure.of(

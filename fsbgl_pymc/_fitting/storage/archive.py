@@ -17,8 +17,7 @@ from ... import _memory
 from ..._files import PathLike, atomic
 from ..._version import __version__
 
-FORMAT = 2
-"""The newest. A fit is written in the oldest format that can hold it."""
+FORMAT = 3
 Node = dict[str, Any]
 """A part of the manifest."""
 
@@ -49,7 +48,7 @@ class Group:
         return np.asarray(self.arrays[reference["variable"]], order=reference["order"])
 
 
-def write_archive(path: PathLike, manifest: Node, root: Group, format: int) -> None:
+def write_archive(path: PathLike, manifest: Node, root: Group) -> None:
     text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode("ascii"), "S1")
     root.put("manifest", text, "manifest_character")
     with atomic(path) as temporary:
@@ -58,7 +57,7 @@ def write_archive(path: PathLike, manifest: Node, root: Group, format: int) -> N
                 file.title = "A fitted full-scale basis graphical lasso"
                 file.source = f"fsbgl-pymc {__version__}"
                 file.comment = "Open it with fsbgl_pymc.load. `manifest` is JSON that explains it."
-                file.fsbgl_format = np.int32(format)
+                file.fsbgl_format = np.int32(FORMAT)
                 file.fsbgl_sha256 = _checksum(root.arrays)
                 for name, array in root.arrays.items():
                     _write_variable(file, name, array, root.dims[name])
@@ -83,8 +82,8 @@ def _write_variable(
         variable[...] = native
 
 
-def read_archive(path: PathLike) -> tuple[Node, Group]:
-    """The manifest and the arrays, once they are known to be as they were written."""
+def read_archive(path: PathLike) -> tuple[Node, Group, int]:
+    """The manifest, the arrays and the format, once they are known to be as they were written."""
     source = Path(path).expanduser()
     if not source.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
@@ -94,6 +93,7 @@ def read_archive(path: PathLike) -> tuple[Node, Group]:
     try:
         with netCDF4.Dataset(source.resolve()) as file:
             _check_format(path, getattr(file, "fsbgl_format", None))
+            format = int(file.fsbgl_format)
             file.set_auto_maskandscale(False)
             variables, expected = dict(_variables(file)), str(file.fsbgl_sha256)
             size = sum(8 * math.prod(variable.shape) for variable in variables.values())
@@ -103,7 +103,7 @@ def read_archive(path: PathLike) -> tuple[Node, Group]:
         raise _damaged(path, getattr(error, "strerror", None) or str(error)) from None
     if "/manifest" not in arrays or _checksum(arrays) != expected:
         raise _damaged(path, "its contents do not match its checksum")
-    return json.loads(arrays["/manifest"].tobytes()), Group(arrays=arrays)
+    return json.loads(arrays["/manifest"].tobytes()), Group(arrays=arrays), format
 
 
 def _check_format(path: PathLike, version: object) -> None:

@@ -90,10 +90,6 @@ def _built_in(node: Node) -> Covariance:
     return kind._over(node.get("terrain", ())).with_parameters(node["parameters"])
 
 
-def needs_format_2(node: Node) -> bool:
-    return node["kind"] in ("matern", "two_scale_matern") or "anisotropy_east" in node["parameters"]
-
-
 def _recognise(group: Group, node: Node, term: Covariance, geometry: Geometry) -> Covariance:
     """The user's term with the stored parameters and bound, if it gives the stored values."""
     term = term._over(node.get("terrain", ()))

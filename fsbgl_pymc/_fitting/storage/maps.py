@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from ..._data import Places
 from ..._geometry import Geometry
 from ..._maps.maps import Constant, Coordinate, Design, Function, Gridded, Map, coordinate_units
-from ..._maps.means import EmpiricalMean, GivenMean, Mean, RegressionMean
 from ..._maps.surface import Surface
+from ..._mean.estimates import EmpiricalMean, GivenMean, MeanEstimate, RegressionMean
 from ..._types import Floats
 from ..scale import GivenScale, LearnedScale, RegressionScale, Scale
 from .archive import Group, Node
@@ -104,7 +104,7 @@ def write_design(group: Group, design: Design, places: Places) -> Node:
     }
 
 
-def write_mean(group: Group, mean: Mean, places: Places) -> Node:
+def write_mean(group: Group, mean: MeanEstimate, places: Places) -> Node:
     cycle = write_cycle(group / "cycle", mean.cycle)
     match mean:
         case GivenMean():
@@ -173,7 +173,7 @@ class MapReader:
         maps = tuple(self.map(each, f"a covariate of {role}") for each in node["covariates"])
         return Design(maps, self._get(node["centre"]), self._get(node["spread"]))
 
-    def mean(self, node: Node) -> Mean:
+    def mean(self, node: Node) -> MeanEstimate:
         cycle = read_cycle(self._group, node.get("cycle"))
         match node["kind"]:
             case "given":

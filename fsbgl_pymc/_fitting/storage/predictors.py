@@ -1,13 +1,13 @@
 """A regression on predictors, and what it was trained on."""
 
 from ..._geometry import Geometry
-from ..._maps.predictors import Level, PredictorRegression, Variable
+from ..._mean.predictors import Level, PredictorRegression, Variable
 from .archive import Group, Node
 from .labels import decode, encode
 
 
 def write_regression(group: Group, regression: PredictorRegression) -> Node:
-    numbered = enumerate(regression.variables, 1)
+    numbered, cycle = enumerate(regression.variables, 1), regression.cycle
     return {
         "names": encode(regression.names),
         "variables": [_write_variable(group / f"variable_{k}", one) for k, one in numbered],
@@ -16,6 +16,7 @@ def write_regression(group: Group, regression: PredictorRegression) -> Node:
         "slopes": group.put("slopes", regression.slopes, "known_place", "slope"),
         "penalty": regression.penalty,
         "explained": regression.explained,
+        "cycle": None if cycle is None else group.put("cycle", cycle, "function", "column"),
     }
 
 
@@ -28,6 +29,7 @@ def read_regression(group: Group, node: Node, geometry: Geometry) -> PredictorRe
         slopes=group.get(node["slopes"]),
         penalty=node["penalty"],
         explained=node["explained"],
+        cycle=group.get(node["cycle"]) if node.get("cycle") else None,
     )
 
 

@@ -1,7 +1,7 @@
 """The whole of a fit, to and from its manifest."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import xarray as xr
@@ -14,14 +14,16 @@ from ..._data.places import TerrainSource
 from ..._files import PathLike
 from ..._pymc import Covariance
 from ..._types import Floats
+from ..mean_roughness import Smoothing
 from ..record import FitResult, PredictorFit
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
-from .covariances import needs_format_2, optional_float, read_covariance, write_covariance
+from .covariances import optional_float, read_covariance, write_covariance
 from .labels import decode, encode, read_variables, write_variables
+from .migration import migrated
 from .predictors import read_regression, write_regression
 from .series import read_clock, write_clock
-from .small_scale import is_markov, read_local, read_small_scale, write_local, write_small_scale
+from .small_scale import read_local, read_small_scale, write_local, write_small_scale
 from .terrain import read_terrain, write_terrain
 from .transform import read_transformed, write_transformed
 
@@ -30,16 +32,7 @@ def write(record: FitResult, path: PathLike) -> None:
     """Save a record. Whatever happens, `path` is then either the new file or the old one."""
     root = Group()
     manifest = _write_record(root, record, inner=False)
-    write_archive(path, manifest, root, _format(manifest))
-
-
-def _format(node: Node) -> int:
-    figures = {"volatility", "error_neighbours"} & set(node["figures"])
-    learned = figures or node["local"] or {"predictors", "transform", "terrain"} & set(node)
-    learned = learned or "time" in node or "cycle" in node["mean"]
-    if learned or is_markov(node) or any(map(needs_format_2, node["covariance"])):
-        return 2
-    return 1 if node["mean_model"] is None else _format(node["mean_model"])
+    write_archive(path, manifest, root)
 
 
 def read(
@@ -50,11 +43,11 @@ def read(
 ) -> FitResult:
     """Load a record, given again whatever code of the user's it was fitted with."""
     offered = maps.Functions(functions)
-    manifest, root = read_archive(path)
+    manifest, root, format = read_archive(path)
     terrain = read_terrain(root, manifest.get("terrain", []))
     record = _read_record(root, manifest, basis, cov, offered, terrain)
     offered.require_all_used()
-    return record
+    return record if format > 2 else migrated(record, manifest)
 
 
 def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
@@ -84,7 +77,9 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
         "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
         "inference": {name: _write_dataset(group / name, x) for name, x in record.groups.items()},
         **write_small_scale(group / "small_scale", record.small_scale),
-        "correction": record.correction,
+        "volatility": record.volatility,
+        "rehearsed": record.rehearsed,
+        "smoothing": record.smoothing and asdict(record.smoothing),
         "local": write_local(group / "local", record.local),
         "choices": record.choices,
         "figures": {name: encode(float(value)) for name, value in record.figures.items()},
@@ -123,7 +118,9 @@ def _read_record(
         errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
         groups={name: _read_dataset(group, x) for name, x in node["inference"].items()},
         small_scale=read_small_scale(group, node, fields.places),
-        correction=node.get("correction", "shared"),
+        volatility=node.get("volatility", 0.0),
+        rehearsed=node.get("rehearsed", False),
+        smoothing=Smoothing(**node["smoothing"]) if node.get("smoothing") else None,
         local=read_local(group, node.get("local"), fields.places),
         choices=node["choices"],
         figures={name: decode(value) for name, value in node["figures"].items()},

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 
 from ..._data.times import Clock
-from ..._maps.cycles import Calendar, Cycle, Harmonics, Seasonal
+from ..._mean.cycles import Calendar, Cycle, Harmonics, Seasonal
 from .archive import Group, Node
 
 

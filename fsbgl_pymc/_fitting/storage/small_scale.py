@@ -4,7 +4,8 @@ import numpy as np
 
 from ..._data import Places
 from ..._small_scale import Compact, ExactWhereBearable, Markov, SmallScale
-from ..._small_scale.markov.learned import LearnedGraph, LocalCovariance
+from ..._small_scale.markov.learned import LearnedGraph
+from ..record import LocalCovariance
 from .archive import Group, Node
 
 
@@ -23,11 +24,6 @@ def read_small_scale(group: Group, node: Node, places: Places) -> SmallScale:
     return ExactWhereBearable() if node.get("may_approximate") else Compact(node["engine"])
 
 
-def is_markov(node: Node) -> bool:
-    """If so, the fit needs format 2."""
-    return bool(node["engine"] == "vecchia")
-
-
 def write_local(group: Group, local: LocalCovariance | None) -> Node | None:
     if local is None:
         return None
@@ -36,21 +32,15 @@ def write_local(group: Group, local: LocalCovariance | None) -> Node | None:
         "row": group.put("row", graph.row, "place"),
         "neighbours": group.put("neighbours", graph.neighbours, "place", "neighbour"),
         "weights": group.put("weights", graph.weights, "place", "neighbour"),
-        "learned": group.put("learned", local.learned.astype(np.int8), "place"),
         "variances": group.put("variances", graph.variances, "place"),
-        "noise": group.put("noise", local.noise, "place"),
-        "coefficients": group.put("coefficients", local.coefficients, "place", "function"),
-        "root": group.put("root", local.root, "function", "column"),
+        "volatility": local.volatility,
     }
 
 
 def read_local(group: Group, node: Node | None, places: Places) -> LocalCovariance | None:
     if node is None:
         return None
-    arrays = {name: group.get(reference) for name, reference in node.items()}
-    row, neighbours = arrays["row"], arrays["neighbours"]
-    xyz = places.geometry.lift(places.points)[np.argsort(row)]
-    regressions = arrays["weights"], arrays["variances"]
-    graph = LearnedGraph(places.geometry, xyz, neighbours, row, *regressions)
-    others = arrays["noise"], arrays["coefficients"], arrays["root"], arrays["learned"] > 0
-    return LocalCovariance(graph, *others)
+    row, *arrays = (group.get(node[x]) for x in ("row", "neighbours", "weights", "variances"))
+    lifted = places.geometry.lift(places.points)[np.argsort(row)]
+    graph = LearnedGraph(places.geometry, lifted, arrays[0], row, *arrays[1:])
+    return LocalCovariance(graph, node.get("volatility", 0.0))

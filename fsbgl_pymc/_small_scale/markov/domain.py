@@ -71,8 +71,9 @@ class Markov:
     def graph_over(self, sites: Sites) -> tuple[Graph, Ints]:
         """The graph on the training places and the sites, and the row of each site."""
         index = _among(sites, self.reference)
-        others, count = sites.points[index < 0], len(self.reference)
-        index[index < 0] = count + np.arange(len(others))
+        new = (index < 0) & ~sites.empty
+        others, count = sites.points[new], len(self.reference)
+        index[new] = count + np.arange(len(others))
         points = np.vstack([self.reference, others])
         graph = self._graphs.get(
             others.tobytes(), lambda: Graph.of(sites.geometry, points, self.neighbours, count)
@@ -128,7 +129,8 @@ class MarkovDomain:
             latent = self._alone.remainder(kernel, np.empty(0))
             return lambda normals: (latent.root(normals(len(self._points))), normals(0))
         graph, rows, targets = self._structure
-        nugget = nugget_by_row(graph, rows, nugget)
+        kept = ~self._sites.empty | np.zeros(len(rows), bool)
+        nugget = nugget_by_row(graph, rows[kept], nugget[kept] if nugget.ndim else nugget)
         field, weights = graph.regressions(kernel, nugget), targets.regress(kernel, nugget)[0]
         return VecchiaSampler(field, rows, targets.near, weights, targets.remainder(kernel, nugget))
 

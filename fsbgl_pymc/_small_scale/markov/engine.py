@@ -12,7 +12,7 @@ from ..._types import Floats, Ints
 from ..kernel import Kernel
 from . import blocks, products
 from .graph import Graph, Regressions
-from .unobserved import Conditional, Unobserved
+from .unobserved import HiddenPlaces, Unobserved
 
 _KEPT_PLACES = 500_000
 """The structures of so many patterns of gaps are kept as, times the places, make this."""
@@ -78,7 +78,7 @@ class VecchiaFactor:
     kernel: Kernel
     nugget: Floats
     field: Regressions
-    hidden: Conditional | None
+    hidden: HiddenPlaces | None
 
     @property
     def logdet(self) -> float:

@@ -75,6 +75,8 @@ class Targets:
     def remainder(self, kernel: Kernel, nugget: Floats) -> Regressions:
         """The law of e."""
         neighbours, graph = self._chain
+        if not self.size:
+            return Regressions(graph, np.empty(neighbours.shape), np.empty(0))
         for jitter in _JITTERS:
             try:
                 weights, variances = self._regress(kernel, nugget, neighbours, jitter)

@@ -29,9 +29,9 @@ class Unobserved:
         self.counts = [part.nnz for part in parts]
         self.gram = Gram(stack_rows(*parts), graph.xyz[rows])
 
-    def given(self, field: Regressions) -> "Conditional":
+    def given(self, field: Regressions) -> "HiddenPlaces":
         data = np.append(field.entries[self.in_blocks], np.zeros(self.counts[1]))
-        return Conditional(self, field, data, self.gram.factor(data))
+        return HiddenPlaces(self, field, data, self.gram.factor(data))
 
 
 def stack_rows(top: sparse.csr_array, bottom: sparse.csr_array) -> sparse.csr_array:
@@ -42,7 +42,7 @@ def stack_rows(top: sparse.csr_array, bottom: sparse.csr_array) -> sparse.csr_ar
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class HiddenPlaces:
     """The law of the unobserved places given the others. Its covariance is S = P_uu^-1."""
 
     structure: Unobserved

@@ -1,0 +1,44 @@
+"""The stages see the replicates in order of time, so that their held-out blocks are periods."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data import Fields, Replicates
+from .._data.pairing import is_dated
+from .._data.times import labels
+from .._prediction.timing import take_replicates
+from .._types import Ints
+from .record import FitResult
+
+
+def in_time_order(fields: Fields, time: str | None) -> tuple[Fields, Ints]:
+    """The fields sorted along each dimension of time, and the row that each came from."""
+    replicates, orders = fields.replicates, {}
+    for dim in replicates.dims:
+        if dim not in replicates.stacked and (index := labels(dim, replicates.coords)) is not None:
+            timed = is_dated(index) or (dim in (time, "time") and index.dtype.kind in "iufm")
+            if timed and index.is_unique and not index.is_monotonic_increasing:
+                orders[dim] = index.argsort()
+    if not orders:
+        return fields, np.arange(replicates.count)
+    replicates, rows = take_replicates(replicates, orders)
+    return replace(fields, values=fields.values[rows], replicates=replicates), rows
+
+
+def as_given(record: FitResult, rows: Ints, replicates: Replicates) -> FitResult:
+    """With its fields in the user's order again."""
+    if record.fields.replicates is replicates:
+        return record
+    back = np.argsort(rows)
+
+    def restored(fields: Fields) -> Fields:
+        return replace(fields, values=fields.values[back], replicates=replicates)
+
+    if (found := record.predictors) is not None:
+        found = replace(found, fields=restored(found.fields), held_out=found.held_out[back])
+    if (transformed := record.transformed) is not None:
+        transformed = replace(transformed, fields=restored(transformed.fields))
+    return replace(
+        record, fields=restored(record.fields), predictors=found, transformed=transformed
+    )

@@ -1,0 +1,154 @@
+"""The kinds of mean: given, empirical, and a regression. The first two may have a cycle."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from .._aliases import MapLike
+from .._data import Fields, Places
+from .._maps.maps import Constant, Design, Map, Regression, field_map
+from .._types import Floats
+from .cycles import (
+    Climatology,
+    Cycle,
+    Harmonics,
+    Seasonal,
+    climatology,
+    coverage_notes,
+    fit_seasonal,
+)
+from .values import MeanValues
+
+MeanLike = Literal["empirical", "constant"] | MapLike | Regression | Seasonal
+
+
+@dataclass(frozen=True, eq=False)
+class GivenMean:
+    map: Map
+    cycle: Cycle | None = None
+
+    def at(self, places: Places, observed: bool = True) -> MeanValues:
+        climatology = (
+            ()
+            if self.cycle is None
+            else (Climatology(self.cycle, places.points[:, :2], places.geometry),)
+        )
+        return MeanValues(self.map(places), varying=climatology)
+
+    def describe(self) -> str:
+        if self.cycle is not None:
+            return self.cycle.design.describe()
+        return f"{self.map.value:g}" if isinstance(self.map, Constant) else "a given map"
+
+
+@dataclass(frozen=True, eq=False)
+class EmpiricalMean:
+    """Each training place's average over the replicates; NaN where it has no data."""
+
+    values: Floats
+    count: float
+    """The usual number of values in an average; with a cycle, for each coefficient."""
+    cycle: Cycle | None = None
+
+    def describe(self) -> str:
+        if self.cycle is not None:
+            return f"a level with {self.cycle.design.describe()}, at each place"
+        return "empirical"
+
+    def design(self, fields: Fields) -> Floats:
+        """(N, p): 1, and any functions of the date."""
+        dates = [self.cycle.design(fields.replicates, "the fields")] if self.cycle else []
+        return np.column_stack([np.ones(len(fields.values)), *dates])
+
+    def sampling_covariance(self, fields: Fields) -> Floats:
+        """(X'X)^-1 for independent fields, averaged over the places and their gaps."""
+        if self.cycle is None:
+            return np.array([[1 / self.count]])
+        design, seen = self.design(fields), ~np.isnan(fields.values[:, ~np.isnan(self.values)])
+        grams = seen.T @ (design[:, :, None] * design[:, None]).reshape(len(design), -1)
+        return np.linalg.inv(grams.reshape(-1, *2 * design.shape[1:])).mean(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionMean:
+    design: Design
+    coefficients: Floats
+    covariance: Floats
+    cycle = None
+
+    def at(self, places: Places, observed: bool = True) -> MeanValues:
+        design = self.design(places)
+        loadings = design @ np.linalg.cholesky(self.covariance)
+        return MeanValues(design @ self.coefficients, loadings.T)
+
+    def describe(self) -> str:
+        count = len(self.design.covariates)
+        subject = f"a regression on {count} covariate{'s' * (count > 1)}" if count else "a constant"
+        return f"{subject}, by generalised least squares"
+
+    def natural(self) -> tuple[Floats, Floats]:
+        """The intercept and slopes for the covariates as they were given, and their covariance."""
+        change = np.diag(np.append(1.0, 1 / self.design.spread))
+        change[0, 1:] = -self.design.centre / self.design.spread
+        return change @ self.coefficients, change @ self.covariance @ change.T
+
+
+MeanEstimate = GivenMean | EmpiricalMean | RegressionMean
+
+
+def first_mean(
+    spec: MeanLike, fields: Fields, time: str | None = None
+) -> tuple[MeanEstimate, list[str]]:
+    """The mean before any covariance is known, and anything that the user should be told."""
+    places, values, notes = fields.places, fields.values, list[str]()
+    if isinstance(spec, Seasonal):
+        level, cycle, count = fit_seasonal(spec, fields, time)
+        assert isinstance(cycle.design, Harmonics)
+        return EmpiricalMean(level, count, cycle), coverage_notes(cycle.design, fields.replicates)
+    if (by_date := climatology(spec, fields, time)) is not None:
+        return GivenMean(Constant(0.0), by_date), notes
+    counts = (~np.isnan(values)).sum(axis=0)
+    seen = counts > 0
+    average = np.nansum(values, axis=0) / np.where(seen, counts, np.nan)
+    if isinstance(spec, str) and spec == "empirical":
+        if np.median(counts[seen]) >= 2:
+            return EmpiricalMean(average, float(1 / np.mean(1 / counts[counts > 1]))), notes
+        spec = "constant"
+        notes.append("One replicate has no empirical mean, so a constant mean was estimated.")
+    if isinstance(spec, str) and spec == "constant":
+        spec = Regression()
+    if isinstance(spec, str) and spec not in places.coords:
+        raise ValueError(
+            f"`mean` must be 'empirical', 'constant', a number, a field, a Regression or a "
+            f"Seasonal, not {spec!r}."
+        )
+    if not isinstance(spec, Regression):
+        return GivenMean(field_map(spec, fields, "the mean")), notes
+    own = [x for x in spec.covariates if isinstance(x, str)]
+    terrain = [one.name for one in places.terrain if one.name not in own]
+    design = Design.of(Regression(*spec.covariates, *terrain), places, seen)
+    coefficients = np.linalg.lstsq(design(places)[seen], average[seen], rcond=None)[0]
+    return RegressionMean(design, coefficients, np.zeros((len(coefficients),) * 2)), notes
+
+
+def departures(mean: MeanEstimate, fields: Fields) -> Floats:
+    """The training fields less their mean."""
+    if isinstance(mean, RegressionMean):
+        return fields.values - mean.design(fields.places) @ mean.coefficients
+    values = fields.values if mean.cycle is None else fields.values - mean.cycle.in_training(fields)
+    return values - (mean.map(fields.places) if isinstance(mean, GivenMean) else mean.values)
+
+
+def anomalies(mean: MeanEstimate, fields: Fields) -> tuple[Floats, float]:
+    """The fields less their mean, and how much each of them counts.
+
+    An empirical mean uses up a replicate. The anomalies are stretched back to the fields'
+    variance and each counts (N - 1) / N, which without gaps is the restricted likelihood.
+    """
+    if not isinstance(mean, EmpiricalMean):
+        return departures(mean, fields), 1.0
+    counts = (~np.isnan(fields.values)).sum(axis=0)
+    spent = 1 if mean.cycle is None else 1 + len(mean.cycle.maps)
+    stretch = np.sqrt(counts / np.where(counts > spent, counts - spent, np.nan))
+    return departures(mean, fields) * stretch, 1 - 1 / mean.count

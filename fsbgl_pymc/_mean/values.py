@@ -1,0 +1,53 @@
+"""A mean at some places, as a function of what is known of each field."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._types import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """What the mean of N fields depends on."""
+
+    dates: Floats | None = None
+    """(N, p): a cycle's functions of the date."""
+    regression: Floats | None = None
+    """(N, n): the regression on predictors at the training places. NaN if they are missing."""
+
+    def take(self, rows: Ints | slice) -> "Inputs":
+        return Inputs(*(None if x is None else x[rows] for x in (self.dates, self.regression)))
+
+
+Varying = Callable[[Inputs], Floats]
+"""From the inputs of N fields to (N, places) values. It pickles."""
+
+
+@dataclass(frozen=True, eq=False)
+class MeanValues:
+    """One term at n places, or a sum of terms."""
+
+    level: Floats = field(default_factory=lambda: np.array(0.0))
+    """What needs no inputs. A user's PyMC model may give it a row for each field."""
+    loadings: Floats | None = None
+    """(p, n): what one standard error in each direction of a regression adds."""
+    varying: tuple[Varying, ...] = ()
+
+    def __add__(self, other: "MeanValues") -> "MeanValues":
+        loadings = [x for x in (self.loadings, other.loadings) if x is not None]
+        return MeanValues(
+            self.level + other.level,
+            np.vstack(loadings) if loadings else None,
+            self.varying + other.varying,
+        )
+
+    @property
+    def by_field(self) -> bool:
+        return self.level.ndim == 2 and len(self.level) > 1
+
+    def __call__(self, inputs: Inputs, rows: Ints | slice = slice(None)) -> Floats:
+        """That of some of the fields. It broadcasts to (fields, n)."""
+        level = self.level[rows] if self.by_field else self.level
+        return sum((term(inputs.take(rows)) for term in self.varying), level)

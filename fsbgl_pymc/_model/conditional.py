@@ -1,0 +1,236 @@
+"""A model given some fields. Every result is read from here, so all are of one law.
+
+The family takes the given values to the latent scale, and completes any that are censored. For
+each posterior draw, the mean is then taken off, the process is conditioned on what is left, and
+the mean and its error are put back at the targets. The draws' results are mixed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.special
+
+from .. import _memory
+from .._mean.values import Inputs, MeanValues
+from .._recent import Recent
+from .._types import Floats, Ints
+from .families import Forecast
+from .joint import Component, JointLaw, Observations
+from .predictive import Gaussian, Predictive
+from .process import Timing
+from .process.contract import Anomalies, Lasting
+from .process.independent import BATCH_VALUES
+from .process.queries import POINTS, Query
+
+_RUN_VALUES = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    law: JointLaw
+    latent: Floats
+    """(S, N, n): the given values on the latent scale, with S draws of any that are censored."""
+    inputs: Inputs
+    timing: Timing | None
+    keys: Ints
+    """A name for each of the N fields, for its stream of random numbers."""
+    _site_means: Recent[Floats] = field(default_factory=lambda: Recent(1), init=False)
+    _target_means: Recent[Floats] = field(default_factory=lambda: Recent(1), init=False)
+
+    @classmethod
+    def of(cls, law: JointLaw, data: Observations) -> "Conditional":
+        latent = law.family.to_latent(data.values)
+        if (regression := data.inputs.regression) is not None:  # a field may have no predictors
+            latent = np.where(np.isnan(regression).all(axis=1, keepdims=True), np.nan, latent)
+        keys = np.arange(len(latent)) if data.keys is None else data.keys
+        bounded = cls(law, latent[None], data.inputs, data.timing, keys)
+        if not (sides := law.family.sides(data.values)).any():
+            return bounded
+        anomalies, in_series = bounded.anomalies(law.middle)[0], data.timing is not None
+        drawn = law.family.complete(law.middle.law, data.values, anomalies, in_series)
+        return replace(bounded, latent=np.where(sides, drawn + (latent - anomalies), latent))
+
+    @property
+    def _wanted(self) -> Ints | slice:
+        return slice(None) if self.timing is None else self.timing.wanted
+
+    @cached_property
+    def components(self) -> tuple[Component, ...]:
+        middle = self.law.middle
+        costly = self.timing is not None and middle.law.is_costly(np.isnan(self.latent[0]))
+        return (middle,) if costly else self.law.components
+
+    def runs(self, copies: int = 1) -> Iterator["Conditional"]:
+        """Independent fields in runs, so that so many copies of their results fit in memory."""
+        completions, count, _ = self.latent.shape
+        step = max(1, _RUN_VALUES // (max(copies, completions) * len(self.law.known)))
+        whole = max(copies, completions) == 1 or self.law.middle.at_targets.by_field
+        if whole or self.timing is not None:
+            yield self
+            return
+        for rows in np.split(np.arange(count), range(step, count, step)):
+            latent, inputs = self.latent[:, rows], self.inputs.take(rows)
+            yield Conditional(self.law, latent, inputs, None, self.keys[rows])
+
+    @cached_property
+    def _leverage(self) -> Floats:
+        root, dates = self.law.sampling_root, self.inputs.dates
+        level = np.tile(root[0], (self.latent.shape[1], 1))
+        return level if dates is None or len(root) == 1 else level + dates @ root[1:]
+
+    def _site_mean(self, component: Component) -> Floats:
+        mean, count = component.at_sites or component.at_targets, self.latent.shape[1]
+        if mean.by_field and len(mean.level) != count:
+            kept = ~np.isnan(self.latent[0]).all(axis=1)  # the others are only times to predict at
+            if self.timing is None or len(mean.level) != kept.sum():
+                raise ValueError(
+                    f"The model's mean has a row for each of {len(mean.level)} replicates, and "
+                    f"`given` has {count}. Use a mean that all replicates share."
+                )
+            mean = replace(mean, level=mean.level[(np.cumsum(kept) - 1).clip(min=0)])
+        if component.at_sites is not None:
+            return mean(self.inputs)
+        return self.law.sites.observe(mean(self.inputs) * np.ones(len(self.law.known)))
+
+    def anomalies(self, component: Component) -> Floats:
+        """(S, N, n): the latent values less their mean."""
+        key = component.at_sites or component.at_targets
+        mean = self._site_means.get(key, lambda: self._site_mean(component))
+        unknown = (~self.law.known_sites | np.isnan(mean)) & ~np.isnan(self.latent[0])
+        if count := np.count_nonzero(unknown.any(axis=0)):
+            raise ValueError(
+                f"The mean, the scale or the errors are missing at {count:,} places where `given` "
+                "has data. Fill them in, or mask the data there."
+            )
+        return self.latent - mean
+
+    def target_mean(self, component: Component) -> Floats:
+        """(W or 1, m), and NaN where there is no prediction."""
+
+        def build(mean: MeanValues = component.at_targets) -> Floats:
+            if mean.by_field and len(mean.level) != self.latent.shape[1]:
+                raise ValueError(
+                    f"The model's mean has a row for each of {len(mean.level)} fields, and so none "
+                    "for other times. Subtract it from the fields, and add it to the result."
+                )
+            return np.atleast_2d(np.where(self.law.known, mean(self.inputs, self._wanted), np.nan))
+
+        return self._target_means.get(component.at_targets, build)
+
+    def _given(
+        self, component: Component, query: Query, completions: Ints | slice = slice(None)
+    ) -> tuple[Anomalies, Floats, Floats]:
+        """The process given the values that it takes; those values; and what to add to results."""
+        values, guard = self.anomalies(component)[completions], self.law.guard
+        offset = query.of(self.target_mean(component))
+        if guard is not None and np.nan_to_num(excess := guard.excess(values)).any():
+            guarded = guard.law.condition(excess, self._leverage, self.timing)
+            values, offset = values - excess, offset + guarded.predict(excess, query)
+        return component.law.condition(values, self._leverage, self.timing), values, offset
+
+    def _regression_errors(self, component: Component, given: Anomalies, query: Query) -> Floats:
+        """(p, W or 1, k): what kriging misses of each standard error of the mean's coefficients."""
+        if (loadings := component.at_targets.loadings) is None:
+            return np.empty((0, 1, query.size(len(self.law.known))))
+        loadings, own = np.nan_to_num(loadings), component.at_sites
+        if own is None or own.loadings is None:
+            at_sites = self.law.sites.observe(loadings) if own is None else loadings[:, :0]
+        else:
+            at_sites = np.nan_to_num(own.loadings)
+        return query.of(loadings)[:, None] - given.predict(at_sites[:, None], query)
+
+    def _gaussians(self, query: Query) -> Iterator[Gaussian]:
+        """Each component's, with a mean for each completion that falls to it."""
+        completions, count, _ = self.latent.shape
+        components, of_terms = self.components, np.array(0.0)
+        components = components if completions == 1 else components[:completions]
+        for error in self.law.errors:
+            squares = (error.regressors(self.inputs, count)[self._wanted] ** 2).sum(axis=1)
+            squares = squares[:1] if (squares == squares[0]).all() else squares
+            of_terms = of_terms + squares[:, None] * error.variance(query)
+        for position, component in enumerate(components):
+            own = slice(position % completions, None, len(components))
+            given, _, offset = self._given(component, query, own)
+            found, missed = given.moments(query), self._regression_errors(component, given, query)
+            del given  # so that one draw's factor is held at a time
+            found.mean[:] += offset
+            yield replace(found, mean_error=of_terms + (missed**2).sum(axis=0))
+
+    def predictive(self, query: Query = POINTS) -> Predictive:
+        """The law of some linear functions of the latent field."""
+        if len(self.latent) > 1:
+            return Predictive.pooled(self._gaussians(query))
+        each = (replace(x, mean=x.mean[0]) for x in self._gaussians(query))
+        return Predictive(each, len(self.components))
+
+    def forecast(self) -> Forecast:
+        """The law of the field at each target, in its own units."""
+        return self.law.family.forecast(self.predictive())
+
+    def means(self, component: Component, query: Query = POINTS) -> Floats:
+        """(W, k): one component's latent means, which are quicker to find without variances."""
+        given, values, offset = self._given(component, query)
+        return (given.predict(values, query) + offset).mean(axis=0)
+
+    def draws(self, count: int, latent: bool, seed: int) -> Floats:
+        """(count, W, m), in the field's own units. Draw d takes the components in turn.
+
+        Each of the N fields has a stream of random numbers, and the errors of the mean have one
+        more. So a field's draws do not depend on which others are drawn.
+        """
+        completions, fields, sites = self.latent.shape
+        keys, size = self.keys, len(self.law.known)
+        wanted = len(keys[self._wanted])
+        _memory.require(
+            8.0 * (3 * count * wanted + 8 * fields) * size,
+            f"Simulating {count:,} draws of {wanted:,} fields at {size:,} places",
+            "Ask for fewer draws or fields at a time, or chunk `given` with Dask.",
+        )
+        rngs, rng = (
+            [np.random.default_rng([seed, k]) for k in keys],
+            np.random.default_rng([seed, 0, 1]),
+        )
+        shuffled = self
+        if completions > 1:  # fields with equal values have equal completions
+            orders = [own.permutation(self.latent[:, row]) for row, own in enumerate(rngs)]
+            shuffled = replace(self, latent=np.stack(orders, axis=1))
+        regressors = [error.regressors(self.inputs, fields) for error in self.law.errors]
+        maps = 1 + self._leverage.shape[1] + sum(x.shape[1] for x in regressors)
+        out, step = np.empty((count, wanted, size)), max(1, BATCH_VALUES // (maps * (size + sites)))
+        for position, component in enumerate(self.components[:count]):
+            own = np.arange(position, count, len(self.components))
+            needed, turns = np.unique(own % completions, return_inverse=True)
+            given, values, offset = shuffled._given(component, POINTS, needed)
+            means = given.predict(values, POINTS) + offset
+            missed = self._regression_errors(component, given, POINTS)
+            for batch in (slice(start, start + step) for start in range(0, len(own), step)):
+                drawn, number = means[turns[batch]], len(own[batch])
+                lasting = Lasting.of_sampling(self._leverage, given.simulate, number, rng)
+                for error, each in zip(self.law.errors, regressors, strict=True):
+                    seen, rest = error.draw(number, each.shape[1], rng)
+                    lasting.append(Lasting(each, seen))
+                    drawn += each[self._wanted] @ rest
+                if len(missed):
+                    drawn += np.tensordot(rng.standard_normal((number, len(missed))), missed, 1)
+                out[own[batch]] = drawn + given.errors(turns[batch], latent, rngs, lasting)
+        return self.law.family.to_field(out)
+
+    def _in_place(self, component: Component) -> Anomalies:
+        return component.law.condition(self.anomalies(component)[-1:], self._leverage, self.timing)
+
+    def leave_one_out(self, training: bool = False) -> tuple[Floats, Floats]:
+        """The middle component's errors and their sds, (N, n) each.
+
+        About an estimated mean, a new field has 1 + h times the variance, where h is its leverage.
+        One of the `training` fields has 1 - h times.
+        """
+        errors, sds = self._in_place(self.law.middle).leave_one_out()
+        leverage = (self._leverage**2).sum(axis=1, keepdims=True) * training
+        return errors, sds * np.sqrt((1 - leverage.clip(max=0.9)) / (1 + leverage))
+
+    def log_density(self) -> Floats:
+        """That of each latent field given the earlier ones, under the mixture of the draws."""
+        each = [self._in_place(component).log_density() for component in self.law.components]
+        return scipy.special.logsumexp(each, axis=0) - np.log(len(each))

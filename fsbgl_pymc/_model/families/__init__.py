@@ -1,0 +1,6 @@
+"""How the data arise from the latent field: as it is, or as a power of it that may be censored."""
+
+from .censored import CensoredFamily
+from .contract import Family, Forecast, GaussianFamily
+
+__all__ = ["CensoredFamily", "Family", "Forecast", "GaussianFamily"]

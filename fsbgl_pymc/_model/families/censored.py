@@ -1,0 +1,147 @@
+"""A field that is a power of the latent one, and is censored at its bounds: a Tobit model.
+
+Censored values are drawn many times from their law given the rest of their field. Kriging is
+linear in them, so each completion costs one more solve with the same factor.
+"""
+
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ... import _memory
+from ..._algebra.censoring import CensoredChain
+from ..._algebra.precision import MarginalPrecision
+from ..._maps.transform import Link
+from ..._threads import spread
+from ..._types import Floats, Ints
+from .. import mixture
+from ..predictive import Predictive
+from ..process.contract import Law
+from . import integrals
+
+COMPLETIONS, _FEW_COMPLETIONS = 64, 16
+"""Each completion of a series is solved along time, so a series takes fewer."""
+_BURN_IN, _THINNING = 300, 40
+_MOST_INTEGRATED = 500
+"""So many gaps in a field are integrated out of its chain. With more, the chain draws them too."""
+_FLOPS = 2000.0
+"""For each Gaussian's integral."""
+
+
+@dataclass(frozen=True)
+class CensoredFamily:
+    link: Link
+    linear = False
+
+    def to_latent(self, values: Floats) -> Floats:
+        if (fault := self.link.fault(values)) is not None:
+            raise ValueError(f"In `given`, the value {values[fault[0]]:.6g} {fault[1]}")
+        return self.link.to_latent(values)
+
+    def to_field(self, latent: Floats) -> Floats:
+        return self.link.to_field(latent)
+
+    def log_jacobian(self, values: Floats) -> Floats:
+        if censored := np.count_nonzero(self.sides(values)):
+            raise ValueError(
+                f"{censored:,} of these values are censored. At a bound a field has a probability, "
+                "which cannot be compared with another fit's density. Compare by CRPS: fit.score, "
+                "or fs.compare(fits, truth, given)."
+            )
+        return np.nansum(self.link.log_slope(values), axis=1)
+
+    def sides(self, values: Floats) -> Ints:
+        return self.link.sides(values)
+
+    def complete(self, law: Law, values: Floats, anomalies: Floats, few: bool) -> Floats:
+        """By Langevin dynamics, with a Gibbs step for the variance of a Student t field."""
+        sides = self.sides(values) * ~np.isnan(anomalies)
+        if not len(rows := np.flatnonzero(sides.any(axis=1))):
+            return anomalies[None]
+        count = _FEW_COMPLETIONS if few else COMPLETIONS
+        _memory.require(
+            8.0 * 2 * count * values.size,
+            f"Drawing the censored values of {len(values):,} fields",
+            "Take fewer fields at a time, or chunk `given` with Dask.",
+        )
+        kriging = law.spatial.kriging(np.isnan(anomalies[rows]).all(axis=0, keepdims=True))
+        block, inflation = np.ix_(rows, kriging.used), law.spatial.layout.doubt.inflation
+        own, sides, seeds = anomalies[block], sides[block], _seeds(values[rows])
+        gaps = np.isnan(own) & (np.isnan(own).sum(axis=1, keepdims=True) <= _MOST_INTEGRATED)
+        precision = MarginalPrecision(kriging.precision(), gaps)
+        start = np.nan_to_num(own) + sides * precision.diagonal**-0.5
+        chain = CensoredChain(precision, own, sides, seeds, start)
+        burn_in, factors = -(-_BURN_IN // _THINNING), np.full(len(rows), inflation)
+        thin, degrees = COMPLETIONS // count, law.degrees + (~gaps).sum(axis=1)
+        if volatile := law.degrees < np.inf:
+            each = zip(map(np.random.default_rng, seeds), degrees, strict=True)
+            chi_squares = np.array([rng.chisquare(d, burn_in + COMPLETIONS) for rng, d in each]).T
+        drawn = np.repeat(anomalies[None], count, axis=0)
+        for step in range(-burn_in, COMPLETIONS):
+            state = chain.advance(_THINNING, factors)
+            if volatile:
+                factors = ((law.degrees - 2) * inflation + chain.squares()) / chi_squares[step]
+            if step >= 0 and step % thin == 0:
+                drawn[step // thin][block] = np.where(sides, state, own)
+        return drawn
+
+    def forecast(self, latent: Predictive) -> "TransformedForecast":
+        return TransformedForecast(latent, self.link)
+
+
+def _seeds(values: Floats) -> Ints:
+    """From the order of each field's values, which no unit, gap or other field changes."""
+    orders = (np.argsort(row[~np.isnan(row)], kind="stable") for row in values)
+    return np.array([zlib.crc32(order.astype(np.int64).tobytes()) for order in orders], np.int64)
+
+
+class TransformedForecast:
+    def __init__(self, latent: Predictive, link: Link) -> None:
+        self._latent, self._link = latent, link
+        self._numbers = np.array([link.power, *link.latent_bounds])
+
+    @cached_property
+    def _gaussians(self) -> tuple[Floats, Floats, Floats]:
+        """The latent means, sds and sds without noise, each (N, m, K)."""
+        parts = *self._latent.members, self._latent.latent_sds()
+        means, sds, smooth = (np.moveaxis(x, 0, -1).copy() for x in parts)
+        return means, sds, smooth
+
+    def _moments(self, sds: Floats) -> Floats:
+        count, out = sds.shape[-1], np.empty((2, sds[..., 0].size))
+        columns = self._gaussians[0].reshape(-1, count), sds.reshape(-1, count)
+        spread(integrals.moments, out.shape[1], _FLOPS * sds.size, *columns, self._numbers, out)
+        out[0] = out[0].clip(self._link.lower, self._link.upper)
+        return out.reshape(2, *sds.shape[:-1])
+
+    def moments(self) -> dict[str, Floats]:
+        (mean, variance), (_, smooth) = map(self._moments, self._gaussians[1:])
+        return {"mean": mean, "sd": np.sqrt(variance), "latent_sd": np.sqrt(smooth)}
+
+    def quantile(self, level: float) -> Floats:
+        return self._link.to_field(self._latent.quantile(level))
+
+    def exceedance(self, threshold: float) -> Floats:
+        link = self._link
+        latent = float(link.to_latent(np.array(threshold)))
+        if threshold < link.lower or threshold >= link.upper or latent == -np.inf:
+            return 0 * self._gaussians[0][..., 0] + (threshold < link.upper)
+        return self._latent.exceedance(latent)
+
+    def against(self, truth: Floats) -> dict[str, Floats]:
+        """At a bound the PIT is drawn evenly from the probability that lies there."""
+        (means, sds, _), latent = self._gaussians, self._link.to_latent(truth)
+        crps, count = np.empty(truth.size), means.shape[-1]
+        columns = latent.ravel(), means.reshape(-1, count), sds.reshape(-1, count)
+        spread(integrals.crps, truth.size, _FLOPS * sds.size, *columns, self._numbers, crps)
+        below = mixture.cdf(latent, np.moveaxis(means, -1, 0), np.moveaxis(sds, -1, 0))
+        sides, share = self._link.sides(truth), np.random.default_rng(0).random(truth.shape)
+        return {
+            "crps": crps.reshape(truth.shape),
+            "squared_error": (self._moments(sds)[0] - truth) ** 2,
+            "pit": np.select(
+                [sides < 0, sides > 0], [share * below, 1 - share * (1 - below)], below
+            ),
+        }

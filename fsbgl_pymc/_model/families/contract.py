@@ -1,0 +1,67 @@
+"""What the model asks of a family, and the family that has nothing to do."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..._types import Floats, Ints
+from ..predictive import Predictive
+from ..process.contract import Law
+
+
+class Forecast(Protocol):
+    """The law of the field at each of (W, m) targets, in its own units."""
+
+    def moments(self) -> dict[str, Floats]:
+        """The "mean", the "sd" and the "latent_sd"."""
+
+    def quantile(self, level: float) -> Floats: ...
+
+    def exceedance(self, threshold: float) -> Floats: ...
+
+    def against(self, truth: Floats) -> dict[str, Floats]:
+        """The "crps", the "squared_error" and the "pit" of each true value."""
+
+
+class Family(Protocol):
+    @property
+    def linear(self) -> bool:
+        """Whether a sum of the data is that sum of the latent field."""
+
+    def to_latent(self, values: Floats) -> Floats:
+        """A censored value becomes its bound."""
+
+    def to_field(self, latent: Floats) -> Floats: ...
+
+    def log_jacobian(self, values: Floats) -> Floats:
+        """For each of (N, n) fields: its log density, less that of its latent field."""
+
+    def complete(self, law: Law, values: Floats, anomalies: Floats, few: bool) -> Floats:
+        """(S, N, n) anomalies, with draws in place of those whose `values` are censored."""
+
+    def sides(self, values: Floats) -> Ints:
+        """-1 for a value that is censored below, 1 for one censored above, and else 0."""
+
+    def forecast(self, latent: Predictive) -> Forecast: ...
+
+
+class GaussianFamily:
+    linear = True
+
+    def to_latent(self, values: Floats) -> Floats:
+        return values
+
+    def to_field(self, latent: Floats) -> Floats:
+        return latent
+
+    def log_jacobian(self, values: Floats) -> Floats:
+        return np.zeros(len(values))
+
+    def complete(self, law: Law, values: Floats, anomalies: Floats, few: bool) -> Floats:
+        return anomalies[None]
+
+    def sides(self, values: Floats) -> Ints:
+        return np.zeros(values.shape, np.int8)
+
+    def forecast(self, latent: Predictive) -> Forecast:
+        return latent
