@@ -41,7 +41,9 @@ def latent_fields(
     link = Link.of(transform, 0.5 if isinstance(transform.power, str) else float(transform.power))
     _check(fields, link, options, estimated)
     if not estimated:
-        return _stochastic_em(fields, link, options, predictors, False)[0], Transformed(link, fields)
+        return _stochastic_em(fields, link, options, predictors, False)[0], Transformed(
+            link, fields
+        )
     # The latent scale moves with the power, by an amount that depends on the unit. So the rounds
     # run in the data's own unit, and at single precision, which hides how they were converted.
     unit = float(np.nanmean(fields.values))

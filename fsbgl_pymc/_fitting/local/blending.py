@@ -1,29 +1,36 @@
-"""Each place's regression on its neighbours, from the model's covariance and the replicates'.
+"""Each place's regression on its neighbours, from the parametric model and the replicates.
 
-For a place and its neighbours, let K be the model's covariance and S the sum of the replicates'
-outer products. The regression is that under nu K + S, an inverse-Wishart posterior mean in which
-the model counts for nu replicates. Held-out blocks of replicates choose nu for each level of the
-coarse-to-fine order, and give the residuals' variance.
+The model whitens a place's neighbours, nearest first, and gives the place's own residual. That
+residual is regressed on them by Bayesian ridge regression, so the model is the prior mean. The
+prior counts for nu replicates, and more for a farther neighbour, which the near ones screen.
+Several values of nu are averaged at each place, by how they predict held-out blocks of replicates.
+Their prior probabilities are estimated for each level of the coarse-to-fine order.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from ..._folds import blocks, shrunk_variances
 from ..._small_scale.markov.blocks import weights_of
 from ..._threads import side_by_side
 from ..._types import Bools, Floats, Ints
 
-PRIOR_COUNTS = np.array([0.3, 1, 3, 10, 30, 100, 300, 1000, 1e4])
-"""The values of nu that are tried, besides the model alone."""
+PRIOR_SAMPLE_SIZES = np.array([0.03, 0.1, 0.3, 1, 3, 10, 30])
+"""The values of nu for the nearest neighbour. The last choice, after these, is the model alone."""
+_SCREENING = 4.0
+"""The j-th neighbour's prior counts (1 + j / 4)^2 times as much. On held-out training fields of a
+global model that did better than a flat, a linear or an exponential rise."""
+_TEMPERING = 0.5
+"""The weight of a held-out log density, since residuals are neither Gaussian nor independent."""
+_JUDGES = 16
+"""So many neighbours tell how rough a replicate is around a place."""
 _COARSEST = 32
 """The first level has so many places, and each later one doubles the total."""
-_EXCEPTIONAL_GAIN = 12.0
-"""In held-out log density: what it takes for one place to be shrunk less than its level."""
 _TUNING_PLACES = 250
-_CHUNK_VALUES = 2**21
+_CHUNK_VALUES = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +46,7 @@ class Blend:
 @dataclass(frozen=True, eq=False)
 class Neighbourhoods:
     neighbours: Ints
-    """(n, m), padded with -1."""
+    """(n, m), nearest first, and padded with -1."""
     values: Floats
     """(n, N), with a draw from the model in each gap."""
     observed: Bools
@@ -51,90 +58,103 @@ class Neighbourhoods:
         step = max(8, _CHUNK_VALUES // size)
         return np.split(rows, range(step, len(rows), step))
 
-    def blocks(self, rows: Ints) -> tuple[Floats, Floats]:
-        """K, (k, m + 1, m + 1), and the values, (k, m + 1, N), with each place itself last."""
+    def whitened(self, rows: Ints) -> tuple[Floats, Floats]:
+        """L^-1, (k, m + 1, m + 1), and the values times that, with each place itself last."""
         members = np.column_stack([self.neighbours[rows], rows])
-        return self.covariance(members), self.values[members] * (members >= 0)[..., None]
+        covariance = self.covariance(members) * (1 + 1e-12 * np.eye(members.shape[1]))
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        return whitener, whitener @ (self.values[members] * (members >= 0)[..., None])
 
 
 def blend(places: Neighbourhoods, rank: Ints, learnable: Bools) -> Blend:
     """Places that are not `learnable` keep the model's regression."""
     n, count = places.values.shape
     levels = np.log2(np.maximum(2 * rank // _COARSEST, 1)).astype(int)
-    prior_counts = np.full(n, np.inf)
-    for level in np.unique(levels[learnable]):
-        rows = np.flatnonzero(learnable & (levels == level))
-        prior_counts[rows] = _choose(places, rows[:: len(rows) // _TUNING_PLACES + 1])
-
-    weights, modelled = np.empty(places.neighbours.shape), np.empty(n)
+    by_level = [np.flatnonzero(learnable & (levels == x)) for x in np.unique(levels[learnable])]
+    log_priors = np.zeros((len(PRIOR_SAMPLE_SIZES) + 1, n))
+    weights, variances = np.empty(places.neighbours.shape), np.empty(n)
     plain, held_out = np.empty((2, n, count))
 
     def regress(rows: Ints) -> None:
-        covariance, values = places.blocks(rows)
-        weights[rows] = weights_of(covariance)
-        modelled[rows] = _residuals(weights[rows], covariance[..., -1:])[:, 0]
-        plain[rows] = held_out[rows] = _residuals(weights[rows], values)
-        own = np.flatnonzero(learnable[rows])
-        rows, covariance, values = rows[own], covariance[own], values[own]
-        nu, held_out[rows] = _settle(covariance, values, places.observed[rows], prior_counts[rows])
-        weights[rows] = weights_of(covariance + values @ values.mT / nu[:, None, None])
+        whitener, white = places.whitened(rows)
+        own, change = learnable[rows], np.zeros(whitener.shape[:2])
+        plain[rows] = held_out[rows] = white[:, -1]
+        change[own, :-1], held_out[rows[own]] = _averaged(
+            *_ridges(white[own]), places.observed[rows[own]], log_priors[:, rows[own]]
+        )
+        sd = 1 / whitener[:, -1, -1:]
+        weights[rows] = sd * ((change[:, None] @ whitener)[:, 0] - whitener[:, -1])[:, :-1]
+        variances[rows] = sd[:, 0] ** 2
 
+    for rows in by_level:
+        log_priors[:, rows] = _log_priors(places, rows[:: len(rows) // _TUNING_PLACES + 1])[:, None]
     side_by_side(regress, places.runs(np.arange(n)), 1e9)
-    variances, gains = modelled.copy(), np.zeros(count)
-    standardised = np.full((n, count), np.nan)
-    for level in np.unique(levels[learnable]):
-        rows = np.flatnonzero(learnable & (levels == level))
-        seen = places.observed[rows]
-        squares = np.where(seen, held_out[rows] ** 2, np.nan) / modelled[rows, None]
+    gains, standardised = np.zeros(count), np.full((n, count), np.nan)
+    for rows in by_level:
+        squares = np.where(places.observed[rows], held_out[rows] ** 2, np.nan)
         factors, foretold = shrunk_variances(np.maximum(squares, 1e-8))
         variances[rows] *= factors
         standardised[rows] = np.sign(held_out[rows]) * np.sqrt(squares / foretold)
-        change = plain[rows] ** 2 / modelled[rows, None] - squares / foretold - np.log(foretold)
-        gains += np.nansum(change, axis=0) / 2
+        gains += np.nansum(plain[rows] ** 2 - squares / foretold - np.log(foretold), axis=0) / 2
     return Blend(weights, variances, gains, standardised)
 
 
-def _residuals(weights: Floats, values: Floats) -> Floats:
-    return values[:, -1] - (weights[:, None] @ values[:, :-1])[:, 0]
+def _ridges(white: Floats) -> tuple[Floats, Floats]:
+    """For each choice of nu: the (k, m) slopes, and the (k, N) residuals on held-out blocks.
+
+    A replicate that is rough around a place counts for less there, as under Student's t.
+    """
+    size, count = white.shape[1] - 1, white.shape[2]
+    roughness = np.sum(white[:, : min(size, _JUDGES)] ** 2, axis=1, keepdims=True)
+    weighted = white * 2 / (1 + roughness / (roughness.mean(axis=2, keepdims=True) + 1e-300))
+    parts = [slice(block[0], block[-1] + 1) for block in blocks(count)]
+    grams = [weighted[..., part] @ white[..., part].mT for part in parts]
+    total, screening = np.sum(grams, axis=0), (1 + np.arange(size + 1) / _SCREENING) ** 2
+
+    def slopes(gram: Floats) -> Floats:
+        diagonal, found = np.einsum("kii->ki", gram), np.zeros((len(gram), 1, size))
+        sums, each = diagonal.copy(), []
+        for nu in PRIOR_SAMPLE_SIZES:
+            diagonal[:] = sums + nu * screening
+            each.append(weights_of(gram)[:, None])
+        return np.hstack([*each, found])
+
+    residuals = [
+        white[:, -1:, part] - slopes(total - gram) @ white[:, :-1, part]
+        for part, gram in zip(parts, grams, strict=True)
+    ]
+    return slopes(total).swapaxes(0, 1), np.dstack(residuals).swapaxes(0, 1)
 
 
-def _held_out(covariance: Floats, values: Floats, counts: list[Floats]) -> Floats:
-    """(choices, k, N) residuals, each under what the other blocks of replicates teach."""
-    total, found = values @ values.mT, np.empty((len(counts), len(values), values.shape[2]))
-    for block in blocks(values.shape[2]):
-        own = values[..., block]
-        others = total - own @ own.mT
-        for choice, nu in enumerate(counts):
-            weights = weights_of(covariance + others / np.reshape(nu, (-1, 1, 1)))
-            found[choice][:, block] = _residuals(weights, own)
-    return found
+def _log_densities(squares: Floats, counts: Ints) -> Floats:
+    """Up to a constant, and tempered: that of so many residuals at their own best variance."""
+    return -_TEMPERING * counts * np.log(np.maximum(squares, 1e-300)) / 2
 
 
-def _log_densities(residuals: Floats, observed: Bools) -> Floats:
-    """Up to a constant, that of each row of residuals at its own best variance."""
-    squares = np.maximum(np.sum((residuals * observed) ** 2, axis=-1), 1e-300)
-    return -observed.sum(axis=-1) * np.log(squares) / 2
-
-
-def _choose(places: Neighbourhoods, rows: Ints) -> float:
-    """The best nu for these places together."""
-    choices = np.append(PRIOR_COUNTS, np.inf)
+def _log_priors(places: Neighbourhoods, rows: Ints) -> Floats:
+    """The share of these places that each nu suits: a mixture's weights, by EM."""
 
     def scores(run: Ints) -> Floats:
-        densities = _log_densities(
-            _held_out(*places.blocks(run), list(choices)), places.observed[run]
-        )
-        return densities.sum(axis=1)
+        seen, residuals = places.observed[run], _ridges(places.whitened(run)[1])[1]
+        return _log_densities(np.sum(seen * residuals**2, axis=2), seen.sum(axis=1))
 
-    return float(choices[np.argmax(np.sum(side_by_side(scores, places.runs(rows), 1e9), axis=0))])
+    densities = np.hstack(side_by_side(scores, places.runs(rows), 1e9))
+    logs = np.zeros(len(densities))
+    for _ in range(20):
+        # A tenth of a place is added to each, so that none is ruled out for the places not tried.
+        logs = np.log(softmax(densities + logs[:, None], axis=0).sum(axis=1) + 0.1)
+    return logs
 
 
-def _settle(
-    covariance: Floats, values: Floats, observed: Bools, usual: Floats
+def _averaged(
+    slopes: Floats, residuals: Floats, observed: Bools, log_priors: Floats
 ) -> tuple[Floats, Floats]:
-    """Each place's nu, which is its level's unless the place is odd, and its held-out residuals."""
-    weak = np.minimum(usual / 30, 10.0).clip(PRIOR_COUNTS[0])
-    residuals = _held_out(covariance, values, [usual, weak])
-    as_usual, as_odd = _log_densities(residuals, observed)
-    odd = as_odd - as_usual > _EXCEPTIONAL_GAIN
-    return np.where(odd, weak, usual), np.where(odd[:, None], residuals[1], residuals[0])
+    """Over the choices of nu. A block's residuals are averaged as the other blocks suggest."""
+    squares, counts = observed * residuals**2, observed.sum(axis=1)
+    total, held_out = squares.sum(axis=2), np.empty(observed.shape)
+    for block in blocks(observed.shape[1]):
+        others = total - squares[..., block].sum(axis=2), counts - observed[:, block].sum(axis=1)
+        shares = softmax(log_priors + _log_densities(*others), axis=0)
+        held_out[:, block] = np.einsum("ck,ckt->kt", shares, residuals[..., block])
+    shares = softmax(log_priors + _log_densities(total, counts), axis=0)
+    return np.einsum("ck,ckm->km", shares, slopes), held_out

@@ -186,7 +186,9 @@ class _Problem:
         starts, size = weights.shape[1] * np.arange(len(near) + 1), (len(near),) * 2
         smoother = sparse.csr_array((weights.ravel(), near[:, 1:].ravel(), starts), size).T
         around = (residuals @ smoother) / np.maximum(seen @ smoother, 1e-300)
-        share = (around * residuals).sum(axis=0) / np.maximum((around**2 * seen).sum(axis=0), 1e-300)
+        share = (around * residuals).sum(axis=0) / np.maximum(
+            (around**2 * seen).sum(axis=0), 1e-300
+        )
         rows = seen.any(axis=1, keepdims=True) & np.ones(len(near), bool)
         return replace(self, y=np.where(seen, self.y, fitted + share * around), seen=rows)
 
