@@ -3,22 +3,32 @@
 import glob
 import os
 from argparse import Namespace
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
 
 from .._data import open_fields
+from .._data.files.geotiff import stem
 from .._data.files.variables import variables_by_file
 from .inputs import select, table_options
 
 
-def split(entry: str) -> tuple[str, list[str]]:
-    """The path or pattern, and the names, of model.nc:tas,psl. A path may itself hold a colon."""
-    path, colon, names = entry.rpartition(":")
-    if colon and not _exists(entry) and _exists(path):
-        return path, names.split(",")
-    return entry, []
+def split(entry: str) -> tuple[str, list[str], str | None]:
+    """The path or pattern, its variables and its label: model.nc:tas,psl, or rain=*.tif.
+
+    A path may itself hold a colon or an equals sign.
+    """
+    if not _exists(entry):
+        path, colon, names = entry.rpartition(":")
+        if colon and _exists(path):
+            return path, names.split(","), None
+        label, equals, path = entry.partition("=")
+        if equals and _exists(path):
+            return path, [], label
+    return entry, [], None
 
 
 def _exists(pattern: str) -> bool:
@@ -30,13 +40,26 @@ def predictors(args: Namespace) -> list[xr.DataArray] | None:
     """Files that hold the same variable are joined along their replicates."""
     if not args.predictors:
         return None
-    files: dict[tuple[Hashable, bool], list[Path]] = {}
-    for path, names in map(split, args.predictors):
+    files: dict[tuple[Hashable, str | None, bool], list[Path]] = {}
+    for path, names, label in map(split, args.predictors):
         for file, found in variables_by_file(path).items():
             for name in names or found or [None]:
-                files.setdefault((name, found is None), []).append(file)
-    arrays = [
-        open_fields(paths, name, **(table_options(args) if table else {"missing": args.missing}))
-        for (name, table), paths in files.items()
-    ]
+                files.setdefault((name, label, found is None), []).append(file)
+    arrays = []
+    for (name, label, table), paths in files.items():
+        options = table_options(args) if table else {"missing": args.missing}
+        read = partial(open_fields, variable=name, **options)
+        arrays += [read(paths).rename(label)] if label else _products(paths, read)
     return [select(array, args) for array in arrays]
+
+
+def _products(paths: list[Path], read: Callable[[list[Path]], xr.DataArray]) -> list[xr.DataArray]:
+    """One array, unless files whose names differ in more than a number are not one series."""
+    families: dict[str, list[Path]] = {}
+    for path in paths:
+        families.setdefault(stem(path.stem), []).append(path)
+    if len(families) > 1:
+        with suppress(ValueError):  # They overlap in time, or lie on different grids.
+            if "band" not in (joined := read(paths)).dims:
+                return [joined]
+    return [read(family) for family in families.values()]

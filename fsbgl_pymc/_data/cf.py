@@ -75,11 +75,7 @@ def _describe_coordinates(coords: systems.Variables) -> set[Hashable]:
 
 def _projected_units(coords: systems.Variables) -> dict[str, str]:
     crs = systems.declared_system(coords)
-    if crs is None or not crs.is_projected:
-        return {}
-    axis = crs.axis_info[0]
-    known = {"metre": "m", "foot": "ft", "US survey foot": "US_survey_foot"}
-    return {"units": known.get(axis.unit_name, f"{axis.unit_conversion_factor} m")}
+    return {"units": systems.axis_unit(crs)} if crs is not None and crs.is_projected else {}
 
 
 def _describe_mapping(coords: systems.Variables, name: Hashable) -> None:

@@ -154,8 +154,7 @@ def _unit(places: Places) -> str | None:
         return units.stated(places.geometry.unit)
     if places.crs is None or not places.crs.is_projected:
         return None
-    name = places.crs.axis_info[0].unit_name
-    return "m" if name == "metre" else name
+    return systems.axis_unit(places.crs)
 
 
 def _has_raster_axes(places: Places) -> bool:

@@ -56,6 +56,8 @@ class Series:
             return self
         ((own, dim),), labels = found, self.labels(found[0][0])
         array = self.array.drop_vars([dim], errors="ignore").rename({own: dim})
+        if "band" in (own, dim) and is_dated(labels) != is_dated(other.labels(dim)):
+            array, labels = array.drop_vars([dim], errors="ignore"), None  # Bands are only counted.
         if labels is not None and dim not in array.indexes:
             array = array.assign_coords({dim: labels.rename(dim)})
         return Series(self.what, array, tuple(dim if d == own else d for d in self.dims))

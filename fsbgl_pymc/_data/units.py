@@ -11,7 +11,10 @@ if TYPE_CHECKING:
     from pint import Quantity, UnitRegistry
 
 _UNSTATED = ("", "-", "none", "unknown", "n/a", "na", "nan")
-_DEFINITIONS = ("gpm = meter", "ppmv = 1e-6", "ppb = 1e-9", "ppbv = 1e-9", "fraction = 1")
+_DEFINITIONS = (
+    *("gpm = meter", "nmile = nautical_mile", "fraction = 1"),
+    *("ppmv = 1e-6", "ppb = 1e-9", "ppbv = 1e-9", "pptv = 1e-12"),
+)
 _DEGREES = r"(?:deg(?:rees?|s)?\.?[_ ]?|[°º] ?)"
 _REWRITES = (
     # From UDUNITS and common use to pint. A lone C is never a coulomb here, nor an F a farad.
@@ -24,11 +27,19 @@ _REWRITES = (
     (r"(?i)^us[_ ]survey[_ ]f(?:oo|ee)t$", "survey_foot"),
     (r"\bmb\b", "mbar"),
     (r"\bkts?\b", "knot"),
+    (r"(?<![A-Za-z])(k?)cal(?:ories?)?\b", r"\1cal_it"),
+    (r"\b(?:barrels?|bbl)\b", "oil_barrel"),
     (r"%", " percent "),
+    (r"(?<=\d)\.(?=[eE][-+]?\d)", ""),  # 1.e-6
+    (r"(?:(?<![\w.^*+-])10|\))(?=[-+]\d)|\)(?=\d)", r"\g<0>**"),  # 10-3, (m/s)2
+    (r"(?<=[A-Za-z])-(?=[A-Za-z])", " "),  # N-m
+    (r"(?<=\w)(?<!per) (?=\()", " * "),  # mm (3 h)-1
     (r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " "),  # m.s-1
     (r"(?<![\d.])([A-Za-z]+)([-+]?\d)\b", r"\1**\2"),  # m2 s-1
 )
 _TOWER = re.compile(r"(\*\*|\^)[-+( ]*\d+[) ]*(\*\*|\^)|(\*\*|\^)[-+( ]*\d{3}")
+_UNCLEAR = re.compile(r"(?<![\d.])[A-Za-z)]\.\d|[\d)] *[-+] *\d|\b(ppt|oz|gal|mil|ph|nt|ua)\b")
+"""pint would do a sum, or take a symbol for another unit than UDUNITS does."""
 _CALENDAR = re.compile(r"month|year")
 
 
@@ -99,7 +110,7 @@ def _linear(unit: "Quantity[float]") -> tuple[float, float, object]:
 def _parse(text: str) -> "Quantity[float] | None":
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
-    if _TOWER.search(text):
+    if _TOWER.search(text) or _UNCLEAR.search(text):
         return None
     registry = _registry()
     # Names are the same in any case ("Meters"), and symbols are not ("Mm").

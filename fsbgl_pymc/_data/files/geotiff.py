@@ -1,5 +1,6 @@
 """Open GeoTIFF files. Bands are replicates, unless their descriptions name different variables."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ import xarray as xr
 
 from ..._types import warn
 from ..cf import as_cf
+from ..grids.systems import axis_unit
 from ..limits import require_places, require_values
 from .formats import Format, damaged
 from .groups import Groups
@@ -68,16 +70,23 @@ def opened(path: Path) -> Iterator[Groups]:
 def _coordinates(file: "DatasetReader", path: Path) -> xr.Dataset:
     """The centres of the cells, and the grid mapping."""
     from pyproj import CRS
+    from rasterio import Affine
 
     t, crs = file.transform, CRS(file.crs.to_wkt()) if file.crs else None
     if t.is_identity and (file.gcps[0] or file.rpcs):
         raise ValueError(f"{path} is placed by control points. Put it on a grid, with gdalwarp.")
     if crs is None:
         warn(f"{path} has no coordinate system, so its x and y are read as a plane.")
-    unit = crs.axis_info[0].unit_name if crs else None
-    degrees = crs is not None and crs.is_geographic and not crs.is_derived and unit == "degree"
-    across, up = ("lon", "lat") if degrees else ("x", "y")
-    attrs = {} if degrees or unit is None else {"units": "m" if unit == "metre" else unit}
+    across, up, attrs = "x", "y", {}
+    if crs is not None and crs.is_geographic and not crs.is_derived:
+        across, up = "lon", "lat"
+        degrees = round(math.degrees(crs.axis_info[0].unit_conversion_factor), 12)
+        meridian = crs.prime_meridian
+        east = math.degrees(meridian.longitude * meridian.unit_conversion_factor) if meridian else 0
+        if (degrees, east) != (1, 0):  # Such as grads from Paris.
+            t, crs = Affine.translation(east, 0) * Affine.scale(degrees) * t, CRS("EPSG:4326")
+    elif crs is not None:
+        attrs = {"units": crs.axis_info[0].unit_name if crs.is_geographic else axis_unit(crs)}
     column, row = np.arange(file.width) + 0.5, np.arange(file.height) + 0.5
     if t.b == t.d == 0:
         axes = {up: (up, t.f + t.e * row, attrs), across: (across, t.c + t.a * column, attrs)}
@@ -96,12 +105,12 @@ def _bands_by_variable(file: "DatasetReader") -> dict[str, list[int]]:
     variables: dict[str, list[int]] = {}
     for k in bands:
         text = file.descriptions[k] or ""
-        name = file.tags(k + 1).get("variable") or _stem(text)
+        name = file.tags(k + 1).get("variable") or stem(text)
         variables.setdefault(name, []).append(k)
     return variables
 
 
-def _stem(description: str) -> str:
+def stem(description: str) -> str:
     """A description without its date, or else its numbers: "tas" for "tas_2020-01-31"."""
     date = next(filter(None, (pattern.search(description) for pattern in _DATES)), None)
     rest = description.replace(date[0], " ") if date else _COUNTER.sub(" ", description)

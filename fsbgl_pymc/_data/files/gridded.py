@@ -23,6 +23,7 @@ OPENERS = {
     Format.GRIB: grib.opened,
     Format.GEOTIFF: geotiff.opened,
 }
+_CHECKS = {Format.GRIB: grib.checked, Format.ZARR: zarr_stores.checked}
 
 
 def load_places(
@@ -59,7 +60,8 @@ def load_fields(
         with OPENERS[kind](path) as groups:
             array = pick_variable(*locate(groups, variable), missing)
             require_values(_size(array), f"The variable {array.name!r}")
-            arrays.append(decoded(array.load(), missing))
+            array = _CHECKS[kind](array.load(), path) if kind in _CHECKS else array.load()
+            arrays.append(decoded(array, missing))
     if len(arrays) == 1:
         return arrays[0]
     if kind is Format.GEOTIFF:

@@ -212,18 +212,21 @@ def _read_tables(
     """The rows of all the files. Whether they should have `coordinates` helps to find a sheet."""
     if not (kind := common_format(paths)).is_table:
         raise ValueError(f"{paths[0]} is {kind}, and a table is needed: give CSV or .xlsx.")
-    tables, marks = [], set()
+    tables, marks, epochs = [], set(), set[str]()
     for path in paths:
         if format_of(path) is Format.XLSX:
-            table = read_sheet(path, source.sheet, spelling.decimal, coordinates)
+            table, epoch = read_sheet(path, source.sheet, spelling.decimal, coordinates)
+            epochs.add(epoch)
             mark: str | None = "."
         elif source.sheet is None:
             table, mark = read_table(path, source.encoding, source.delimiter)
+            epochs |= spelling.epochs
         else:
             raise ValueError(f"sheet= applies to a workbook, and {path} is not one.")
         tables.append(table)
         marks.add(mark)
         if set(table.columns) != set(tables[0].columns):
             raise ValueError(f"{path} has other columns than {paths[0]}. Give them one header.")
-    spelling = replace(spelling, likely_decimal=marks.pop() if len(marks) == 1 else None)
+    likely = marks.pop() if len(marks) == 1 else None
+    spelling = replace(spelling, likely_decimal=likely, epochs=frozenset(epochs))
     return tables[0] if len(tables) == 1 else pd.concat(tables, keys=map(str, paths)), spelling

@@ -9,10 +9,15 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 
+import numpy as np
 import xarray as xr
 
+from ..._types import warn
+from ..fills import extremes
 from ..grids.systems import mapping_name
 from ..limits import require_values
+from ..packing import Packing
+from ..reading import read_places
 from .formats import Format, damaged, zipped_zarr_root
 from .groups import Groups, cf_groups
 
@@ -74,15 +79,37 @@ def _checked_groups(top: "zarr.Group", path: Path) -> list[str]:
 
 def _open_group(store: "Store", root: str, path: str, decode_times: bool) -> xr.Dataset:
     group = f"{root}{path}".strip("/") or None
-    dataset = xr.open_zarr(
-        store,
-        group,
-        chunks=None,
-        consolidated=False,
-        decode_times=decode_times,
-        decode_timedelta=False,
-    )
+    stored = xr.open_zarr(store, group, chunks=None, consolidated=False, decode_cf=False)
+    for variable in stored.variables.values():
+        # Only version 3 keeps the value of unwritten chunks apart from the mark for a gap.
+        if variable.attrs.get("_FillValue") == 0 and "serializer" not in variable.encoding:
+            variable.encoding["doubtful_fill"] = variable.attrs.pop("_FillValue")
+    dataset = xr.decode_cf(stored, decode_times=decode_times, decode_timedelta=False)
     return _with_gdal_system(dataset)
+
+
+def checked(array: xr.DataArray, path: Path) -> xr.DataArray:
+    """Decide what a fill value of 0 means in version 2, where it is also the writer's default.
+
+    It marks gaps if it lies far from the other values, or at the same places in every field.
+    """
+    if array.encoding.pop("doubtful_fill", None) is None:
+        return array
+    packing = Packing.of(array.values, {}, array.encoding)
+    zeros = np.abs(array - packing.offset) <= packing.slack
+    if zeros.all() or not zeros.any():
+        return array
+    low, high = extremes(array.values[~zeros.values])
+    dims = [dim for dim in array.dims if dim not in read_places(array).dims]
+    fixed = zeros.any(dims).size < array.size and zeros.any(dims).equals(zeros.all(dims))
+    gaps = fixed or max(low - packing.offset, packing.offset - high) > high - low > 0
+    reading = "missing. If they are real, write the store in version 3"
+    warn(
+        f"In {path}, {array.name!r} has the fill value 0, which is Zarr's default and may mean "
+        f"nothing. Its {int(zeros.sum()):,} zeros were read as "
+        f"{reading if gaps else 'values. If they mark gaps, pass missing=0'}."
+    )
+    return array.copy(data=np.where(zeros, np.nan, array)) if gaps else array
 
 
 def _with_gdal_system(dataset: xr.Dataset) -> xr.Dataset:

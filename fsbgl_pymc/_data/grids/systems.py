@@ -102,6 +102,13 @@ def metres_per_axis_unit(variables: Variables) -> float | None:
     return None
 
 
+def axis_unit(crs: "CRS") -> str:
+    """The unit of a system's axes: by name if that is a usual one, and else in metres."""
+    axis = crs.axis_info[0]
+    known = {"metre": "m", "foot": "ft", "US survey foot": "US_survey_foot"}
+    return known.get(axis.unit_name, f"{axis.unit_conversion_factor} m")
+
+
 def _plain(value: object) -> Hashable:
     """A float32 goes through its shortest decimal form."""
     array = np.ravel(np.asarray(value))

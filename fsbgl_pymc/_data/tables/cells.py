@@ -46,6 +46,7 @@ class Spelling:
     """How a table writes numbers and dates. None means that it is read off the table.
 
     `likely_decimal` is the mark that the rest of the table suggests, for cells such as 1.234.
+    `epochs` are the dates from which the files count a spreadsheet's day numbers.
     """
 
     missing: tuple[object, ...] = ()
@@ -53,6 +54,7 @@ class Spelling:
     dayfirst: bool | None = None
     date_format: str | None = None
     likely_decimal: str | None = "."
+    epochs: frozenset[str] = frozenset({"1899-12-30"})
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -15,7 +15,6 @@ DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha"}
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4})\b(.*)")
 _OFFSET = re.compile(r"[\s(]*(?<![a-z])(?:utc?|gmt|z) ?([+\u2212-]) ?(.*)", re.IGNORECASE)
 _HOURS_AND_MINUTES = re.compile(r"(\d\d?)(?::?(\d\d))?h?\)?(?: \(\D*\))?")
-_DAY_ZERO = np.datetime64("1899-12-30", "s")
 _POSSIBLE_DAYS = (10_000, 73_051)  # 1927 to 2099: smaller numbers are years or counters.
 _LIKELY_DAYS = (25_569, 54_789)  # 1970 to 2049
 
@@ -29,11 +28,11 @@ def to_labels(column: pd.Series, spelling: Spelling) -> np.ndarray:
         return labels
     if spelling.date_format == "spreadsheet":
         if (days := _as_numbers(labels)) is not None and _counts_time(column.name):
-            return _from_day_numbers(days)
+            return _from_day_numbers(days, spelling)
         spelling = replace(spelling, date_format=None)
     if pd.api.types.infer_dtype(labels) == "string":
         labels = _from_text(column, spelling)
-    return _with_day_numbers_read(labels, column.name)
+    return _with_day_numbers_read(labels, column.name, spelling)
 
 
 def _from_text(column: pd.Series, spelling: Spelling) -> np.ndarray:
@@ -128,11 +127,16 @@ def _as_numbers(labels: np.ndarray) -> np.ndarray | None:
         return None
 
 
-def _from_day_numbers(days: np.ndarray) -> np.ndarray:
-    return _DAY_ZERO + np.round(days * 86_400).astype("m8[s]")
+def _from_day_numbers(days: np.ndarray, spelling: Spelling) -> np.ndarray:
+    if len(spelling.epochs) > 1:
+        raise ValueError(
+            "Some of the files count their day numbers from 1900, and others from 1904. Format "
+            "those cells as dates, or open the files one by one."
+        )
+    return np.datetime64(min(spelling.epochs), "s") + np.round(days * 86_400).astype("m8[s]")
 
 
-def _with_day_numbers_read(labels: np.ndarray, name: Hashable) -> np.ndarray:
+def _with_day_numbers_read(labels: np.ndarray, name: Hashable, spelling: Spelling) -> np.ndarray:
     """Dates for a spreadsheet's day numbers, if the column says that it holds dates."""
     if not _counts_time(name) or (days := _as_numbers(labels)) is None:
         return labels
@@ -140,7 +144,7 @@ def _with_day_numbers_read(labels: np.ndarray, name: Hashable) -> np.ndarray:
     low, high = _POSSIBLE_DAYS if dated else _LIKELY_DAYS
     if not low <= days.min() <= days.max() < high:
         return labels
-    dates = _from_day_numbers(days)
+    dates = _from_day_numbers(days, spelling)
     source = "The header" if name is None else f"The column {name!r}"
     example = f"{days[0]:.10g} is {np.datetime_as_string(dates[0], 'auto')}"
     if not dated:

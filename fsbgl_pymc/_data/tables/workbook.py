@@ -7,13 +7,14 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from ... import _memory
+from ..._types import warn
 from .. import limits
 from ..grids.names import listed
 from .cells import readings
@@ -28,8 +29,8 @@ _CELLS_BETWEEN_CHECKS = 1_000_000
 
 def read_sheet(
     path: Path, sheet: str | None, decimal: str | None, coordinates: bool | None
-) -> pd.DataFrame:
-    """The cells as text, indexed by row, with numbers in the decimal mark given.
+) -> tuple[pd.DataFrame, str]:
+    """The cells as text, with numbers in the decimal mark given; and the date of day number 0.
 
     If no `sheet` is named, it is the only one with a table. Where the caller knows whether that
     table has `coordinates`, the sheets that differ in this do not count.
@@ -43,12 +44,35 @@ def read_sheet(
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
                 chosen = _choose(book.worksheets, sheet, coordinates, path)
                 rows = list(_rows(chosen, decimal or "."))
+                if _has_formulas(path):
+                    with closing(openpyxl.load_workbook(file, read_only=True)) as written:
+                        _warn_of_formulas(written[chosen.title], chosen, path)
     except (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, EOFError) as error:
         raise ValueError(f"{path} is a damaged workbook ({error}). Save it again.") from None
     sample = rows[:ROWS_SNIFFED]
     if (header := header_with_coordinates(sample) or first_full_row(sample)) is None:
         raise ValueError(f"Found no table in {path}. It needs a header row, with rows below it.")
-    return as_table(header, rows, path)
+    return as_table(header, rows, path), f"{book.epoch:%Y-%m-%d}"
+
+
+def _has_formulas(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        sheets = (name for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"<(\w+:)?f[ >]", archive.read(name)) for name in sheets)
+
+
+def _warn_of_formulas(written: "Worksheet", saved: "Worksheet", path: Path) -> None:
+    """A program that cannot calculate saves no result with a formula, or saves 0 with each."""
+    written.reset_dimensions()
+    cells = zip(chain.from_iterable(written.rows), chain.from_iterable(saved.rows), strict=True)
+    results = [result for cell, result in cells if cell.data_type == "f"]
+    empty = [cell for cell in results if cell.value is None and cell.data_type == "n"]
+    if doubtful := results if all(cell.value == 0 for cell in results) else empty:
+        warn(
+            f"In {path}, {len(doubtful):,} formulas, such as that in {doubtful[0].coordinate}, "
+            f"seem never to have been calculated, and were read as {'missing' if empty else 0}. "
+            "Open the workbook in a spreadsheet program, recalculate it and save it."
+        )
 
 
 def _require_room(path: Path) -> None:
