@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._data import Places
+from .._data.grids.rings import ring_areas
 from .._types import Bools, Floats, Ints
 
 _LEAST_COVER = 0.2
@@ -61,13 +62,15 @@ def _edges(centres: Floats) -> Floats:
 
 
 def area_weights(places: Places) -> Floats:
-    """Each place's share of the area: exact on a rectilinear grid, and equal for stations."""
+    """Each place's share of the area: exact on a rectilinear or reduced grid, and equal for stations."""
     if (grid := _Grid.of(places)) is not None:
         areas = grid.areas(len(places))
     elif places.index.ndim == 2 and min(places.index.shape) > 1:
         corners = places.scatter(places.geometry.embed(places.points).T)
         normals = np.cross(np.gradient(corners, axis=1), np.gradient(corners, axis=2), axis=0)
         areas = np.nan_to_num(places.gather(np.linalg.norm(normals, axis=0)))
+    elif places.geometry.sphere and (rings := ring_areas(places.points)) is not None:
+        areas = rings
     else:
         areas = np.ones(len(places))
     return areas / areas.sum()
