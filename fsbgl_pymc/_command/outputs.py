@@ -14,6 +14,7 @@ import xarray as xr
 
 from .._data import Places
 from .._data.cf import as_cf
+from .._data.dating import PERIOD
 from .._data.files.formats import Format, format_by_name, is_zarr_folder, require_libraries
 from .._data.grids import systems
 from .._data.limits import require_values
@@ -133,6 +134,7 @@ def _layers_apart(result: xr.Dataset) -> xr.Dataset:
 
 def _write_table(result: xr.Dataset, path: Path) -> None:
     """One row for each field and place."""
+    result = result.drop_dims("bnds", errors="ignore")  # The periods have columns of their own.
     first = next(iter(result.data_vars.values()))
     require_values(first.size * len(result.variables), "The table")
     table = result.to_dataframe(first.dims)[[*_beside(result), *result.data_vars]].reset_index()
@@ -160,6 +162,7 @@ def _storable(result: xr.Dataset) -> xr.Dataset:
     result = as_cf(result.rename({old: new for old, new in names.items() if old != new}))
     for variable in result.variables.values():
         variable.attrs = {_legal(key): _attribute(x) for key, x in variable.attrs.items()}
+    result = result.drop_vars(PERIOD, errors="ignore")  # They are now the time's bounds.
     return for_gdal(result).assign_attrs(source=f"fsbgl-pymc {__version__}")
 
 

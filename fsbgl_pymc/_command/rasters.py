@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._data import units
@@ -14,6 +15,7 @@ from .._data.grids import systems
 from .._data.grids.coordinates import RADIANS
 from .._data.grids.names import find_coordinates
 from .._data.grids.rounding import widen
+from .._data.times import labels
 from .._types import Floats, Ints
 
 if TYPE_CHECKING:
@@ -160,16 +162,18 @@ def _layers(result: xr.Dataset, raster: Raster) -> Iterator[tuple[str, xr.DataAr
         dims = array.dims[:-2]
         for position in np.ndindex(array.shape[:-2]):
             layer = array[position]
-            labels = [
-                _label(dim, layer[dim].values if dim in layer.coords else k)
-                for dim, k in zip(dims, position, strict=True)
+            scalar = ["time"] * ("time" in layer.coords and "time" not in dims)
+            words = [
+                _label(dim, layer, k)
+                for dim, k in zip([*dims, *scalar], [*position, 0], strict=False)
+                if dim not in layer.coords or not layer[dim].ndim
             ]
-            if "time" in layer.coords and "time" not in dims and not layer["time"].ndim:
-                labels.append(_label("time", layer["time"].values))
-            yield " ".join([str(name), *labels]), layer
+            yield " ".join([str(name), *words]), layer
 
 
-def _label(dim: Hashable, value: np.ndarray | int) -> str:
-    if np.asarray(value).dtype.kind == "M":
-        return str(np.asarray(value, "M8[s]")).removesuffix("T00:00:00")
-    return f"{dim}={value}"
+def _label(dim: Hashable, layer: xr.DataArray, position: int) -> str:
+    if dim not in layer.coords:
+        return f"{dim}={position}"
+    if isinstance(times := labels(dim, layer.coords.variables), pd.DatetimeIndex):
+        return str(times.values[0].astype("M8[s]")).removesuffix("T00:00:00")
+    return f"{dim}={times[0] if isinstance(times, xr.CFTimeIndex) else layer[dim].values}"

@@ -5,8 +5,10 @@ from collections.abc import Hashable, Sequence
 import xarray as xr
 
 from . import meshes, series
+from .dating import with_bounds_of
 from .grids.names import cell_bounds, find_coordinates, listed, no_coordinates
 from .grids.systems import is_grid_mapping, named_mappings
+from .stamps import merged
 
 
 def pick_variable(
@@ -21,8 +23,8 @@ def pick_variable(
         variable = _only(field_names(dataset))
     dataset = _located(dataset, variable)
     if (found := series.find(dataset, variable)) is not None:
-        return found.aligned(dataset, variable, missing)
-    return dataset[variable]
+        return merged(found.aligned(dataset, variable, missing))
+    return with_bounds_of(dataset[variable], dataset)
 
 
 def pick_places(dataset: xr.Dataset, variable: Hashable | None = None) -> xr.Dataset | xr.DataArray:

@@ -1,6 +1,5 @@
 """Pair the replicates of several arrays by their labels, and say what that leaves out."""
 
-import datetime
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -10,11 +9,15 @@ import pandas as pd
 import xarray as xr
 
 from .._types import Ints
+from . import units
+from .dates import as_counted, clock_change, days, is_dated
+from .dating import DATING, Dating, along, bounds_name
 from .naming import in_words
 
 _DAY = 86_400 * 10**6
 _PERIODS = {"day": (_DAY, 0.9), "month": (32 * _DAY, 27), "year": (13 * 32 * _DAY, 350)}
 """The length of each in `_stamps`, and the least step in days of a series paired by it."""
+_NEAR = pd.Timedelta(minutes=10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +32,15 @@ class Series:
     def count(self) -> int:
         return math.prod(self.array.sizes[dim] for dim in self.dims)
 
+    def dating(self, dim: Hashable) -> Dating | None:
+        """The labels of a dimension. The leads of one forecast go by their valid times."""
+        coords = self.array.coords.variables
+        if dim == "step" and "valid_time" in coords and coords["valid_time"].dims == (dim,):
+            return Dating.of(coords, "valid_time", coords[dim].sizes)
+        return along(dim, coords)
+
     def labels(self, dim: Hashable) -> pd.Index | None:
-        """The index of a dimension, or else the only dates that lie along it."""
-        if dim in self.array.indexes:
-            return as_dates(self.array.indexes[dim])
-        along = (c.variable for c in self.array.coords.values() if c.dims == (dim,))
-        dates = [x for coord in along if is_dated(x := as_dates(coord.to_index()))]
-        return dates[0] if len(dates) == 1 else None
+        return None if (found := self.dating(dim)) is None else found.stamps
 
     def expanded(self, names: Iterable[Hashable]) -> "Series":
         """With a dimension for each of these that is a scalar coordinate."""
@@ -43,8 +48,25 @@ class Series:
         new = [name for name in names if name in coords and not coords[name].ndim]
         return replace(self, array=self.array.expand_dims(new), dims=(*new, *self.dims))
 
+    def in_one_series(self, other: "Series") -> "Series":
+        """With forecasts laid end to end, if `other` has the times of several of their leads."""
+        valid = self.array.coords.get("valid_time")
+        if valid is None or valid.ndim != 2 or set(valid.dims) <= set(other.dims):
+            return self
+        if not valid.to_series().is_unique:
+            return self
+        theirs = [x for dim in other.dims if is_dated(x := other.labels(dim))]
+        if len(theirs) != 1 or valid.isin(theirs[0]).any(valid.dims[0]).sum() < 2:
+            return self
+        array = self.array.stack(stacked=valid.dims, create_index=False)
+        array = array.drop_vars(valid.dims).swap_dims(stacked="valid_time")
+        dims = [dim for dim in self.dims if dim not in valid.dims]
+        return Series(self.what, array, (*dims, "valid_time"))
+
     def named_as(self, other: "Series") -> "Series":
         """With the other's name for a dimension that plainly is the same, as "valid_time" is."""
+        if (flat := self.in_one_series(other)) is not self:
+            return flat.named_as(other)
         ours = [dim for dim in self.dims if dim not in other.dims]
         theirs = [dim for dim in other.dims if dim not in self.array.dims]
         pairs = [(own, dim) for own in ours for dim in theirs]
@@ -58,7 +80,8 @@ class Series:
         array = self.array.drop_vars([dim], errors="ignore").rename({own: dim})
         if "band" in (own, dim) and is_dated(labels) != is_dated(other.labels(dim)):
             array, labels = array.drop_vars([dim], errors="ignore"), None  # Bands are only counted.
-        if labels is not None and dim not in array.indexes:
+        if labels is not None and not labels.equals(array.indexes.get(dim)):
+            array = array.drop_vars({"step", "valid_time"} - set(array.dims), errors="ignore")
             array = array.assign_coords({dim: labels.rename(dim)})
         return Series(self.what, array, tuple(dim if d == own else d for d in self.dims))
 
@@ -71,7 +94,8 @@ def pair(
     An array that lacks one of the dimensions is repeated along it. A scalar coordinate is a label
     too, if it is named as one of the dimensions, or as one of the `usual` ones.
     """
-    first = series[0]
+    first = series[0].in_one_series(series[-1])
+    series = [first, *series[1:]]
     series = [one.named_as(first) for one in series]
     names = dict.fromkeys([*usual, *(dim for one in series for dim in one.dims)])
     series = [one.expanded(names) for one in series]
@@ -92,6 +116,12 @@ def pair(
     return paired, list(dict.fromkeys(notes))
 
 
+def level_positions(coord: xr.DataArray, label: object, unit: str | None) -> list[int]:
+    """Where a coordinate has this level. An unstated `unit` is taken to be the coordinate's."""
+    labels = in_unit(coord.to_index(), coord.attrs.get("units"), unit)
+    return [k for k, own in enumerate(labels) if in_words(own) == in_words(label)]
+
+
 def _require_shared_dimension(first: Series, other: Series) -> None:
     if not set(first.dims) & set(other.dims) and max(first.count, other.count) > 1:
         ours, theirs = ({d: one.array.sizes[d] for d in one.dims} for one in (first, other))
@@ -109,23 +139,27 @@ def _taken(one: Series, dim: Hashable, rows: Ints) -> Series:
 
 def _repeated(one: Series, dim: Hashable, model: Series) -> Series:
     array = one.array.drop_vars([dim], errors="ignore").expand_dims({dim: model.array.sizes[dim]})
+    coords = {name: x for name, x in model.array.coords.variables.items() if x.dims == (dim,)}
     if dim in model.array.indexes:
         array = array.assign_coords(model.array[dim].reset_coords(drop=True).coords)
+    array = array.assign_coords({name: x for name, x in coords.items() if name in DATING})
     return Series(one.what, array, (dim, *one.dims))
 
 
 def _common(dim: Hashable, series: list[Series]) -> tuple[list[Ints], list[str]]:
     """The positions in each series of the labels that all have, and notes."""
-    found, sizes = [one.labels(dim) for one in series], [one.array.sizes[dim] for one in series]
-    labels = [index for index in found if index is not None]
-    if len(labels) < len(series) or all(index.equals(labels[0]) for index in labels):
+    sizes = [one.array.sizes[dim] for one in series]
+    if any(one.labels(dim) is None for one in series):
         return [np.arange(size) for size in sizes], _by_position(dim, series)
-    keys, notes = _date_keys(dim, labels) if all(map(is_dated, labels)) else (labels, [])
+    labels, keys, notes = keys_of(dim, series)
+    if all(key.equals(keys[0]) for key in keys):
+        return [np.arange(size) for size in sizes], notes
     for one, index, key in zip(series, labels, keys, strict=True):
         if not key.is_unique:
+            twice = index[key.duplicated()][0]
             raise ValueError(
-                f"The label {dim}={in_words(index[key.duplicated()][0])} occurs twice in "
-                f"{one.what}, so it cannot be paired. Use drop_duplicates({dim!r}), or relabel it."
+                f"The label {dim}={in_words(twice)} occurs twice in {one.what}, so it cannot be "
+                f"paired. Use drop_duplicates({dim!r}), or relabel it.{clock_change(twice)}"
             )
     shared = _shared(keys)
     if not len(shared):
@@ -171,12 +205,93 @@ def _shared(keys: Sequence[pd.Index]) -> pd.Index:
     return keys[0][np.all([key.unique().get_indexer(keys[0]) >= 0 for key in keys], axis=0)]
 
 
+def keys_of(
+    dim: Hashable, series: Sequence[Series]
+) -> tuple[list[pd.Index], list[pd.Index], list[str]]:
+    """Each one's labels along `dim`; keys that are equal where those pair; and notes."""
+    found = [x for one in series if (x := one.dating(dim)) is not None]
+    if not all(is_dated(x.stamps) for x in found):
+        own = [one.array[dim] for one in series]
+        labels = [
+            x.to_index() if dim == "step" else as_counted(y.stamps)
+            for x, y in zip(own, found, strict=True)
+        ]
+        unit = own[0].attrs.get("units")
+        keys = [in_unit(x, y.attrs.get("units"), unit) for x, y in zip(labels, own, strict=True)]
+        return labels, keys, []
+    dates, notes = _dates_to_pair(dim, series, found)
+    if all(x.equals(dates[0]) for x in dates):
+        return [x.times for x in found], dates, notes
+    keys, more = _date_keys(dim, dates)
+    return [x.times for x in found], keys, notes + more
+
+
+def in_unit(labels: pd.Index, theirs: object, ours: object) -> pd.Index:
+    """Numbers such as levels in another unit, to seven digits. Other labels stay as they are."""
+    source, target = units.stated(theirs), units.stated(ours)
+    if labels.dtype.kind not in "iuf" or not source or not target or source == target:
+        return labels
+    return pd.Index([float(f"{x:.7g}") for x in labels * (units.factor(source, target) or 1)])
+
+
+def _dates_to_pair(
+    dim: Hashable, series: Sequence[Series], found: list[Dating]
+) -> tuple[list[pd.Index], list[str]]:
+    """The dates by which each series pairs, and notes on its bounds. Periods go by middles."""
+    stamps, notes = [x.stamps for x in found], []
+    if all(x.start is not None for x in found):
+        middles = [x.middles for x in found]
+        if len(_shared([pd.Index(_stamps(x)) for x in middles])):
+            return middles, []
+    lost = [
+        (one, x.stamps)
+        for one, x in zip(series, found, strict=True)
+        if x.start is None and bounds_name(one.array[dim].variable)
+    ]
+    if lost and all(x.equals(stamps[0]) for x in stamps):  # All are from one source.
+        return stamps, []
+    for one, index in lost:
+        if len(index) > 1 and (index.day == 1).all() and not index.hour.any():
+            notes.append(
+                f"The times of {one.what} name bounds that they do not carry, and are taken for "
+                "the start of each month. If they mark its end, read the file with open_fields."
+            )
+    dates = []
+    for one, x in zip(series, found, strict=True):
+        others = [y.stamps for y in found if y.start is None]
+        dates.append(x.middles if _goes_by_middle(x, others) else x.times)
+        if not x.times.equals(x.stamps):
+            notes.append(
+                f"The times of {one.what} lie at the end of their bounds, and were paired by the "
+                "period in those bounds. Check that the others are not stamped at the end too."
+            )
+    return dates, notes
+
+
+def _goes_by_middle(found: Dating, others: list[pd.Index]) -> bool:
+    """Whether it is a day that begins on the evening before, or others stamp its middle."""
+    if found.start is None or found.end is None:
+        return False
+    daily = abs(np.median(days(found.end) - days(found.start)) - 1) < 0.1
+    early = daily and (found.times.day != found.middles.day).any()
+    return early or any(np.isin(_stamps(found.middles), _stamps(x)).any() for x in others)
+
+
 def _date_keys(dim: Hashable, labels: list[pd.Index]) -> tuple[list[pd.Index], list[str]]:
     """Numbers to pair dates by: their stamps, or their days, months or years if that pairs more."""
     stamps, notes = [_stamps(index) for index in labels], []
     keys = [pd.Index(x) for x in stamps]
     steps = [np.diff(np.sort(index.values)).min() for index in labels if len(index) > 1]
     step = min((pd.Timedelta(x) / pd.Timedelta(days=1) for x in steps), default=1.0)
+    if 0.9 / 24 < step < 0.9 and all(isinstance(x, pd.DatetimeIndex) for x in labels):
+        hours = [
+            pd.Index(_stamps(x.round("h").where(abs(x.round("h") - x) <= _NEAR, x))) for x in labels
+        ]
+        if len(_shared(keys)) < len(_shared(hours)):
+            keys, notes = (
+                hours,
+                [f"Stamps along {dim!r} near a full hour were paired as that hour."],
+            )
     for period, (length, least_step) in _PERIODS.items():
         coarser = [pd.Index(x // length) for x in stamps]
         possible = step >= least_step and all(key.is_unique for key in coarser)
@@ -199,23 +314,6 @@ def _stamps(dates: pd.Index) -> Ints:
     for name, radix in radices.items():
         total = total * radix + np.asarray(getattr(dates, name), np.int64)
     return total
-
-
-def as_dates(index: pd.Index) -> pd.Index:
-    """Periods, Python's dates and zoned times as plain stamps; any other labels as they are."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.dtype == object and len(index) and isinstance(index[0], datetime.date):
-        index = pd.to_datetime(index)
-    if isinstance(index, pd.DatetimeIndex) and index.hasnans:
-        raise ValueError(
-            f"A date along {index.name!r} is missing. Drop that replicate, or date it."
-        )
-    return index.tz_convert(None) if getattr(index, "tz", None) else index
-
-
-def is_dated(index: pd.Index | None) -> bool:
-    return isinstance(index, pd.DatetimeIndex | xr.CFTimeIndex)
 
 
 def _span(index: pd.Index) -> str:

@@ -13,12 +13,14 @@ from .._aliases import FieldsLike, PlacesLike
 from .._types import warn
 from .arrays import as_fields
 from .datasets import pick_variable
+from .dates import index_of
 from .fields import UNIT_ATTRIBUTE, Fields
 from .fills import check_values
 from .grids import coordinates, layout, systems
 from .grids.names import find_coordinates, no_coordinates, role_by_name
 from .limits import require_places, require_values
 from .places import Places, Replicates, arrange
+from .stamps import warn_of_split_fields
 from .tables.stations import points_dataset
 from .values import decode, unmasked
 
@@ -72,6 +74,8 @@ def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
     check_values(cells, attrs, obj.encoding)
     values = places.gather(cells)
     _check_gathering(cells, values, places)
+    if obj.ndim == 2 and len(replicates.dims) == 1 and obj[replicates.dims[0]].dtype.kind == "M":
+        warn_of_split_fields(obj[replicates.dims[0]].values, values)
     return Fields(values, places, replicates, obj.name, attrs)
 
 
@@ -176,7 +180,9 @@ def _loaded(variable: xr.Variable) -> xr.Variable:
     encoding = {key: value for key, value in variable.encoding.items() if key in kept}
     if "dtype" in encoding:
         encoding["dtype"] = np.dtype(encoding["dtype"]).name
-    return xr.Variable(variable.dims, variable.to_numpy().copy(), attrs, encoding)
+    zoned = isinstance(variable.dtype, pd.DatetimeTZDtype)
+    values = index_of(variable).values if zoned else variable.to_numpy().copy()
+    return xr.Variable(variable.dims, values, attrs, encoding)
 
 
 def read_replicates(array: xr.DataArray, places: Places) -> Replicates:

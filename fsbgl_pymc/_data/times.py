@@ -8,9 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from .._types import Bools, Floats, Ints
+from .dates import as_counted, clock_change, days, index_of, is_dated
+from .dating import along
 from .naming import in_words
-from .pairing import as_dates, is_dated
 from .places import Replicates
+
+__all__ = ["Clock", "Steps", "days", "index_of", "labels"]
 
 _DAY = pd.Timedelta(days=1)
 _SAME_TIME = 1e-6
@@ -72,7 +75,7 @@ class Clock:
 
     def times(self, index: pd.Index, what: str) -> Floats:
         """In steps. No two may be the same."""
-        kind, numbers = _numbers(index, self.dim)
+        kind, numbers = _numbers(as_counted(index) if self.kind == "numbers" else index, self.dim)
         if kind != self.kind:
             raise ValueError(
                 f"The model was fitted with {self.kind} along {self.dim!r}, and {what} has {kind} "
@@ -80,9 +83,11 @@ class Clock:
             )
         times, order = numbers / self.step, np.argsort(numbers)
         if (same := np.diff(times[order]) < _SAME_TIME).any():
+            twice = index[order[np.argmax(same)]]
             raise ValueError(
-                f"The time {in_words(index[order[np.argmax(same)]])} occurs twice in {what}. Use "
+                f"The time {in_words(twice)} occurs twice in {what}. Use "
                 f"drop_duplicates({self.dim!r}), or give separate series a dimension of their own."
+                f"{clock_change(twice)}"
             )
         return times
 
@@ -105,26 +110,8 @@ class Clock:
 
 
 def labels(dim: Hashable, coords: Mapping[Hashable, xr.Variable]) -> pd.Index | None:
-    """The coordinate of a dimension, or else the only dates that lie along it."""
-    if dim in coords and coords[dim].ndim <= 1:
-        return index_of(coords[dim])
-    along = (index_of(coord) for coord in coords.values() if coord.dims == (dim,))
-    dates = [index for index in along if is_dated(index)]
-    return dates[0] if len(dates) == 1 else None
-
-
-def index_of(coord: xr.Variable) -> pd.Index:
-    """The values of a coordinate of any shape, with dates as pandas or cftime holds them."""
-    return as_dates(xr.Variable("label", coord.values.ravel()).to_index())
-
-
-def days(dates: pd.Index) -> Floats:
-    """Since the start of 1970, in the dates' own calendar."""
-    if isinstance(dates, pd.DatetimeIndex):
-        return np.asarray((dates - pd.Timestamp("1970-01-01")) / _DAY)
-    midnight = dict.fromkeys(("hour", "minute", "second", "microsecond"), 0)
-    origin = dates[0].replace(year=1970, month=1, day=1, **midnight)
-    return np.array([(date - origin).total_seconds() / 86_400 for date in dates])
+    """When the fields along a dimension hold, or else their other labels, if they have any."""
+    return None if (found := along(dim, coords)) is None else found.times
 
 
 def _numbers(index: pd.Index, dim: Hashable) -> tuple[str, Floats]:

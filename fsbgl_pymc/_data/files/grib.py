@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from ..._types import warn
+from ..dating import with_period
 from ..limits import require_places
 from .formats import Format, damaged
 from .groups import Groups
@@ -101,6 +102,12 @@ def checked(array: xr.DataArray, path: Path) -> xr.DataArray:
             f"{what} cover periods of {spans.min():g} to {spans.max():g} hours, so their values "
             "are not comparable. If they accumulate from the forecast's start, take differences."
         )
+    elif spans.min() >= 24:  # Shorter sums go by their valid time, as gauges' readings do.
+        end = array["valid_time"].variable
+        by_end = spans.groupby(pd.to_datetime(headers["time"] + 3600 * headers["step"], unit="s"))
+        hours = by_end.first().reindex(end.values.ravel()).fillna(spans.min())
+        start = end - pd.to_timedelta(hours, unit="h").values.reshape(end.shape)
+        array = with_period(array, start, end, "valid_time")
     return _in_order(array, headers.iloc[0], what)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..datasets import pick_places, pick_variable
+from ..dating import PERIOD
 from ..grids.names import find_coordinates
 from ..limits import require_values
 from ..places import Places
@@ -64,6 +65,8 @@ def load_fields(
             arrays.append(decoded(array, missing))
     if len(arrays) == 1:
         return arrays[0]
+    if not all(PERIOD[0] in array.coords for array in arrays):
+        arrays = [array.drop_vars(PERIOD, errors="ignore") for array in arrays]
     if kind is Format.GEOTIFF:
         arrays = geotiff.in_sequence(arrays)
     if kind is Format.NETCDF:

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..._types import warn
+from ..dates import index_of, without_zone
 from ..grids.names import words
 from .cells import Spelling, is_date, where
 
@@ -15,6 +17,8 @@ DATE_WORDS = {"date", "datetime", "timestamp", "datum", "fecha"}
 _YEAR_LAST = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4})\b(.*)")
 _OFFSET = re.compile(r"[\s(]*(?<![a-z])(?:utc?|gmt|z) ?([+\u2212-]) ?(.*)", re.IGNORECASE)
 _HOURS_AND_MINUTES = re.compile(r"(\d\d?)(?::?(\d\d))?h?\)?(?: \(\D*\))?")
+_TRAILING_OFFSET = re.compile(r"(?i)(\d:\d\d(?::[\d.]+)?(?: ?[ap]m)?)\s*[-+]\d\d(?::?\d\d)?$")
+_ZONE_NAME = re.compile(r"\d:\d\d.*\b(?![AP]M|UTC|GMT)([A-Z]{3,5}|[A-Z][a-z]+/\w+)\b")
 _POSSIBLE_DAYS = (10_000, 73_051)  # 1927 to 2099: smaller numbers are years or counters.
 _LIKELY_DAYS = (25_569, 54_789)  # 1970 to 2049
 
@@ -22,7 +26,7 @@ _LIKELY_DAYS = (25_569, 54_789)  # 1970 to 2049
 def to_labels(column: pd.Series, spelling: Spelling) -> np.ndarray:
     """Labels of replicates: dates or numbers where the cells are such, or else their text."""
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return column.dt.tz_convert(None).to_numpy()
+        return index_of(xr.Variable([column.name], column.array)).to_numpy()
     labels = column.to_numpy()
     if spelling.date_format == "text":
         return labels
@@ -57,7 +61,7 @@ def _dates(texts: list[str], spelling: Spelling) -> pd.DatetimeIndex:
 
 
 def _checked_dates(texts: list[str], spelling: Spelling, place: Callable[[int], str]) -> np.ndarray:
-    """Dates, in UTC where they give a zone. What is open to two readings is refused."""
+    """Dates, with any zone applied. What is open to two readings is refused."""
     written = texts
     if spelling.date_format is None:
         for i, text in enumerate(texts):
@@ -71,10 +75,20 @@ def _checked_dates(texts: list[str], spelling: Spelling, place: Callable[[int], 
     dates = _dates(texts, spelling)
     if dates.hasnans:
         i = int(np.argmax(dates.isna()))
+        if zone := _ZONE_NAME.search(written[i]):
+            raise ValueError(
+                f"{written[i][:40]!r} ({place(i)}) names the zone {zone[1]}, and such names are "
+                "not unique. Give the times in UTC, or write each name as its offset, which "
+                "changes with the clocks: +02:00 for CEST in summer, and +01:00 for CET."
+            )
         raise ValueError(
             f"{written[i][:40]!r} ({place(i)}) is not a date like the others. Correct it, set "
             "dayfirst or date_format, or keep the labels as written with date_format='text'."
         )
+    if (clocks := [_TRAILING_OFFSET.sub(r"\1", text) for text in texts]) != texts:
+        form = spelling.date_format and re.sub(r"\s*%z$", "", spelling.date_format)
+        local = _dates(clocks, replace(spelling, date_format=form))
+        dates = dates if local.hasnans else without_zone(local, dates)
     return dates.to_numpy()
 
 

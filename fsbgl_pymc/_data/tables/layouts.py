@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from ..._types import warn
+from ..dates import clock_change
 from ..grids.names import listed, words
 from ..limits import require_values
+from ..stamps import merged
 from ..values import without
 from . import columns
 from .cells import Spelling, holds_numbers, to_numbers, where
@@ -47,7 +49,7 @@ def table_fields(
             places = Axis("station", _select(sites, ids), of_row, id_name)
             fields = _rows_of_stations(table, layout, places, when)
     warn_of_degrees(fields)
-    return fields
+    return merged(fields)
 
 
 def _replicates(table: pd.DataFrame, when: list[Hashable], spelling: Spelling) -> Axis:
@@ -158,10 +160,15 @@ def _spread(table: pd.DataFrame, values: np.ndarray, replicates: Axis, places: A
     spread = np.full(shape, np.nan)
     spread[cells] = values[rows, column]
     if (overwritten := spread[cells] != values[rows, column]).any():
+        row = rows[np.argmax(overwritten)]
+        labels = (
+            str(x.values[replicates.of_row[row]]).split("T00:00:00")[0]
+            for x in replicates.coords.values()
+        )
         raise ValueError(
-            f"The station and replicate at {where(table, rows[np.argmax(overwritten)])} occur "
-            "again with another value. Keep one row, or name the columns that tell them apart "
-            "with replicate= and station=."
+            f"The station and replicate at {where(table, row)} occur again with another value. "
+            "Keep one row, or name the columns that tell them apart with replicate= and "
+            f"station=.{clock_change(' '.join(labels))}"
         )
     return spread
 

@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._types import Ints
+from ..dates import clock_change
 from ..grids.names import listed, no_coordinates, words
 from ..values import without
 from . import columns
@@ -63,6 +64,7 @@ def require_distinct(labels: ArrayLike, what: str) -> None:
         raise ValueError(
             f"{what} {listed(index[index.duplicated()], 3)} occurs more than once. Keep one, or "
             "name the columns that tell the rows apart with replicate= and station=."
+            f"{clock_change(index[index.duplicated()][0])}"
         )
 
 
