@@ -12,8 +12,7 @@ import xarray as xr
 from .._aliases import FieldsLike
 from .._data import Fields, as_fields, read_places, units
 from .._data.datasets import field_names, pick_variable
-from .._data.naming import in_words
-from .._data.pairing import Series
+from .._data.pairing import Series, level_positions
 from .._maps.predictors import Level, PredictorRegression, Variable
 from .._types import Floats, Ints, warn
 from .inputs import ChunkReader, positions_for
@@ -81,11 +80,15 @@ def levels_of(one: Series, replicates: Sequence[Hashable]) -> list[tuple[Level, 
     dims, indexes = [dim for dim in one.dims if dim not in replicates], one.array.indexes
     return [
         tuple(
-            Level(dim, k, indexes[dim][k] if dim in indexes else None)
+            Level(dim, k, indexes[dim][k] if dim in indexes else None, _unit(one, dim))
             for dim, k in zip(dims, positions, strict=True)
         )
         for positions in np.ndindex(*(one.array.sizes[dim] for dim in dims))
     ]
+
+
+def _unit(one: Series, dim: Hashable) -> str | None:
+    return units.stated(one.array[dim].attrs.get("units"))
 
 
 def at_levels(one: Series, levels: Sequence[Level]) -> Series:
@@ -96,11 +99,14 @@ def at_levels(one: Series, levels: Sequence[Level]) -> Series:
         if index is None or level.label is None:
             found = [level.position] if level.position < size else []
         else:
-            found = [k for k, label in enumerate(index) if in_words(label) == in_words(level.label)]
+            found = level_positions(one.array[dim], level.label, level.units)
         if not found:
+            there = (
+                "" if index is None else f" It has {list(index)} {_unit(one, dim) or ''}".rstrip()
+            )
             raise ValueError(
                 f"The fit uses {one.what} at {level}, which is not there. Give it every level that "
-                "it had in training, with the same labels."
+                f"it had in training, with the same labels or with their units stated.{there}"
             )
         array = one.array.isel({dim: level.position if level.position in found else found[0]})
         one = replace(one, array=array, dims=tuple(d for d in one.dims if d != dim))

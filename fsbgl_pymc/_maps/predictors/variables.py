@@ -26,6 +26,7 @@ class Level(NamedTuple):
     position: int
     label: object
     """None if the dimension has no labels."""
+    units: str | None = None
 
     def __str__(self) -> str:
         if self.label is None:
