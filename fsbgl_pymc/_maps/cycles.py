@@ -10,9 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from .._data import Fields, Places, Replicates, read_fields
+from .._data.dates import as_counted, days, is_dated
+from .._data.dating import Dating, dated_names
 from .._data.matching import match_fields
-from .._data.pairing import is_dated
-from .._data.times import days, index_of
 from .._types import Floats
 from .surface import Surface
 
@@ -216,7 +216,7 @@ def shifted(cycle: Cycle | None, change: Floats) -> Cycle | None:
 def _time_name(replicates: Replicates, time: str | None) -> str:
     """The coordinate that dates the replicates."""
     coords = {name: x for name, x in replicates.coords.items() if x.ndim}
-    dated = [name for name, x in coords.items() if is_dated(index_of(x))]
+    dated = dated_names(coords)
     along = [name for name in dated if coords[name].dims == (time,)]
     named: list[Hashable] = [name for name in (time, "time") if name in coords]
     for found in ([x for x in named if x in dated], along, dated, named):
@@ -231,14 +231,14 @@ def _time_name(replicates: Replicates, time: str | None) -> str:
 def _times(replicates: Replicates, name: str, what: str) -> pd.Index:
     """That of each replicate."""
     coords = replicates.coords
-    dated = [key for key, x in coords.items() if key != name and is_dated(index_of(x))]
+    dated = dated_names(coords)
     if name not in coords and len(dated) != 1:
         raise ValueError(
             f"The model's mean changes with time, so {what} needs the coordinate {name!r}. Add "
             "it with assign_coords."
         )
     sizes = dict(zip(replicates.dims, replicates.shape, strict=True))
-    return index_of(coords[name if name in coords else dated[0]].set_dims(sizes))
+    return Dating.of(coords, name if name in coords else dated[0], sizes).times
 
 
 def _dates(times: pd.Index, what: str) -> pd.DatetimeIndex:
@@ -252,8 +252,8 @@ def _dates(times: pd.Index, what: str) -> pd.DatetimeIndex:
 
 def _periods(times: pd.Index, period: str | float, what: str) -> Floats:
     """The times in periods, from any origin at which one begins."""
-    if not isinstance(period, str) and times.dtype.kind in "iuf":
-        return np.asarray(times, float) / period
+    if not isinstance(period, str) and (counts := as_counted(times)).dtype.kind in "iuf":
+        return np.asarray(counts, float) / period
     dates = _dates(times, what)
     clock = np.asarray(dates.hour + dates.minute / 60 + dates.second / 3600) / 24
     if period == "year":

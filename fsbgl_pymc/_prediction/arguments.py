@@ -12,7 +12,8 @@ from .._algebra import SiteValues
 from .._aliases import FieldsLike
 from .._data import Fields, Places, Replicates, read_fields, read_places
 from .._data.cf import as_cf
-from .._types import Bools, Floats
+from .._data.pairing import Series, keys_of
+from .._types import Bools, Floats, warn
 from .cells import area_weights
 from .scores import averages
 
@@ -181,7 +182,10 @@ def match_replicates(truth: FieldsLike, given: Replicates) -> xr.DataArray:
             "in both."
         )
     for dim in set(paired.dims) & set(paired.indexes) & set(truth.indexes):
-        index, wanted = truth.indexes[dim], paired.indexes[dim]
+        both = Series("`truth`", truth, (dim,)), Series("`given`", paired, (dim,))
+        _, (index, wanted), notes = keys_of(dim, both)
+        for note in notes:
+            warn(note)
         if not index.equals(wanted):
             if not index.is_unique or (order := index.get_indexer(wanted)).min() < 0:
                 raise ValueError(

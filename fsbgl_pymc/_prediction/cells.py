@@ -62,7 +62,7 @@ def _edges(centres: Floats) -> Floats:
 
 
 def area_weights(places: Places) -> Floats:
-    """Each place's share of the area: exact on a rectilinear or reduced grid, and equal for stations."""
+    """Each place's share of the area: by its cell on a grid, and equal for stations."""
     if (grid := _Grid.of(places)) is not None:
         areas = grid.areas(len(places))
     elif places.index.ndim == 2 and min(places.index.shape) > 1:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from .._aliases import FieldsLike
 from .._data import Fields, Places, Replicates, read_places
+from .._data.dating import PERIOD, stamped_as
 from .._data.pairing import Series, pair
 from .._data.reading import read_replicates
 from .._types import Floats, warn
@@ -132,7 +133,7 @@ def nothing(training: Fields, replicates: Replicates, lazy: bool = False) -> Fie
 
 def _own_replicates(one: Series, places: Places, training: Fields) -> Replicates:
     """Without the layout of the array's places, or what else describes it, such as its height."""
-    replicates = read_replicates(one.array, places)
-    usual = training.replicates.dims
+    replicates = read_replicates(stamped_as(one.array, training.replicates.coords), places)
+    usual = (*training.replicates.dims, *PERIOD)
     coords = {name: x for name, x in replicates.coords.items() if x.ndim or name in usual}
     return replace(replicates, coords=coords, order=())

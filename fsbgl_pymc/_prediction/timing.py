@@ -10,7 +10,9 @@ import xarray as xr
 from .._aliases import FieldsLike
 from .._data import Fields, Replicates, read_fields
 from .._data.datasets import pick_variable
-from .._data.times import Clock, Steps, index_of, labels
+from .._data.dates import index_of
+from .._data.dating import relabelled, with_bounds_of
+from .._data.times import Clock, Steps, labels
 from .._types import Floats, Ints
 
 _SAME_TIME = 1e-6
@@ -75,6 +77,8 @@ def times_in(source: object, dim: str, scalar: bool = False) -> pd.Index | None:
     """The times that `at` or `truth` has. A scalar is often what a slice left behind."""
     if isinstance(source, xr.DataArray | xr.Dataset):
         if dim in source.dims or (scalar and dim in source.coords):
+            if isinstance(source, xr.Dataset):
+                source = with_bounds_of(source[dim], source) if dim in source.coords else source
             return labels(dim, source.coords.variables)
     elif isinstance(source, Mapping) and dim in source:
         values = pd.Index(np.atleast_1d(source[dim]))
@@ -112,6 +116,7 @@ def absent(clock: Clock, own: pd.Index | None, asked: pd.Index, what: str) -> pd
 
 def padded(array: xr.DataArray, dim: str, more: pd.Index) -> xr.DataArray:
     """With empty fields at some more times."""
+    array = relabelled(array, dim)
     own = labels(dim, array.coords.variables)
     assert own is not None
     array = array if dim in array.dims else array.expand_dims(dim)
