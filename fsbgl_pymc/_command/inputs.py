@@ -11,7 +11,7 @@ from .._data import open_fields
 from .._data.grids.names import listed
 from .._maps.cycles import Seasonal
 from .._maps.transform import Transform, TransformLike
-from .terrain import terrain
+from .terrain import open_map, terrain
 
 if TYPE_CHECKING:
     from .._fitting import Regression
@@ -55,6 +55,7 @@ def _reading(args: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 def refuse_reading_options(args: Namespace) -> None:
     """With no file of fields to read, only that of points or of predictors can be meant."""
     spelling: tuple[str, ...] = POINTS_OPTIONS if args.points else ()
+    spelling += ("missing",) if args.terrain else ()
     spelling += tuple(table_options(args)) if args.predictors else ()
     if unused := [name for name in chosen(args, *_READING) if name not in spelling]:
         raise ValueError(f"`{unused[0]}` says how to read `given`. Add that, or leave it out.")
@@ -90,12 +91,16 @@ def _transform(text: str | None) -> TransformLike:
         settings: dict[str, Any] = {k: x if x == "auto" else float(x) for k, x in pairs.items()}
     except ValueError:
         settings = {}
-    if not settings or set(settings) - {"power", "lower", "upper"}:
+    if not settings or set(settings) - {"power", "lower", "upper", "dry"}:
         raise ValueError(
-            "`transform` takes rain, log, or any of power, lower and upper, as in "
+            "`transform` takes rain, log, or any of power, lower, upper and dry, as in "
             f"'lower=0,upper=100'; not {text!r}."
         )
     return Transform(**settings)
+
+
+def transform_settings(transform: Transform) -> dict[str, object]:
+    return {name: x for name, x in vars(transform).items() if name != "dry" or x is not None}
 
 
 def _basis(args: Namespace) -> BasisLike:
@@ -141,7 +146,7 @@ def _mean(args: Namespace) -> "Regression | Seasonal | xr.DataArray | float | st
     if isinstance(args.mean, float) or args.mean in ("empirical", "constant"):
         return args.mean
     try:
-        return open_fields(args.mean)
+        return open_map(args.mean, args)
     except FileNotFoundError:
         raise ValueError(
             f"`mean` must be empirical, constant, seasonal, a number or a file, not {args.mean!r}."

@@ -5,17 +5,42 @@ import shlex
 import sys
 from argparse import Namespace
 
-_PYTHON_ONLY = re.compile(
-    r" for a file or dataset\[.*?\]| in open_fields or as_fields"
-    r"|, or attach them with as_fields\(.*?\)"
-)
+_ADVICE = {
+    r" for a file or dataset\[.*?\]| in open_fields or as_fields": "",
+    r", or attach them with as_fields\(.*?\)|, or join them with xarray\.concat": "",
+    r", or pass a long table: \S+\)| `fit\.residuals\(\)` has every value's residual\.": "",
+    r" For presence and absence, use FullScale.*?\.(?!\w)|, or load it and use as_fields": "",
+    r", as with (pandas\.to_datetime|new\.interp\(.*?\))": "",
+    r", (with xarray's \w+|or give Seasonal a number as its period)": "",
+    r"dayfirst or date_format": "dayfirst= or date_format=",
+    r"cov=fs\.TaperedMatern\((.*?)\)": r"--fix \1",
+    r"mean=fs\.Seasonal\(\)": "--mean seasonal",
+    r"mean=fs\.Regression\('(.*?)'\)": r"--covariate \1",
+    r"mean=(fs\.)?Regression\(.*?\)": "--terrain",
+    r"a Regression on": "use --covariate for",
+    r"`basis=WendlandBasis\(\)`|WendlandBasis\(\)": "--basis wendland",
+    r"`\.sel\((.*?)=\.\.\.\)`": r"--select \1=POSITION",
+    r"Add it with assign_coords, or pass a raster.*": "Add that column, or --terrain NAME=FILE.",
+    r"Add it with assign_coords": "Add it to the file",
+    r"Use drop_duplicates\(.*?\)": "Remove one from the file",
+    r"use \.clip\(m..=(.*?)\)": r"replace them with \1 in the file",
+    r"Join them with xarray\.combine_by_coords": "Merge them into one file first",
+    r"Read the file with open_fields, or attach": "Give the file its grid mapping, or",
+    r"read the file with open_fields": "add the bounds to the file",
+    r"(no labels along .* so they cannot be paired\..*)": (
+        r"\1 To keep files apart as predictors, give each as NAME=FILE."
+    ),
+}
+"""Remedies that need Python, and those that take their place. They are applied in this order."""
+_TRANSFORM = re.compile(r"(?:transform=)?fs\.Transform\((.*?)\)")
+_QUOTING = re.compile("[' ]")
 _OPTION = re.compile(
     r"""(?<![\w/\\'"-])(?P<quote>`?)(?P<name>[a-z_]+)"""
     r"""(?:(?P<equals>=)(?P<value>'[^']*'|"[^"]*"|True|False|None"""
     r"""|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)?)?"""
     r"""(?P=quote)(?![\w/\\])"""
 )
-_ALWAYS = {"basis", "max_support", "method", "penalty", "time"}
+_ALWAYS = {"basis", "max_support", "method", "penalty", "time", "transform"}
 """Options of `fsbgl fit` that a saved fit's warnings name."""
 
 
@@ -38,6 +63,7 @@ def as_flags(message: str, args: Namespace) -> str:
         value = "none" if value == "None" else value.strip("'\"")
         return f"--{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
 
-    message = _PYTHON_ONLY.sub("", message)
-    message = message.replace("dayfirst or date_format", "dayfirst= or date_format=")
+    message = _TRANSFORM.sub(lambda x: f"transform={_QUOTING.sub('', x[1])!r}", message)
+    for python, shell in _ADVICE.items():
+        message = re.sub(python, shell, message)
     return _OPTION.sub(flag, message)

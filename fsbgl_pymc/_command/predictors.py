@@ -49,11 +49,11 @@ def predictors(args: Namespace) -> list[xr.DataArray] | None:
     for (name, label, table), paths in files.items():
         options = table_options(args) if table else {"missing": args.missing}
         read = partial(open_fields, variable=name, **options)
-        arrays += [read(paths).rename(label)] if label else _products(paths, read)
+        arrays += [read(path=paths).rename(label)] if label else _products(paths, read)
     return [select(array, args) for array in arrays]
 
 
-def _products(paths: list[Path], read: Callable[[list[Path]], xr.DataArray]) -> list[xr.DataArray]:
+def _products(paths: list[Path], read: Callable[..., xr.DataArray]) -> list[xr.DataArray]:
     """One array, unless files whose names differ in more than a number are not one series."""
     families: dict[str, list[Path]] = {}
     for path in paths:

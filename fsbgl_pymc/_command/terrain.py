@@ -8,6 +8,7 @@ from pathlib import Path
 import xarray as xr
 
 from .._data import Places, open_fields
+from .._data.tables.cells import Spelling, as_marks
 from .._maps.terrain import terrain_map
 
 
@@ -23,7 +24,13 @@ def split(entry: str) -> tuple[str, str | None]:
 
 def terrain(args: Namespace) -> dict[str, xr.DataArray | None]:
     entries = map(split, args.terrain or ())
-    return {name: None if path is None else open_fields(path) for name, path in entries}
+    return {name: None if path is None else open_map(path, args) for name, path in entries}
+
+
+def open_map(path: str, args: Namespace) -> xr.DataArray:
+    """With the marks for a missing value, except 0, which is a real height."""
+    marks = Spelling(as_marks(args.missing)).missing_numbers
+    return open_fields(path, missing=[mark for mark in marks if mark])
 
 
 def first_raster(args: Namespace) -> str | None:

@@ -52,7 +52,7 @@ class Dating:
         if self.start is None or self.end is None:
             return self.stamps
         late = days(self.stamps) >= days(self.end)
-        return self.stamps.where(~late, self.start) if late.any() else self.stamps
+        return type(self.stamps)(np.where(late, self.start, self.stamps), name=self.stamps.name)
 
     @property
     def middles(self) -> pd.Index:
@@ -162,8 +162,9 @@ def with_bounds_of(array: xr.DataArray, dataset: xr.Dataset) -> xr.DataArray:
     """A Dataset's variable or time, with the bounds that it would leave behind."""
     for name, coord in array.coords.variables.items():
         bounds = dataset.variables.get(bounds_name(coord))
-        is_start = coord.attrs.get("standard_name") == _START
-        if bounds is not None and bounds.shape == (*coord.shape, 2) and not is_start:
+        is_time = coord.dtype.kind in "MO" or " since " in str(coord.attrs.get("units"))
+        is_time &= coord.attrs.get("standard_name") != _START
+        if is_time and bounds is not None and bounds.shape == (*coord.shape, 2):
             array = with_period(array, bounds[..., 0], bounds[..., 1], name)
     return array
 

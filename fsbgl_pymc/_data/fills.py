@@ -10,6 +10,8 @@ _HUGE = (9.969209968386869e36, 9.96921e36, 9.97e36, 1e20, 1e30, 1e35, 1e36, 9.99
 _MAGNITUDES = np.array([*_NINES, *_HUGE, 8888, 32766, 32767, 32768, 65535, 2**31 - 1, 2**31])
 _USUAL_FILLS = np.concatenate([_MAGNITUDES, -_MAGNITUDES, [-99]])
 _USUAL_FILLS = np.union1d(_USUAL_FILLS, _USUAL_FILLS.astype(np.float32))
+_VOID = 1e30
+"""No covariate is this large. Rasters often mark their voids with the least float."""
 
 
 def is_customary(number: float) -> bool:
@@ -17,27 +19,35 @@ def is_customary(number: float) -> bool:
     return number in _USUAL_FILLS
 
 
-def check_values(values: np.ndarray, attrs: Attributes, encoding: Attributes | None = None) -> None:
+def check_values(
+    values: np.ndarray, attrs: Attributes, encoding: Attributes | None, what: str
+) -> None:
     """Raise if decoded values are all missing, or hold infinities or undeclared fill values."""
     low, high = extremes(values)
     if np.isnan(low):
-        raise ValueError("The fields hold no data: every value is missing. Check the selection.")
-    if np.isinf(low) or np.isinf(high):
         raise ValueError(
-            f"The fields hold {np.isinf(values).sum():,} infinite values. Mark missing values "
-            "with NaN: fields.where(np.isfinite(fields))."
+            f"There are no data in {what}: every value is missing. Check the selection."
         )
+    require_finite(values, what)
     packing = Packing.of(values, {}, encoding or {})
     for extreme in (low, high):
         stored = packing.pack(float(extreme))
         coded = packing.packed and is_customary(stored)
         if not _vouched_for(extreme, attrs) and is_fill(values, extreme, coded):
             raise ValueError(
-                f"The value {extreme:g} occurs {(values == extreme).sum():,} times, far from the "
-                "rest: it looks like an undeclared fill value. Replace it with NaN, or declare it "
+                f"The value {extreme:g} occurs {(values == extreme).sum():,} times in {what}, far "
+                "from the rest: it looks like an undeclared fill value. Make it NaN, or declare it "
                 f"with missing={int(stored) if coded else extreme!s} in open_fields or as_fields. "
                 "If it is real, set the attribute valid_range to include it."
             )
+
+
+def require_finite(values: np.ndarray, what: str) -> None:
+    if len(found := values[np.isinf(values)]):
+        raise ValueError(
+            f"There are {len(found):,} infinite values in {what}. If they mark gaps, make them "
+            f"NaN, or declare them with missing='{found[0]}' in open_fields or as_fields."
+        )
 
 
 def without_codes(covariate: np.ndarray, attrs: Attributes, what: str) -> np.ndarray:
@@ -46,7 +56,9 @@ def without_codes(covariate: np.ndarray, attrs: Attributes, what: str) -> np.nda
     Heights and distances spread so widely that a code may lie close to them, so a smaller gap
     counts here than in `is_fill`.
     """
-    customary = np.isin(covariate, _USUAL_FILLS)
+    finite = covariate[np.isfinite(covariate)]
+    voids = [x for x in extremes(finite) if abs(x) > _VOID or (x < 0 and is_fill(finite, x))]
+    customary = np.isin(covariate, _USUAL_FILLS) | np.isin(covariate, voids)
     if not customary.any():
         return covariate
     low, high = extremes(covariate[~customary])

@@ -60,8 +60,8 @@ class Series:
             return self
         array = self.array.stack(stacked=valid.dims, create_index=False)
         array = array.drop_vars(valid.dims).swap_dims(stacked="valid_time")
-        dims = [dim for dim in self.dims if dim not in valid.dims]
-        return Series(self.what, array, (*dims, "valid_time"))
+        dims = (*(dim for dim in self.dims if dim not in valid.dims), "valid_time")
+        return Series(self.what, array.transpose(*dims, ...), dims)
 
     def named_as(self, other: "Series") -> "Series":
         """With the other's name for a dimension that plainly is the same, as "valid_time" is."""

@@ -50,7 +50,9 @@ def read_places(obj: PlacesLike | Places | Fields, unit: str | None = None) -> P
     )
 
 
-def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
+def read_fields(
+    obj: FieldsLike | Fields, unit: str | None = None, what: str = "the fields"
+) -> Fields:
     """Checked fields from a DataArray, a Dataset of one variable, a station table or Fields."""
     if isinstance(obj, Fields):
         places = _in_unit(obj.places, unit)
@@ -71,7 +73,7 @@ def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
     cells, attrs = decode(stored, obj.attrs, "The fields", obj.encoding)
     attrs.pop(UNIT_ATTRIBUTE, None)
     cells = cells.reshape(replicates.count, *places.index.shape)
-    check_values(cells, attrs, obj.encoding)
+    check_values(cells, attrs, obj.encoding, what)
     values = places.gather(cells)
     _check_gathering(cells, values, places)
     if obj.ndim == 2 and len(replicates.dims) == 1 and obj[replicates.dims[0]].dtype.kind == "M":

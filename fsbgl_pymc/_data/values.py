@@ -16,6 +16,7 @@ _FILLS = ("_FillValue", "missing_value")
 _FLAGS = ("flag_values", "flag_meanings")
 _MOST_CODES = 16
 """More distinct values than this, outside the valid range, are measurements rather than codes."""
+_MANY_ZEROS = 0.05
 
 
 def unmasked(array: ArrayLike) -> np.ndarray:
@@ -100,6 +101,7 @@ def decode(
     if gaps.any():
         values = np.where(gaps, np.nan, values)
 
+    values = _with_exact_zero(values, packing, what if whole else None)
     kept: dict[Hashable, object] = {key: x for key, x in attrs.items() if key not in spent}
     if any(key in attrs for key in LIMITS):
         low, high = packing.valid_range(attrs)
@@ -109,6 +111,15 @@ def decode(
         if np.isfinite([low, high]).all() and any(odd):
             kept["valid_range"] = [low, high]
     return values, kept
+
+
+def _with_exact_zero(values: np.ndarray, packing: Packing, what: str | None) -> np.ndarray:
+    """0 in place of a least value that packing has left within half a step of it."""
+    if not packing.slack or not 0 < abs(least := extremes(values)[0]) <= abs(packing.scale) / 2:
+        return values
+    if np.mean(zeros := values == least) >= _MANY_ZEROS and what:
+        warn(f"{what}: packing has left {least:.2g} in place of 0, or dry. It is read as 0.")
+    return np.where(zeros, 0, values)
 
 
 def _real(values: np.ndarray, what: str) -> np.ndarray:

@@ -7,10 +7,30 @@ import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import log_ndtr
 
-from .._maps.transform import GREATEST_POWER, LEAST_POWER, Link
+from .._maps.transform import GREATEST_POWER, LEAST_POWER, Link, Transform
 from .._types import Floats, Ints
 
 _SAMPLE = 5000
+_FLOORS = ((1e-7, 0.05), (1e-5, 0.15), (1e-3, 0.3))
+"""Sizes, as shares of a heavy amount, and the most of the wet values that may lie below each.
+
+A censored normal that is wet half the time has 1%, 4% and 18% there under the cube root.
+"""
+_FEWEST_TINY = 10
+
+
+def with_dry_floor(link: Link, transform: Transform, values: Floats) -> Link:
+    """With a threshold for dry values, if too many are tiny: rounding errors, or drizzle."""
+    sizes = np.abs(values[~np.isnan(values) & (values != 0)])
+    if transform.lower != 0 or transform.dry is not None or not len(sizes):
+        return link
+    heavy = np.quantile(np.unique(sizes), 0.99)
+    for size, most in _FLOORS:
+        floor = float(f"{size * heavy:.0e}")
+        limit = most / 2 if link.dry else most  # Drizzle that is found often goes on upwards.
+        if np.count_nonzero(sizes <= floor) >= max(limit * len(sizes), _FEWEST_TINY):
+            link, sizes = replace(link, dry=floor), sizes[sizes > floor]
+    return link
 
 
 def most_likely(link: Link, loss: Callable[[Link], float]) -> Link:

@@ -14,7 +14,7 @@ from .._data.fills import without_codes
 from .._data.matching import carry, match_places
 from .._data.values import decode, unmasked
 from .._types import Floats
-from .surface import Surface, interpolator
+from .surface import Surface, surface_of
 
 _AXES = {"lon": 0, "longitude": 0, "lat": 1, "latitude": 1, "x": 0, "y": 1}
 
@@ -121,7 +121,7 @@ def as_map(
                 return as_map(float(spec), training, what)
             values = training.align(spec)
         else:
-            return Gridded(match_surface(interpolator(spec), training, what, unit, difference))
+            return Gridded(match_surface(surface_of(spec, what), training, what, unit, difference))
     elif np.shape(spec) == training.index.shape:
         values = training.gather(_numbers(xr.Variable(training.dims, unmasked(spec)), what))
     else:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._aliases import FieldsLike
@@ -135,8 +136,13 @@ def interpolator(field: FieldsLike) -> Surface:
     >>> interpolator(heights)([[1, 0], [0.5, 0.5]]).round(1).tolist()
     [10.0, 5.0]
     """
-    fields = read_fields(field)
-    name = f"the map {fields.name!r}" if fields.name else "the map"
+    named = isinstance(field, xr.DataArray) and field.name
+    return surface_of(field, f"the map {field.name!r}" if named else "the map")
+
+
+def surface_of(field: FieldsLike, name: str) -> Surface:
+    """As `interpolator`, with the `name` that messages call the field."""
+    fields = read_fields(field, what=name)
     if len(fields.values) != 1:
         raise ValueError(
             f"A map has one value for each place, but {name} also has the dimensions "

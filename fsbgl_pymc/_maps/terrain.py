@@ -13,9 +13,11 @@ import numpy as np
 import xarray as xr
 
 from .._data import Fields, Places, units
+from .._data.fills import require_finite
 from .._data.naming import name_place
 from .._data.places import TerrainSource
-from .._types import Floats
+from .._geometry import Geometry
+from .._types import Bools, Floats, Ints, warn
 from .maps import Coordinate, Gridded, as_map, coordinate_units
 from .surface import Surface
 
@@ -28,8 +30,12 @@ TerrainLike: TypeAlias = (
 )
 Source = TypeVar("Source")
 
-_COAST_CELLS = 3.0
-"""A station this many cells from a raster's nearest value, as on a coast, takes that value."""
+_REACH = 3.0
+"""A place this many cells from a raster's nearest value, as on a coast, takes that value."""
+_SAMPLE = 1000
+_FEWEST_TO_COMPARE = 5
+_FAR_OUTSIDE = 0.5
+"""How far beyond a map's range in training a prediction may go unremarked, as a share of it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,19 +53,35 @@ class TerrainMap:
                 f"named {self.name!r} as the places."
             )
         if self.raster is None or self.name in places.coords:
-            return Coordinate(self.name, self.units)(places)
+            values = Coordinate(self.name, self.units)(places)
+            require_finite(values, f"the terrain {self.name!r}")
+            return values
+        geometry, cells = self.raster.geometry, self.raster.points
         values = self.raster(places.points)
+        if (beyond := _nearest(geometry, cells, places.points) < 0).any():
+            values[beyond] = np.nan
+            warn(
+                f"{beyond.sum():,} places, such as {name_place(places, int(beyond.argmax()))}, lie "
+                f"over {_REACH:g} cells beyond the edge of the terrain {self.name!r}, and have no "
+                "value. Give a raster that covers them."
+            )
         if places.index.ndim == 1 and (holes := np.isnan(values)).any():
-            values[holes] = _nearest_value(self.raster, places.points[holes])
+            index = _nearest(geometry, cells, places.points[holes], ~np.isnan(self.raster.values))
+            values[holes] = np.where(index < 0, np.nan, self.raster.values[index])
         return values
 
 
-def _nearest_value(raster: Surface, points: Floats) -> Floats:
-    geometry, valid = raster.geometry, ~np.isnan(raster.values)
-    distances, index = geometry.neighbours(raster.points[valid], points, 1)
-    apart, nearest = distances[:, 0], index[:, 0]
-    cell = geometry.neighbours(raster.points, raster.points[valid][nearest], 3)[0][:, -1]
-    return np.where(apart <= _COAST_CELLS * cell, raster.values[valid][nearest], np.nan)
+def _nearest(geometry: Geometry, cells: Floats, points: Floats, among: Bools | None = None) -> Ints:
+    """The cell nearest to each point, or -1 if it is out of reach. It must be `among` some."""
+    rows = np.arange(len(cells)) if among is None else np.flatnonzero(among)
+    distances, index = geometry.neighbours(cells[rows], points, 1)
+    apart, nearest = distances[:, 0], rows[index[:, 0]]
+    # Cells may be long and narrow, so their size is at least the usual distance to four others.
+    usual = np.median(geometry.neighbours(cells, cells[:: len(cells) // _SAMPLE + 1], 5)[0][:, -1])
+    if len(far := np.flatnonzero(apart > _REACH * usual)):
+        local = geometry.neighbours(cells, cells[nearest[far]], 3)[0][:, -1]
+        nearest[far[apart[far] > _REACH * local]] = -1
+    return nearest
 
 
 def named(spec: TerrainLike | None) -> dict[str, xr.DataArray | None]:
@@ -126,7 +148,47 @@ def with_terrain(
                 f"The terrain {name!r} is constant where there are data, or a combination of the "
                 "other maps, so the data can say nothing of it. Drop it."
             )
+    for k, one in enumerate(maps, 2):
+        if one.raster is not None and one.name in fields.places.coords:
+            _compare(one.name, fields.places, k, one.raster.points, one.raster.values)
     return fields
+
+
+def _compare(name: str, training: Places, k: int, cells: Floats, values: Floats) -> None:
+    """Warn if column `k` of the training points is unlike a raster's values at those places."""
+    points = training.points[:: len(training) // _SAMPLE + 1]
+    index = _nearest(training.geometry, cells, points)
+    both = (index >= 0) & np.isfinite(points[:, k] + values[index])
+    if both.sum() < _FEWEST_TO_COMPARE:
+        return
+    ours, theirs = points[both, k], values[index[both]]
+    apart, sizes = np.abs(ours - theirs).mean(), (np.abs(ours).mean(), np.abs(theirs).mean())
+    # In flat country a few metres are a large share of the height, and still do not matter.
+    if apart > 0.5 * max(sizes) and apart > 0.25 * np.nanstd(values):
+        warn(
+            f"The terrain {name!r} averages {ours.mean():.4g} at the training places, and "
+            f"{theirs.mean():.4g} at the same places in the raster. They differ by {apart:.4g} on "
+            "average. Check that both are in one unit (a metre is 3.28 feet) and one coordinate "
+            "system, and that neither marks gaps with a number."
+        )
+
+
+def check_targets(training: Fields, targets: Places) -> None:
+    """Warn if the terrain of places to predict at is unlike that of the training places."""
+    seen = training.places.points[~np.isnan(training.values).all(axis=0)]
+    for k, one in enumerate(targets.terrain, 2):
+        values, low, high = targets.points[:, k], seen[:, k].min(), seen[:, k].max()
+        if targets.index.ndim > 1 and one.name in targets.coords:
+            _compare(one.name, training.places, k, targets.points, values)
+        beyond = np.nan_to_num(np.maximum(values - high, low - values))
+        if count := np.count_nonzero(beyond > _FAR_OUTSIDE * (high - low)):
+            worst = int(beyond.argmax())
+            warn(
+                f"At {count:,} of the places, the terrain {one.name!r} lies far outside its range "
+                f"in training, {low:.4g} to {high:.4g}: it is {values[worst]:.4g} at "
+                f"{name_place(targets, worst)}. Predictions there extrapolate its slope. Add "
+                "stations like those places, or mask them, as you would a sea floor."
+            )
 
 
 def terrain_map(name: str, raster: xr.DataArray | None, places: Places) -> TerrainMap:

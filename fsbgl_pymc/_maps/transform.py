@@ -8,11 +8,14 @@ import numpy as np
 
 from .._data import Fields
 from .._data.naming import name_field, name_place
-from .._types import Floats, Ints
+from .._types import Floats, Ints, warn
 
 LEAST_POWER, GREATEST_POWER = 0.05, 3.0
 _ROUNDING = 3e-7
 """A value this near a bound, as a share of it, is at it: either may have been a float32."""
+_DOUBLE_ROUNDING = 1e-13
+_FAR_BEYOND = 5.0
+"""A predicted mean this many times the largest value in training is not to be believed."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ class Transform:
         from 0.05 to 3. A power other than 0 and 1 implies a lower bound of 0.
     lower, upper : float, optional
         In the units of the training fields: 0 for rain, or an instrument's limit of detection.
+    dry : float, optional
+        Values up to this count as 0, in training and in given fields. It needs a lower bound of 0.
+        With `lower=0`, a floor of rounding errors or drizzle is found unless this is set, and 0
+        keeps every value as it is.
 
     Examples
     --------
@@ -45,6 +52,7 @@ class Transform:
     power: float | Literal["auto"] = 1.0
     lower: float | None = None
     upper: float | None = None
+    dry: float | None = None
 
     def __post_init__(self) -> None:
         if self.power != "auto" and not (_is_number(self.power) and float(self.power) >= 0):
@@ -68,6 +76,10 @@ class Transform:
         link = Link.of(self, 0.5 if self.power == "auto" else float(self.power))
         if not link.lower < link.upper:
             raise ValueError(f"`upper`, {link.upper}, must exceed the lower bound, {link.lower}.")
+        if self.dry is not None and not (_is_number(self.dry) and 0 <= self.dry < link.upper):
+            raise ValueError(f"`dry` must be a number from 0 up, below any `upper`: {self.dry!r}.")
+        if self.dry and (link.lower != 0 or self.power == 0):
+            raise ValueError("`dry` values count as 0, so it needs lower=0 and a power above 0.")
 
 
 TransformLike: TypeAlias = Literal["rain", "log"] | Transform | None
@@ -93,18 +105,19 @@ class Link:
     power: float = 1.0
     lower: float = -np.inf
     upper: float = np.inf
+    dry: float = 0.0
+    """Values that are this near 0, on either side, count as 0."""
 
     @classmethod
     def of(cls, transform: Transform, power: float) -> "Link":
         least = -np.inf if transform.power == 1 else 0.0
         lower, upper = transform.lower, transform.upper
-        return cls(
-            power, float(least if lower is None else lower), np.inf if upper is None else upper
-        )
+        lower, upper = least if lower is None else lower, np.inf if upper is None else upper
+        return cls(power, float(lower), upper, transform.dry or 0.0)
 
     def as_transform(self) -> Transform:
         lower, upper = (x if np.isfinite(z) else None for x, z in self._bounds)
-        return Transform(self.power, lower, upper)
+        return Transform(self.power, lower, upper, self.dry or None)
 
     @property
     def _bounds(self) -> list[tuple[float, float]]:
@@ -117,6 +130,7 @@ class Link:
 
     def to_latent(self, values: Floats) -> Floats:
         values = np.clip(values, self.lower, self.upper)
+        values = np.where(values <= self.dry, 0.0, values) if self.dry else values
         with np.errstate(divide="ignore"):
             return values**self.power if self.power else np.log(values)
 
@@ -138,14 +152,21 @@ class Link:
         for side, (bound, latent) in zip((-1, 1), self._bounds, strict=True):
             if np.isfinite(latent):
                 sides[side * (values - bound) >= -_ROUNDING * abs(bound)] = side
+        if self.lower == 0 and self.power:
+            sides[values <= self._near_zero(values, _DOUBLE_ROUNDING)] = -1
         return sides
+
+    def _near_zero(self, values: Floats, rounding: float) -> float:
+        """How far from 0 a value that means 0 may lie, among values of this size."""
+        return max(self.dry, rounding * np.fmax.reduce(values, axis=None, initial=0))
 
     def fault(self, values: Floats) -> tuple[tuple[int, ...], str] | None:
         """The worst value that has no latent one, and what to say of it."""
+        slack = _ROUNDING * abs(self.lower) or self._near_zero(values, _ROUNDING)
         if self.power == 0 and self.lower == 0 and (values <= 0).any():
             worst, count = np.nanargmin(values), np.count_nonzero(values <= 0)
             words = "has no logarithm", "For a field with zeros use transform='rain'"
-        elif (below := values < self.lower - _ROUNDING * abs(self.lower)).any():
+        elif (below := values < self.lower - slack).any():
             worst, count = np.nanargmin(values), np.count_nonzero(below)
             words = (
                 f"lies below the transform's lower bound, {self.lower:g}",
@@ -168,7 +189,8 @@ class Link:
             self.power, f"the power {self.power:.3g}"
         )
         bounds = [f"{x:g}" for x, latent in self._bounds if np.isfinite(latent)]
-        return words + f", censored at {' and '.join(bounds)}" * bool(bounds)
+        words += f", censored at {' and '.join(bounds)}" * bool(bounds)
+        return words + f", and dry up to {self.dry:g}" * bool(self.dry)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +200,20 @@ class Transformed:
     link: Link
     fields: Fields
     """The training fields in their own units."""
+
+
+def warn_of_wild_means(transformed: Transformed | None, means: object) -> None:
+    """A small power stretches the latent field's upper tail. Chunked means are not checked."""
+    if transformed is None or transformed.link.power >= 1 or not isinstance(means, np.ndarray):
+        return
+    largest, seen = np.fmax.reduce(means, axis=None), np.nanmax(transformed.fields.values)
+    if largest > _FAR_BEYOND * seen:
+        warn(
+            f"Predicted means reach {largest:.4g}, far beyond the largest value in training, "
+            f"{seen:.4g}. Under a power of {transformed.link.power:.2g} a mean follows the long "
+            "upper tail. Check the given values, and use the median (the quantile 0.5), or fix a "
+            "larger power."
+        )
 
 
 def require_in_range(link: Link, fields: Fields, what: str) -> None:

@@ -82,9 +82,14 @@ def _coordinates(file: "DatasetReader", path: Path) -> xr.Dataset:
         across, up = "lon", "lat"
         degrees = round(math.degrees(crs.axis_info[0].unit_conversion_factor), 12)
         meridian = crs.prime_meridian
-        east = math.degrees(meridian.longitude * meridian.unit_conversion_factor) if meridian else 0
+        east = (
+            math.degrees(meridian.longitude * float(meridian.unit_conversion_factor))
+            if meridian
+            else 0
+        )
         if (degrees, east) != (1, 0):  # Such as grads from Paris.
-            t, crs = Affine.translation(east, 0) * Affine.scale(degrees) * t, CRS("EPSG:4326")
+            t = Affine(*(degrees * np.array(t[:6]) + [0, 0, east, 0, 0, 0]))
+            crs = CRS("EPSG:4326")
     elif crs is not None:
         attrs = {"units": crs.axis_info[0].unit_name if crs.is_geographic else axis_unit(crs)}
     column, row = np.arange(file.width) + 0.5, np.arange(file.height) + 0.5

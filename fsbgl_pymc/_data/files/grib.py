@@ -126,9 +126,8 @@ def _in_order(array: xr.DataArray, header: pd.Series, what: str) -> xr.DataArray
     if by_column:
         columns = array.values.reshape(*array.shape[:-2], array.shape[-1], array.shape[-2])
         array = array.copy(data=columns.swapaxes(-1, -2))
-    if not westwards:
-        return array
     # cfgrib sorts the longitudes, and leaves the values as they were scanned.
-    lon, first = array["longitude"].variable, array.attrs["GRIB_longitudeOfFirstGridPointInDegrees"]
-    start = np.argmin(np.abs((lon.values[::-1] - first + 180) % 360 - 180))
-    return array.assign_coords(longitude=lon[::-1].roll(longitude=-start))
+    lon = array["longitude"].variable[:: -1 if westwards else 1]
+    first = array.attrs["GRIB_longitudeOfFirstGridPointInDegrees"]
+    start = np.argmin(np.abs((lon.values - first + 180) % 360 - 180))
+    return array.assign_coords(longitude=lon.roll(longitude=-start))

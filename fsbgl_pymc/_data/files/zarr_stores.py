@@ -96,7 +96,7 @@ def checked(array: xr.DataArray, path: Path) -> xr.DataArray:
     if array.encoding.pop("doubtful_fill", None) is None:
         return array
     packing = Packing.of(array.values, {}, array.encoding)
-    zeros = np.abs(array - packing.offset) <= packing.slack
+    zeros = abs(array - packing.offset) <= packing.slack
     if zeros.all() or not zeros.any():
         return array
     low, high = extremes(array.values[~zeros.values])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from ..._types import warn
 from ..dates import clock_change
 from ..grids.names import listed, words
 from ..limits import require_values
+from ..naming import in_words, some_of
 from ..stamps import merged
 from ..values import without
 from . import columns
@@ -26,6 +28,8 @@ from .stations import (
     require_distinct,
     require_rows,
 )
+
+_MOST_AT_ONE_PLACE = 10
 
 
 def table_fields(
@@ -49,7 +53,28 @@ def table_fields(
             places = Axis("station", _select(sites, ids), of_row, id_name)
             fields = _rows_of_stations(table, layout, places, when)
     warn_of_degrees(fields)
-    return merged(fields)
+    _warn_of_respellings(fields := merged(fields))
+    return fields
+
+
+def _warn_of_respellings(fields: xr.DataArray) -> None:
+    """Two stations at one place that never report together are likely one, spelled in two ways."""
+    if "station" not in fields.dims or fields.ndim < 2:
+        return
+    pair = (columns.coordinate_columns(fields.coords) or ())[1:]
+    sites = pd.DataFrame({name: fields[name].values for name in pair})
+    seen = fields.notnull().transpose("station", ...).values.reshape(len(sites), -1)
+    twins = [
+        " and ".join(in_words(fields["station"].values[k]) for k in two)
+        for rows in sites[sites.duplicated(keep=False)].groupby(list(pair)).groups.values()
+        for two in combinations(rows[:_MOST_AT_ONE_PLACE], 2)
+        if seen[list(two)].any(axis=1).all() and not seen[list(two)].all(axis=0).any()
+    ]
+    if twins:
+        warn(
+            f"These stations lie at one place and never report together: {some_of(twins)}. They "
+            "count as two, each with a part of the record. If they are one, spell its id one way."
+        )
 
 
 def _replicates(table: pd.DataFrame, when: list[Hashable], spelling: Spelling) -> Axis:

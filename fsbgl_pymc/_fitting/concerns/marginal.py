@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._data import Fields
+from ..._data.directions import direction_notes
 from ..._data.outliers import piles
 from ..._types import Floats
 
@@ -17,6 +18,8 @@ _BOUNDS = {"lowest": "lower", "highest": "upper"}
 
 
 def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]:
+    if direction_notes(fields):  # That warning says all.
+        return
     if found := piles(fields.values):
         shares = [
             f"{share:.0%} of the values are the {side}, {bound:.6g}"
@@ -25,8 +28,8 @@ def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]
         yield (
             f"The fields pile up at a bound: {' and '.join(shares)}. The model is Gaussian, so its "
             "means, intervals and draws will cross the bound, and probabilities near it will be "
-            f"wrong. Fit with transform={_censoring(found)}. Set cells that never leave the bound "
-            "to NaN."
+            f"wrong. Fit with transform={_censoring(found, fields)}. Set cells that never leave "
+            "the bound to NaN."
         )
     elif skew := _confirmed_skew(anomalies, errors):
         long, short = ("upper", "lower") if skew > 0 else ("lower", "upper")
@@ -37,9 +40,9 @@ def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]
         )
 
 
-def _censoring(found: dict[str, tuple[float, float]]) -> str:
+def _censoring(found: dict[str, tuple[float, float]], fields: Fields) -> str:
     bounds = {_BOUNDS[side]: bound for side, (bound, _) in found.items()}
-    if bounds == {"lower": 0}:
+    if list(bounds) == ["lower"] and abs(bounds["lower"]) <= 1e-5 * np.nanmax(fields.values):
         return "'rain'"
     return f"fs.Transform({', '.join(f'{name}={x:.8g}' for name, x in bounds.items())})"
 

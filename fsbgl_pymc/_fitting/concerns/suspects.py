@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._data import Fields
+from ..._data.directions import direction_notes
 from ..._data.naming import name_field, name_place, name_value, some_of
 from ..._data.outliers import (
     OddPlace,
@@ -48,6 +49,8 @@ def search(
 
 def warnings(fields: Fields, suspects: Suspects) -> Iterator[str]:
     places, replicates = fields.places, fields.replicates
+    if direction_notes(fields):  # Good values either side of north would be blamed.
+        return
     if stations := suspects.places:
         names = [
             f"{name_place(places, odd.point)} has a {odd.statistic} of {odd.own:.4g} where its "
