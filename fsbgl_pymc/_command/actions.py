@@ -137,7 +137,7 @@ def _describe(fit: "Fit", args: Namespace) -> Outcome:
         "distance_unit": geometry.unit,
         "predictors": None if record.predictors is None else _regression(record.predictors),
         "terrain": fit.terrain.to_dict("index") or None,
-        "transform": fit.transform and vars(fit.transform),
+        "transform": fit.transform and inputs.transform_settings(fit.transform),
         "basis": None if record.basis is None else record.basis.description,
         "choices": record.choices,
         "parameters": fit.parameters,

@@ -148,7 +148,7 @@ def _add_model(parser: ArgumentParser) -> None:
     add(
         "--transform",
         metavar="FORM",
-        help="rain, log, or any of power, lower and upper, as in power=auto or lower=0,upper=100",
+        help="rain, log, or any of power, lower, upper and dry, as in power=auto,dry=0.1",
     )
     add("--basis", choices=["auto", "needlets", "wendland", "cosine", "eofs", "none"])
     add("--levels", type=int, metavar="N", help="of a needlet or Wendland basis")

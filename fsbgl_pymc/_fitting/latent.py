@@ -20,7 +20,7 @@ from .._threads import single_blas_thread
 from .._types import Floats, Ints
 from . import progress
 from .options import Options
-from .power import JointPower, margin, marginal_power, most_likely
+from .power import JointPower, margin, marginal_power, most_likely, with_dry_floor
 from .predictors import Predictors
 from .record import FitResult
 from .stages.mode import ROUGH, find_map, regress
@@ -38,6 +38,7 @@ def latent_fields(
 ) -> tuple[Fields, Transformed]:
     estimated = transform.power == "auto"
     link = Link.of(transform, 0.5 if isinstance(transform.power, str) else float(transform.power))
+    link = with_dry_floor(link, transform, fields.values)
     _check(fields, link, options, estimated)
     if estimated:
         link = marginal_power(link, fields.values)

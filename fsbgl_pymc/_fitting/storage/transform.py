@@ -19,5 +19,5 @@ def write_transformed(group: Group, transformed: Transformed | None) -> Node:
 def read_transformed(group: Group, node: Node | None, latent: Fields) -> Transformed | None:
     if node is None:
         return None
-    link = Link(*(decode(node[name]) for name in ("power", "lower", "upper")))
+    link = Link(*(decode(node.get(name, 0.0)) for name in ("power", "lower", "upper", "dry")))
     return Transformed(link, replace(latent, values=group.get(node["values"])))
