@@ -173,6 +173,7 @@ def fit(
     data, transformed, regression = with_terrain(data, rasters), None, None
     if transform is not None:
         data, transformed = latent_fields(data, transform, options, paired)
+    notes += concerns.about_input(data, transform, transformed)
     if paired is not None:
         with progress.stage("Regression on the predictors", progressbar):
             data, regression, more = take_off(data, paired)

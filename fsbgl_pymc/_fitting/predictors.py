@@ -8,6 +8,7 @@ import numpy as np
 
 from .._aliases import DistanceUnit, FieldsLike
 from .._data import Fields, Places, Replicates, check_training, read_fields, units
+from .._data.directions import direction_notes
 from .._data.limits import require_values
 from .._data.pairing import pair
 from .._maps.means import EmpiricalMean, MeanValues
@@ -67,6 +68,8 @@ def read_paired(
         own_units = units.stated(one.array.attrs.get("units"))
         values.append(read(cells.values))
         variables.append(Variable.of(k, levels, what, own_units, read.places, values[-1]))
+        own = Fields(values[-1], read.places, fields.replicates, one.array.name, one.array.attrs)
+        notes += direction_notes(own, f"The values of {what}")
     return fields, Predictors([one.array.name for one in arrays], variables, values), notes
 
 

@@ -13,6 +13,7 @@ from .._algebra.series import are_few
 from .._aliases import BasisLike, DistanceUnit, FieldsLike, Matrix, PenaltyLike, PlacesLike
 from .._bases import Basis
 from .._data import Fields, check_training, read_fields
+from .._data.directions import direction_notes
 from .._data.times import Clock
 from .._graph import PrecisionEstimate, estimate_precision
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
@@ -175,6 +176,8 @@ class FullScale:
         model = pm.modelcontext(None)
         data = read_fields(as_coordinates(fields, list(self._terrain)), self._unit)
         check_training(data)
+        for note in direction_notes(data):
+            warn(note)
         data = with_terrain(data, self._terrain)
         (basis, precision, cov, nugget), known = self._terms(model), partial(_known, data)
         structure = Structure.of(

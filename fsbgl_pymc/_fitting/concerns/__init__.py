@@ -1,12 +1,20 @@
 """Plain sentences about anything that could make a fit mislead."""
 
 from ..._data import Fields
+from ..._data.directions import direction_notes
+from ..._maps.transform import Transform, Transformed
 from ..._pymc.inference.laplace import laplace_warning
 from ..._types import Floats
 from ..record import FitResult
-from . import marginal, mean, parameters, replicates, suspects
+from . import dryness, marginal, mean, parameters, replicates, suspects
 
-__all__ = ["about_data", "concerns", "urgent"]
+__all__ = ["about_data", "about_input", "concerns", "urgent"]
+
+
+def about_input(fields: Fields, transform: Transform | None, done: Transformed | None) -> list[str]:
+    """What the values say before any model is fitted. `done` is the outcome of `transform`."""
+    fields, link = (fields, None) if done is None else (done.fields, done.link)
+    return [*direction_notes(fields), *dryness.warnings(fields, transform, link)]
 
 
 def about_data(fields: Fields, anomalies: Floats, errors: Floats, sds: Floats) -> list[str]:
