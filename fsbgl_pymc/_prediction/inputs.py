@@ -14,7 +14,7 @@ from .._data.grids import systems
 from .._data.matching import match_fields, match_places
 from .._data.reading import read_replicates
 from .._data.values import decode
-from .._maps.terrain import as_coordinates, attach, require_terrain
+from .._maps.terrain import as_coordinates, attach, check_targets, require_terrain
 from .._types import Floats, warn
 
 
@@ -47,6 +47,7 @@ def _warn_of_lost_mapping(source: object, places: Places, what: str) -> None:
 def targets_for(training: Fields, source: PlacesLike | Places) -> Places:
     """The places of `at`, with a warning if all of them are far from the training places."""
     targets = places_for(training, source, "`at`")
+    check_targets(training, targets)
     geometry, known = training.places.geometry, training.places.points
     some_known, some_targets = (x[:: len(x) // 1000 + 1] for x in (known, targets.points))
     extent = geometry.extent(some_known)
@@ -67,7 +68,7 @@ def fields_for(training: Fields, source: FieldsLike | None, what: str = "`given`
     if source is None:
         return training
     terrain = training.places.terrain
-    fields = read_fields(as_coordinates(source, [one.name for one in terrain]))
+    fields = read_fields(as_coordinates(source, [one.name for one in terrain]), what=what)
     _warn_of_lost_mapping(source, fields.places, what)
     fields = match_fields(training, fields, what)
     fields = replace(fields, places=attach(terrain, fields.places))
@@ -90,7 +91,7 @@ class ChunkReader:
         cells, attrs = decode(block, self.attrs, self.what, self.encoding, whole=False)
         cells = cells.reshape(-1, *self.places.index.shape)
         if not np.isnan(cells).all():
-            check_values(cells, attrs, self.encoding)
+            check_values(cells, attrs, self.encoding, self.what)
         return self.places.gather(cells) * self.factor
 
 

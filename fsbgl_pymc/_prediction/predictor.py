@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._aliases import FieldsLike, PlacesLike, Seed
 from .._data import Places
+from .._maps.transform import warn_of_wild_means
 from .._threads import single_blas_thread
 from .._types import Floats, Ints
 from . import arguments, conditions, inputs, lazy
@@ -85,6 +86,7 @@ class Predictor(FittedModel):
             task, size, targets, on, posterior_draws, averaged, joint=False, new=given is not None
         )
         result = {name: layers[i] for i, name in enumerate(("mean", "sd", "latent_sd"))}
+        warn_of_wild_means(self._transformed, result["mean"].data)
         if levels:
             result["quantiles"] = arguments.along(layers[3 : 3 + len(levels)], "quantile", levels)
         if thresholds:
