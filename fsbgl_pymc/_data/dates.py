@@ -81,13 +81,6 @@ def decoded_counts(counts: pd.Index, attrs: Mapping[Hashable, object]) -> pd.Ind
     return counts
 
 
-def counted_as(asked: pd.Index | None, training: xr.Variable | None) -> pd.Index | None:
-    """Times that are asked for as bare numbers, read in the units of the training times."""
-    if asked is None or training is None:
-        return asked
-    return decoded_counts(asked, training.attrs)
-
-
 def as_counted(dates: pd.Index) -> pd.Index:
     """The numbers that `decoded_counts` was given. Any other labels come back as they are."""
     if " since " not in str(dates.name) or not is_dated(dates):

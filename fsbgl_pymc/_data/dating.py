@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._types import warn
 from .dates import days, decoded_counts, index_of, is_dated
 from .units import factor
 
@@ -135,6 +136,23 @@ def _is_forecast(coords: Coordinates) -> bool:
     return found is not None and not found.stamps.equals(
         _flat(coords["time"], "time", coords["time"].sizes)
     )
+
+
+def asked_times(
+    asked: pd.Index | None, at: object, dim: str, training: Coordinates
+) -> pd.Index | None:
+    """The times of `at`. Bare numbers are read in the units of the training times."""
+    if asked is None or dim not in training:
+        return asked
+    ours = Dating.of(training, dim, training[dim].sizes)
+    if isinstance(at, xr.DataArray | xr.Dataset) and not ours.times.equals(ours.stamps):
+        stamp = at[dim].variable
+        if bounds_name(stamp) and PERIOD[0] not in at.coords and asked.equals(index_of(stamp)):
+            warn(
+                "The training times lie at the end of their bounds. Those asked for name bounds "
+                "that they do not carry, and are taken as they stand. Pass their whole Dataset."
+            )
+    return decoded_counts(asked, training[dim].attrs)
 
 
 def with_period(

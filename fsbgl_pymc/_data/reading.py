@@ -76,8 +76,9 @@ def read_fields(
     check_values(cells, attrs, obj.encoding, what)
     values = places.gather(cells)
     _check_gathering(cells, values, places)
-    if obj.ndim == 2 and len(replicates.dims) == 1 and obj[replicates.dims[0]].dtype.kind == "M":
-        warn_of_split_fields(obj[replicates.dims[0]].values, values)
+    times = replicates.coords.get(replicates.dims[0]) if len(replicates.dims) == 1 else None
+    if obj.ndim == 2 and times is not None and times.dtype.kind == "M":
+        warn_of_split_fields(times.values, values)
     return Fields(values, places, replicates, obj.name, attrs)
 
 

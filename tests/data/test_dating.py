@@ -185,6 +185,7 @@ def test_daily_values_keep_their_local_date(zone):
         assert_array_equal(fs.as_fields(table(stamps), **options).time, days)
     zoned = numbered(days).assign_coords(time=local)
     assert_array_equal(times_of(zoned), days)
+    assert_array_equal(times_of(zoned.stack(place=["lat", "lon"])), days)
     assert paired(numbered(days), zoned) == ([list(range(25))] * 2, "")
 
 
@@ -272,6 +273,18 @@ def test_a_series_is_asked_for_and_scored_by_when_its_fields_hold(tmp_path):
     point = {"lon": [6.0], "lat": [46.0]}
     by_count, by_date = (fit.predict(point | {"time": [t]}) for t in (24, "1992-01-01"))
     assert_allclose(by_count["mean"], by_date["mean"])
+
+
+def test_a_whole_dataset_brings_its_bounds_and_a_variable_of_it_is_reported():
+    plain = weather(MONTHS[:-1])
+    dataset = bounded(plain, MONTHS, MONTHS[1:])
+    with pytest.warns(fs.FitWarning, match="end of their bounds"):
+        fit = fs.fit(plain + 0.1 * np.sin(40 * plain), predictors=dataset, **QUICK)
+    assert fit.fields.sizes["time"] == 24
+    fit = fs.fit(dataset, time="time", **QUICK)
+    assert_array_equal(fit.predict(dataset, dataset).period_start, MONTHS[:-1])
+    with pytest.warns(fs.FitWarning, match="Pass their whole Dataset"):
+        fit.predict(dataset["v"], dataset)
 
 
 def test_results_keep_the_bounds(tmp_path):
