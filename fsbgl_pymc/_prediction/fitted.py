@@ -11,7 +11,7 @@ import xarray as xr
 from .._algebra import Model
 from .._aliases import FieldsLike, PlacesLike
 from .._data import Fields, Places, Replicates
-from .._data.dates import counted_as
+from .._data.dating import asked_times
 from .._data.times import Clock, labels
 from .._maps.terrain import as_coordinates
 from .._maps.transform import Transformed, require_in_range
@@ -107,7 +107,7 @@ class FittedModel(ABC):
             truth = None if truth is None else timing.as_array(truth)
             source = at if truth is None else truth
             asked = timing.times_in(source, clock.dim, scalar=truth is not None)
-            asked = counted_as(asked, self._training.replicates.coords.get(clock.dim))
+            asked = asked_times(asked, source, clock.dim, self._training.replicates.coords)
             free = predictors is None
             if asked is not None and given is not None and _cover(predictors, clock, asked):
                 given, free = self._reaching(clock, given, asked, what), True

@@ -12,6 +12,7 @@ import xarray as xr
 from .._aliases import FieldsLike
 from .._data import Fields, as_fields, read_places, units
 from .._data.datasets import field_names, pick_variable
+from .._data.dating import with_bounds_of
 from .._data.pairing import Series, level_positions
 from .._maps.predictors import Level, PredictorRegression, Variable
 from .._types import Floats, Ints, warn
@@ -63,7 +64,7 @@ def _variables_of(dataset: xr.Dataset) -> list[xr.DataArray]:
         own = dataset.drop_dims([dim for dim in dataset.dims if dim not in array.dims])
         with suppress(ValueError):  # it has no places, as the bounds of a time have none
             if name in field_names(own):
-                found.append(pick_variable(own, name))
+                found.append(with_bounds_of(pick_variable(own, name), dataset))
     replicated = [array for array in found if array.ndim > len(read_places(array).dims)]
     return replicated or [pick_variable(dataset, name) for name in field_names(dataset)]
 
