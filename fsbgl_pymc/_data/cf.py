@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import xarray as xr
 
+from .dating import with_cf_bounds
 from .grids import systems
 from .grids.names import find_coordinates
 
@@ -51,6 +52,7 @@ def as_cf(result: Labelled, *, as_given: bool = False) -> Labelled:
             array.attrs["grid_mapping"] = str(mapping)
     if isinstance(result, xr.Dataset):
         result.attrs.setdefault("Conventions", CONVENTIONS)
+        return with_cf_bounds(result)
     return result
 
 
@@ -75,11 +77,7 @@ def _describe_coordinates(coords: systems.Variables) -> set[Hashable]:
 
 def _projected_units(coords: systems.Variables) -> dict[str, str]:
     crs = systems.declared_system(coords)
-    if crs is None or not crs.is_projected:
-        return {}
-    axis = crs.axis_info[0]
-    known = {"metre": "m", "foot": "ft", "US survey foot": "US_survey_foot"}
-    return {"units": known.get(axis.unit_name, f"{axis.unit_conversion_factor} m")}
+    return {"units": systems.axis_unit(crs)} if crs is not None and crs.is_projected else {}
 
 
 def _describe_mapping(coords: systems.Variables, name: Hashable) -> None:

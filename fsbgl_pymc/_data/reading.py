@@ -13,12 +13,14 @@ from .._aliases import FieldsLike, PlacesLike
 from .._types import warn
 from .arrays import as_fields
 from .datasets import pick_variable
+from .dates import index_of
 from .fields import UNIT_ATTRIBUTE, Fields
 from .fills import check_values
 from .grids import coordinates, layout, systems
 from .grids.names import find_coordinates, no_coordinates, role_by_name
 from .limits import require_places, require_values
 from .places import Places, Replicates, arrange
+from .stamps import warn_of_split_fields
 from .tables.stations import points_dataset
 from .values import decode, unmasked
 
@@ -48,7 +50,9 @@ def read_places(obj: PlacesLike | Places | Fields, unit: str | None = None) -> P
     )
 
 
-def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
+def read_fields(
+    obj: FieldsLike | Fields, unit: str | None = None, what: str = "the fields"
+) -> Fields:
     """Checked fields from a DataArray, a Dataset of one variable, a station table or Fields."""
     if isinstance(obj, Fields):
         places = _in_unit(obj.places, unit)
@@ -69,9 +73,12 @@ def read_fields(obj: FieldsLike | Fields, unit: str | None = None) -> Fields:
     cells, attrs = decode(stored, obj.attrs, "The fields", obj.encoding)
     attrs.pop(UNIT_ATTRIBUTE, None)
     cells = cells.reshape(replicates.count, *places.index.shape)
-    check_values(cells, attrs, obj.encoding)
+    check_values(cells, attrs, obj.encoding, what)
     values = places.gather(cells)
     _check_gathering(cells, values, places)
+    times = replicates.coords.get(replicates.dims[0]) if len(replicates.dims) == 1 else None
+    if obj.ndim == 2 and times is not None and times.dtype.kind == "M":
+        warn_of_split_fields(times.values, values)
     return Fields(values, places, replicates, obj.name, attrs)
 
 
@@ -176,7 +183,9 @@ def _loaded(variable: xr.Variable) -> xr.Variable:
     encoding = {key: value for key, value in variable.encoding.items() if key in kept}
     if "dtype" in encoding:
         encoding["dtype"] = np.dtype(encoding["dtype"]).name
-    return xr.Variable(variable.dims, variable.to_numpy().copy(), attrs, encoding)
+    zoned = isinstance(variable.dtype, pd.DatetimeTZDtype)
+    values = index_of(variable).values if zoned else variable.to_numpy().copy()
+    return xr.Variable(variable.dims, values, attrs, encoding)
 
 
 def read_replicates(array: xr.DataArray, places: Places) -> Replicates:

@@ -176,6 +176,7 @@ def fit(
     paired = paired and paired.take(rows)
     if transform is not None:
         data, transformed = latent_fields(data, transform, options, paired)
+    notes += concerns.about_input(data, transform, transformed)
     if paired is not None:
         with progress.stage("Regression on the predictors", progressbar):
             data, regression, more = take_off(data, paired, options)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data import Fields, Replicates
-from .._data.pairing import is_dated
+from .._data.dates import is_dated
 from .._data.times import labels
 from .._prediction.timing import take_replicates
 from .._types import Ints

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._aliases import DistanceUnit, FieldsLike
 from .._data import Fields, check_training, read_fields, units
+from .._data.directions import direction_notes
 from .._data.limits import require_values
 from .._data.pairing import pair
 from .._mean.estimates import departures, first_mean
@@ -74,6 +75,8 @@ def read_paired(
         own_units = units.stated(one.array.attrs.get("units"))
         values.append(read(cells.values))
         variables.append(Variable.of(k, levels, what, own_units, read.places, values[-1]))
+        own = Fields(values[-1], read.places, fields.replicates, one.array.name, one.array.attrs)
+        notes += direction_notes(own, f"The values of {what}")
     return fields, Predictors([one.array.name for one in arrays], variables, values), notes
 
 

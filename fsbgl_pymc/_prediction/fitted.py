@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._aliases import FieldsLike, PlacesLike
 from .._data import Fields, Places, Replicates
+from .._data.dating import asked_times
 from .._data.selection import Selection
 from .._data.times import Clock, labels
 from .._maps.terrain import as_coordinates
@@ -80,7 +81,8 @@ class FittedModel(ABC):
         dim, coords = self._time_name, self._training.replicates.coords
         if isinstance(given, xr.DataArray | xr.Dataset):
             coords = dict(given.coords.variables)
-        return timing.times_in(source, dim, labels(dim, coords), scalar)
+        asked = timing.times_in(source, dim, labels(dim, coords), scalar)
+        return asked_times(asked, source, dim, self._training.replicates.coords)
 
     def _conditions(
         self,

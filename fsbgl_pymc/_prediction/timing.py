@@ -10,9 +10,10 @@ import xarray as xr
 from .._aliases import FieldsLike
 from .._data import Fields, Replicates, read_fields
 from .._data.datasets import pick_variable
-from .._data.pairing import is_dated
+from .._data.dates import index_of, is_dated
+from .._data.dating import relabelled, with_bounds_of
 from .._data.selection import Selection
-from .._data.times import Clock, Steps, index_of, labels
+from .._data.times import Clock, Steps, labels
 from .._model.process import Timing
 from .._types import Floats, Ints
 
@@ -80,6 +81,8 @@ def times_in(source: object, dim: str, like: pd.Index | None, scalar: bool) -> p
     source = source.source if isinstance(source, Selection) else source
     if isinstance(source, xr.DataArray | xr.Dataset):
         if dim in source.dims or (scalar and dim in source.coords):
+            if isinstance(source, xr.Dataset):
+                source = with_bounds_of(source[dim], source) if dim in source.coords else source
             return labels(dim, source.coords.variables)
     elif isinstance(source, Mapping) and dim in source:
         values = pd.Index(np.atleast_1d(source[dim]))
@@ -152,6 +155,7 @@ def absent(clock: Clock, own: pd.Index | None, asked: pd.Index, what: str) -> pd
 
 def padded(array: xr.DataArray, dim: str, more: pd.Index) -> xr.DataArray:
     """With empty fields at some more times."""
+    array = relabelled(array, dim)
     own = labels(dim, array.coords.variables)
     assert own is not None
     array = array if dim in array.dims else array.expand_dims(dim)

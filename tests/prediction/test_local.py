@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
+from fsbgl_pymc._prediction.volatility import estimate_volatility
 from prediction_cases import Model, assert_close, points, rows, sds, square, stations, wave
 from test_joint import moments_of_draws
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._fitting.local.blending import PRIOR_COUNTS, Neighbourhoods, blend
-from fsbgl_pymc._prediction.volatility import estimate_volatility
 
 MODEL, SIDE = Model.on(False, nugget=0.02), 8
 POINTS = points(square(SIDE))

@@ -7,6 +7,7 @@ import pymc as pm
 import pytest
 import reference
 import xarray as xr
+from fsbgl_pymc._prediction.kriging import Conditioner
 from hypothesis import given as for_all
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -33,7 +34,6 @@ from support import ENGINES, SCATTERED_ENGINES
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._prediction import system
-from fsbgl_pymc._prediction.kriging import Conditioner
 
 pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
 

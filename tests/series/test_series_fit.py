@@ -10,7 +10,13 @@ import xarray as xr
 from series_cases import ALPHA, NUGGET, at_points, basis, in_space, joint, known_fit, series
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._algebra.series import TimeCorrelation, DirectGaps, IterativeGaps, Precision, iterative
+from fsbgl_pymc._algebra.series import (
+    DirectGaps,
+    IterativeGaps,
+    Precision,
+    TimeCorrelation,
+    iterative,
+)
 from fsbgl_pymc._command import main
 from fsbgl_pymc._data import read_fields
 from fsbgl_pymc._fitting import series as training

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
+from fsbgl_pymc._prediction.series import filling, moments
 from series_cases import TIMES, at_points, basis, conditional, joint, known_fit, points_of, series
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._prediction import overlap
-from fsbgl_pymc._prediction.series import filling, moments
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 ASKED = np.array([44, -2, 1, 3, 4, 4.5, 7.5, 41])

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..datasets import pick_places, pick_variable
+from ..dating import PERIOD
 from ..grids.names import find_coordinates
 from ..limits import require_values
 from ..places import Places
@@ -23,6 +24,7 @@ OPENERS = {
     Format.GRIB: grib.opened,
     Format.GEOTIFF: geotiff.opened,
 }
+_CHECKS = {Format.GRIB: grib.checked, Format.ZARR: zarr_stores.checked}
 
 
 def load_places(
@@ -59,9 +61,12 @@ def load_fields(
         with OPENERS[kind](path) as groups:
             array = pick_variable(*locate(groups, variable), missing)
             require_values(_size(array), f"The variable {array.name!r}")
-            arrays.append(decoded(array.load(), missing))
+            array = _CHECKS[kind](array.load(), path) if kind in _CHECKS else array.load()
+            arrays.append(decoded(array, missing))
     if len(arrays) == 1:
         return arrays[0]
+    if not all(PERIOD[0] in array.coords for array in arrays):
+        arrays = [array.drop_vars(PERIOD, errors="ignore") for array in arrays]
     if kind is Format.GEOTIFF:
         arrays = geotiff.in_sequence(arrays)
     if kind is Format.NETCDF:
