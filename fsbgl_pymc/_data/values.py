@@ -1,6 +1,7 @@
 """From stored numbers to floats, with NaN for every value that is declared missing."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
@@ -69,13 +70,15 @@ def decode(
     missing: Sequence[float] = (),
     *,
     whole: bool = True,
+    tally: "Tally | None" = None,
 ) -> tuple[np.ndarray, dict[Hashable, object]]:
     """Unpacked floats with NaN for what is missing, and the attributes that still apply.
 
     Missing are the fill values, a file's default fill, flags, what lies outside the valid range,
     and the marks in `missing`, which may be values or stored numbers. `encoding` is xarray's
     record of how values that it has unpacked were stored. If the values are `whole`, not one
-    chunk, and all of them are flags, they are categories, as in a land mask, and are kept.
+    chunk, and all of them are flags, they are categories, as in a land mask, and are kept. A chunk
+    judges its valid range by the `tally` of the whole array.
     """
     encoding, stored = encoding or {}, _real(values, what)
     packing = Packing.of(stored, attrs, encoding)
@@ -105,7 +108,7 @@ def decode(
     kept: dict[Hashable, object] = {key: x for key, x in attrs.items() if key not in spent}
     if any(key in attrs for key in LIMITS):
         low, high = packing.valid_range(attrs)
-        values = _within(values, low, high, packing, what)
+        values = _within(values, attrs, packing, what, tally)
         # Arithmetic would leave the limits stale, so they stay only to vouch for an odd value.
         odd = (is_fill(values, x) or is_customary(float(x)) for x in extremes(values))
         if np.isfinite([low, high]).all() and any(odd):
@@ -163,20 +166,52 @@ def _stored_as(values: np.ndarray, numbers: np.ndarray, packing: Packing) -> Boo
     return _equal(values, packing.unpack(numbers).tolist(), packing.slack)
 
 
-def _within(values: np.ndarray, low: float, high: float, packing: Packing, what: str) -> np.ndarray:
+@dataclass(frozen=True)
+class Tally:
+    """What the valid range excludes. Those of an array's chunks add up to that of the whole."""
+
+    outside: int = 0
+    total: int = 0
+    distinct: frozenset[float] = frozenset()
+    """Enough of the excluded values to tell codes from measurements."""
+
+    @classmethod
+    def of(cls, stored: np.ndarray, attrs: Attributes, encoding: Attributes) -> "Tally":
+        unlimited = {key: x for key, x in attrs.items() if key not in LIMITS}
+        values = decode(stored, unlimited, "The fields", encoding, whole=False)[0]
+        return cls.among(values, _outside(values, Packing.of(stored, attrs, encoding), attrs))
+
+    @classmethod
+    def among(cls, values: np.ndarray, outside: Bools) -> "Tally":
+        distinct = frozenset(np.unique(values[outside])[: _MOST_CODES + 1].tolist())
+        return cls(int(outside.sum()), int(np.sum(~np.isnan(values))), distinct)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        counts = self.outside + other.outside, self.total + other.total
+        return Tally(*counts, self.distinct | other.distinct)
+
+
+def _outside(values: np.ndarray, packing: Packing, attrs: Attributes) -> Bools:
+    low, high = packing.valid_range(attrs)
+    with np.errstate(over="ignore"):
+        return (values < low - packing.slack) | (values > high + packing.slack)
+
+
+def _within(
+    values: np.ndarray, attrs: Attributes, packing: Packing, what: str, tally: Tally | None
+) -> np.ndarray:
     """NaN outside the valid range, unless that range plainly belongs to other values.
 
     xarray keeps attributes through arithmetic, so anomalies may carry the raw values' range.
     """
-    with np.errstate(over="ignore"):
-        outside = (values < low - packing.slack) | (values > high + packing.slack)
-    if not (count := np.count_nonzero(outside)):
+    if not (outside := _outside(values, packing, attrs)).any():
         return values
-    from_file, share = packing.dtype is not None, count / np.count_nonzero(~np.isnan(values))
-    if len(np.unique(values[outside])) > _MOST_CODES:
+    tally, (low, high) = tally or Tally.among(values, outside), packing.valid_range(attrs)
+    if len(tally.distinct) > _MOST_CODES:
+        count, from_file = tally.outside, packing.dtype is not None
         finding = f"{what}: {count:,} values lie outside the valid range, {low:g} to {high:g}"
         remedy = "Correct or drop the attributes valid_range, valid_min and valid_max"
-        if share > (0.9 if from_file else 1 / 3):
+        if count / tally.total > (0.9 if from_file else 1 / 3):
             warn(f"{finding}. So many that the range seems stale, and is ignored. {remedy}.")
             return values
         if not from_file:

@@ -18,7 +18,7 @@ from .._maps.transform import Link, Transform, Transformed, require_in_range
 from .._mean.cycles import Seasonal
 from .._mean.estimates import EmpiricalMean, departures, first_mean
 from .._threads import single_blas_thread
-from .._types import Floats, Ints
+from .._types import Bools, Floats, Ints
 from . import progress
 from .options import Options
 from .power import JointPower, margin, marginal_power, most_likely, with_dry_floor
@@ -30,7 +30,7 @@ from .state import FitState
 
 _FEWEST_EXACT = 20
 _ROUNDS, _ROUNDS_FOR_A_POWER, _STEPS = 12, 3, 120
-_NEIGHBOURS = 8
+_NEIGHBOURS, _PRIOR_SAMPLE_SIZE = 8, 5.0
 
 
 @single_blas_thread()
@@ -198,7 +198,29 @@ class _Expectation:
             mean = first_mean(self._options.mean, rest, self._options.time)[0]
             state = regress(replace(self._state, fields=rest).with_mean(mean))
         state = self._state = find_map(state, report, ROUGH)
-        return state, latent.values - departures(state.mean, rest)
+        mean = state.mean
+        if isinstance(mean, EmpiricalMean) and mean.cycle is not None:
+            mean = _pooled(mean, rest, (self._sides == 0) & ~np.isnan(rest.values))
+        return state, latent.values - departures(mean, rest)
+
+
+def _pooled(mean: EmpiricalMean, fields: Fields, exact: Bools) -> EmpiricalMean:
+    """A seasonal mean that follows its neighbours' wherever a place has few `exact` values.
+
+    Through a dry season nearly all are censored. Each place's mean would then follow its own
+    draws, round after round, and wander off. This is its posterior mean under a prior at the
+    neighbours' average, which counts for a few values spread over the record.
+    """
+    assert mean.cycle is not None
+    design, known = mean.design(fields), ~np.isnan(mean.values)
+    maps, points = np.vstack([mean.values, mean.cycle.maps]), fields.places.points[known]
+    near = fields.places.geometry.neighbours(points, points, _NEIGHBOURS + 1)[1]
+    own, products = maps.T[known], design[:, :, None] * design[:, None]
+    information = np.tensordot(exact[:, known], products, (0, 0))
+    prior, around = _PRIOR_SAMPLE_SIZE * products.mean(axis=0), own[near].mean(axis=1)
+    kept = np.linalg.solve(information + prior, information @ (own - around)[..., None])
+    maps[:, known] = (around + kept[..., 0]).T
+    return replace(mean, values=maps[0], cycle=replace(mean.cycle, maps=maps[1:]))
 
 
 def _simplified(options: Options) -> Options:

@@ -9,7 +9,7 @@ import numpy as np
 from .._algebra.series import TimeCorrelation
 from .._data import Places
 from .._mean.cycles import Harmonics
-from .._mean.estimates import EmpiricalMean
+from .._mean.estimates import EmpiricalMean, RegressionMean
 from .._mean.values import MeanValues
 from .._model import Model
 from .._model.families import CensoredFamily, Family, GaussianFamily
@@ -124,6 +124,8 @@ def mean_of(result: FitResult) -> Mean:
     if (found := result.predictors) is not None:
         assert found.model is not None
         terms.append(kriged(found.model, sample_of(found.held_out, _SAMPLE)))
+    if isinstance(estimate, RegressionMean) and places.terrain:
+        terms.append(Known(estimate.extrapolation(result.fields).at))
     if not isinstance(estimate, EmpiricalMean):
         return Mean((*terms, Known(estimate.at)))
     if (level := result.mean_model) is None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._aliases import MapLike
 from .._data import Fields, Places
-from .._maps.maps import Constant, Design, Map, Regression, field_map
+from .._maps.maps import Constant, Coordinate, Design, Map, Regression, field_map
 from .._types import Floats
 from .cycles import (
     Climatology,
@@ -87,11 +87,37 @@ class RegressionMean:
         subject = f"a regression on {count} covariate{'s' * (count > 1)}" if count else "a constant"
         return f"{subject}, by generalised least squares"
 
+    def extrapolation(self, fields: Fields) -> "Extrapolation":
+        named = zip(self.design.covariates, self.natural()[0][1:], strict=True)
+        slopes = {x.name: slope for x, slope in named if isinstance(x, Coordinate)}
+        places, seen = fields.places, ~np.isnan(fields.values).all(axis=0)
+        each = [slopes.get(one.name, 0.0) for one in places.terrain]
+        return Extrapolation(places.points[seen, 2:], np.array(each))
+
     def natural(self) -> tuple[Floats, Floats]:
         """The intercept and slopes for the covariates as they were given, and their covariance."""
         change = np.diag(np.append(1.0, 1 / self.design.spread))
         change[0, 1:] = -self.design.centre / self.design.spread
         return change @ self.coefficients, change @ self.covariance @ change.T
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """What is not known of a mean beyond the training range of its terrain maps.
+
+    A slope need not hold there, as above an inversion. Its error grows with the distance, until
+    one range beyond the data it is as large as the slope itself.
+    """
+
+    terrain: Floats
+    """(n, T), at the places that had data."""
+    slopes: Floats
+
+    def at(self, places: Places, observed: bool = True) -> MeanValues:
+        low, high, heights = self.terrain.min(0), self.terrain.max(0), places.points[:, 2:]
+        beyond = np.nan_to_num([low - heights, heights - high]).clip(min=0)
+        errors = np.abs(self.slopes) * beyond * np.minimum(beyond / (high - low), 1)
+        return MeanValues(loadings=np.vstack(errors.mT))
 
 
 MeanEstimate = GivenMean | EmpiricalMean | RegressionMean

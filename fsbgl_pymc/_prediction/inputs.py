@@ -13,7 +13,7 @@ from .._data.fills import check_values
 from .._data.grids import systems
 from .._data.matching import match_fields, match_places
 from .._data.reading import read_replicates
-from .._data.values import decode
+from .._data.values import Tally, decode
 from .._maps.terrain import as_coordinates, attach, check_targets, require_terrain
 from .._types import Floats, warn
 
@@ -86,9 +86,12 @@ class ChunkReader:
     factor: float
     """From the stored units to the model's."""
     what: str = "`given`"
+    tally: Tally | None = None
 
     def __call__(self, block: np.ndarray) -> Floats:
-        cells, attrs = decode(block, self.attrs, self.what, self.encoding, whole=False)
+        cells, attrs = decode(
+            block, self.attrs, self.what, self.encoding, whole=False, tally=self.tally
+        )
         cells = cells.reshape(-1, *self.places.index.shape)
         if not np.isnan(cells).all():
             check_values(cells, attrs, self.encoding, self.what)

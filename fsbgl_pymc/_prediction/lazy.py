@@ -7,12 +7,13 @@ later chunks reuse them, so the cost of a chunk is its solves.
 import math
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
 from .._data import Places
+from .._data.values import LIMITS, Tally
 from .._mean.values import Inputs
 from .._model import Conditional, JointLaw, Observations
 from .._threads import single_blas_thread
@@ -41,6 +42,18 @@ class _Job:
     targets: Places
     dates: Floats | None
     timeline: Timeline | None
+
+    @property
+    def readers(self) -> list[ChunkReader]:
+        return [*filter(None, [self.read]), *(self.regress.readers if self.regress else ())]
+
+    def tallied(self, tallies: list[list[Tally]]) -> "_Job":
+        """From those of each reader's chunks."""
+        each = zip(self.readers, tallies, strict=True)
+        readers = [replace(read, tally=sum(own, Tally())) for read, own in each]
+        read = readers.pop(0) if self.read else None
+        regress = self.regress and replace(self.regress, readers=tuple(readers))
+        return replace(self, read=read, regress=regress)
 
 
 def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
@@ -94,6 +107,15 @@ def map_chunks(
     read = None if given.variable is None else given.read
     regress = None if predictors is None else predictors.read
     job, token = _Job(law, task, read, regress, targets, on.dates, on.timeline), uuid.uuid4().hex
+    lazy_job = dask.delayed(job, name=f"law-{token}", traverse=False)
+    if any(limited := [bool(set(LIMITS) & set(read.attrs)) for read in job.readers]):
+        # Whether a valid range is stale is a matter of all the values, so each is read twice.
+        blocks = [x.chunk().data.to_delayed().ravel() for x in variables]
+        tallies = [
+            [dask.delayed(Tally.of)(x, read.attrs, read.encoding) for x in own if needed]
+            for read, own, needed in zip(job.readers, blocks, limited, strict=True)
+        ]
+        lazy_job = dask.delayed(_Job.tallied)(lazy_job, tallies)
     rows = np.arange(math.prod(shape)).reshape(shape)
 
     outer = [f"r{i}" for i in range(len(dims))]
@@ -121,7 +143,7 @@ def map_chunks(
         *(da.from_array(rows, chunks), tuple(outer)),
         *ranks,
         *arrays,
-        job=dask.delayed(job, name=f"law-{token}", traverse=False),
+        job=lazy_job,
         new_axes=new,
         concatenate=True,
         adjust_chunks=adjusted,

@@ -26,7 +26,8 @@ from prediction_cases import (
 )
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._prediction import simulation
+from fsbgl_pymc._model import conditional
+from fsbgl_pymc._model.process import independent
 
 pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
 
@@ -131,7 +132,8 @@ def test_draws_are_seeded_and_independent_between_replicates_and_batches(monkeyp
     fit, (mean, latent) = model.fit(given), model.krige(at, given)
     first, again, other = (fit.simulate(at, draws=3, random_seed=seed) for seed in (1, 1, 2))
     assert first.equals(again) and (first != other).all()
-    monkeypatch.setattr(simulation, "_BATCH_VALUES", 41 * 1000)
+    for module in (conditional, independent):
+        monkeypatch.setattr(module, "BATCH_VALUES", 41 * 1000)
     draws = fit.simulate(at, draws=4000, random_seed=np.random.default_rng(3)).values
     assert len(np.unique(draws)) == draws.size
     root = np.linalg.cholesky(latent + model.noise(points(at)))

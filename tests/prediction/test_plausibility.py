@@ -8,7 +8,8 @@ from scipy.spatial.distance import cdist
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._data import read_fields
-from fsbgl_pymc._prediction.plausibility import _Sample
+from fsbgl_pymc._model import JointLaw
+from fsbgl_pymc._prediction.plausibility import _Reference
 
 pytestmark = pytest.mark.filterwarnings("error::fsbgl_pymc.FitWarning")
 
@@ -35,9 +36,10 @@ def test_the_sample_has_the_models_own_residuals(fit):
     given = draw(3, 1)[:, 2:5, 3:7].copy()
     given[1, 1, 1] = np.nan
     fields = read_fields(given)
-    system = fit._system(fields.places, fields.places, 1)
-    sample = _Sample.around(system, fields.places, np.arange(12), np.array([0]))
-    found = sample.standardise(system.residuals(system.middle, fields.values))
+    (model,) = fit._models(1)
+    law = JointLaw.of([model], fields.places, fields.places)
+    sample = _Reference(model, law).around(fields.places, np.arange(12), np.array([0]))
+    found = sample.standardise(fields.values - law.middle.at_sites.level)
     assert_allclose(found, fit.residuals(given)["standardised"].values.reshape(3, 12), atol=1e-5)
 
 

@@ -13,14 +13,13 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._algebra.series import (
     DirectGaps,
     IterativeGaps,
-    Precision,
     TimeCorrelation,
     iterative,
 )
 from fsbgl_pymc._command import main
 from fsbgl_pymc._data import read_fields
 from fsbgl_pymc._fitting import series as training
-from fsbgl_pymc._prediction import KrigingSystem
+from fsbgl_pymc._model import JointLaw
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 FREE = fs.Matern(variance=pm.LogNormal.dist(0, 1), range=0.3, smoothness=0.5)
@@ -122,9 +121,8 @@ def test_conjugate_gradients_agree_with_the_sweeps(quick_steps, monkeypatch):
     monkeypatch.setattr(iterative, "_QUICK_STEPS", quick_steps)
     fields = read_fields(series(places=60, missing=0.6))
     fit = known_fit(fields, scale=lambda points: 1 + points[:, 0])
-    system = KrigingSystem.of(fit._models(1), fields.places, fields.places)
-    (conditioner,) = system.conditioners(np.zeros((1, 60), bool))
-    precision = Precision(conditioner.system, conditioner.terms, conditioner.complete)
+    law = JointLaw.of(fit._models(1), fields.places, fields.places).middle.law.spatial
+    precision = law.kriging(np.zeros((1, 60), bool)).precision()
     correlation = TimeCorrelation(np.diff(fields.replicates.coords["time"], prepend=-np.inf), 0.95)
     missing, values = np.isnan(fields.values).T.copy(), np.nan_to_num(fields.values).T[:, None]
     exact, found = (

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
-from fsbgl_pymc._prediction.series import filling, moments
 from series_cases import TIMES, at_points, basis, conditional, joint, known_fit, points_of, series
 
 import fsbgl_pymc as fs
+from fsbgl_pymc._model.process import autoregressive, gap_errors
 from fsbgl_pymc._prediction import overlap
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
@@ -37,7 +37,7 @@ def case(fit, fields):
 
 @pytest.fixture
 def many_gaps(monkeypatch):
-    monkeypatch.setattr(filling, "are_few", lambda missing: False)
+    monkeypatch.setattr(autoregressive, "are_few", lambda missing: False)
 
 
 def test_predictions_at_any_times(fit, case):
@@ -51,7 +51,8 @@ def test_predictions_at_any_times(fit, case):
 
 def test_predictions_from_many_gaps(fit, case, many_gaps, monkeypatch):
     at, mean, covariance = case
-    monkeypatch.setattr(moments, "ERROR_DRAWS", 600)
+    for module in (autoregressive, gap_errors):
+        monkeypatch.setattr(module, "ERROR_DRAWS", 600)
     found, sd = fit.predict(at), np.sqrt(covariance.diagonal())
     assert np.abs((found["mean"].values.ravel() - mean) / sd).max() < 0.03
     np.testing.assert_allclose(found["sd"].values.ravel(), sd, rtol=0.1)
@@ -61,7 +62,7 @@ def test_predictions_from_many_gaps(fit, case, many_gaps, monkeypatch):
 @pytest.mark.parametrize("few", [True, False])
 def test_draws_have_the_joint_law(fit, case, few, monkeypatch):
     at, mean, covariance = case
-    monkeypatch.setattr(filling, "are_few", lambda missing: few)
+    monkeypatch.setattr(autoregressive, "are_few", lambda missing: few)
     draws = fit.simulate(at, draws=2000, random_seed=1).values.reshape(2000, -1)
     sd = np.sqrt(covariance.diagonal())
     assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.09
@@ -120,7 +121,7 @@ def test_scores_of_a_forecast(fit, fields):
 @pytest.mark.parametrize("few", [True, False])
 def test_chunks_change_results_only_within_the_tolerance(fit, few, monkeypatch):
     pytest.importorskip("dask")
-    monkeypatch.setattr(filling, "are_few", lambda missing: few)
+    monkeypatch.setattr(autoregressive, "are_few", lambda missing: few)
     given = series(0, times=np.arange(70.0))
     at = at_points(
         points_of(given)[:4] + np.array([[0], [0], [0.01], [0.02]]), np.arange(72.0)[::-3]

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from fsbgl_pymc._prediction.evidence import TransformedForecast
-from fsbgl_pymc._prediction.predictive import Gaussian, Predictive
 from scipy import integrate, stats
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._maps.transform import Link
+from fsbgl_pymc._model.families.censored import TransformedForecast
+from fsbgl_pymc._model.predictive import Gaussian, Predictive
 
 LINKS = [Link(0.5, 0), Link(0.25, 0), Link(1, 0, 2), Link(0, 0), Link(0, 0.5, 9), Link(1.5, 0, 4)]
 MIXTURES = [([0.9, 1.3], [0.6, 0.4]), ([-1.5, -0.5], [0.8, 1.0]), ([1.1, 1.1], [0.01, 0.02])]
@@ -18,7 +18,7 @@ def forecast(link, means, sds, count=1):
         Gaussian(np.full((count, 1), mean), np.array(sd**2 / 2), np.array(sd**2 / 2))
         for mean, sd in zip(means, sds, strict=True)
     ]
-    return TransformedForecast(Predictive(parts, len(parts)), np.array(0.0), link)
+    return TransformedForecast(Predictive(parts, len(parts)), link)
 
 
 def survival(link, means, sds):
