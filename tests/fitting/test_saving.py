@@ -124,7 +124,7 @@ def python(code, *arguments, executable=sys.executable):
 def test_every_part_of_a_fit_comes_back(fit, saved):
     loaded = fs.load(saved)
     assert fit._record.scale.log_sd.any()
-    assert_same(loaded._record, fit._whole_record())
+    assert_same(loaded._record, fit._record)
     assert repr(loaded) == repr(fit)
     xr.testing.assert_identical(loaded.fields, fit.fields)
     draws = [each.simulate(AT, draws=2, random_seed=1) for each in (loaded, fit)]
@@ -190,7 +190,7 @@ def test_other_tools_can_read_the_file(fit, saved):
     posterior = xr.load_dataset(saved, group="posterior")
     xr.testing.assert_equal(posterior, fit._record.groups["posterior"])
     with netCDF4.Dataset(saved) as file:
-        assert file.fsbgl_format == 2  # it has a learned local covariance
+        assert file.fsbgl_format == 3
         reference = json.loads(file["manifest"][:].tobytes())["precision"]
         np.testing.assert_array_equal(file[reference["variable"]][:], fit.precision)
 

@@ -26,7 +26,7 @@ from prediction_cases import (
 )
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._model import conditional
+from fsbgl_pymc._model import conditional as conditioning
 from fsbgl_pymc._model.process import independent
 
 pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
@@ -43,8 +43,8 @@ class Units:
     def __init__(self, seed=None):
         self.used = 0
 
-    def integers(self, high):
-        return 0
+    def integers(self, high, size=()):
+        return np.zeros(size, int)
 
     def standard_normal(self, shape):
         self.used += shape[1]
@@ -56,6 +56,8 @@ def moments_of_draws(fit, at, given=None, **options):
     """Each replicate's exact mean and covariance under `simulate`."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(np.random, "default_rng", Units)
+        # Each stratum of a Student t's variance then has the mean of them all.
+        patch.setattr(independent, "variance_strata", lambda degrees: np.ones((1, len(degrees))))
         draws = fit.simulate(at, given, draws=UNIT_DRAWS, **options).values
     draws = draws.reshape(UNIT_DRAWS, -1, at[0].size)
     root = (draws - draws[-1]).transpose(1, 2, 0)
@@ -132,7 +134,7 @@ def test_draws_are_seeded_and_independent_between_replicates_and_batches(monkeyp
     fit, (mean, latent) = model.fit(given), model.krige(at, given)
     first, again, other = (fit.simulate(at, draws=3, random_seed=seed) for seed in (1, 1, 2))
     assert first.equals(again) and (first != other).all()
-    for module in (conditional, independent):
+    for module in (conditioning, independent):
         monkeypatch.setattr(module, "BATCH_VALUES", 41 * 1000)
     draws = fit.simulate(at, draws=4000, random_seed=np.random.default_rng(3)).values
     assert len(np.unique(draws)) == draws.size

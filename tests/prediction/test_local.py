@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from fsbgl_pymc._prediction.volatility import estimate_volatility
 from prediction_cases import Model, assert_close, points, rows, sds, square, stations, wave
+from scipy import stats
 from test_joint import moments_of_draws
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._fitting.local.blending import PRIOR_COUNTS, Neighbourhoods, blend
+from fsbgl_pymc._fitting.local import blending
+from fsbgl_pymc._fitting.local.blending import Neighbourhoods, blend
+from fsbgl_pymc._fitting.volatility import estimate_volatility
 
 MODEL, SIDE = Model.on(False, nugget=0.02), 8
 POINTS = points(square(SIDE))
@@ -46,26 +48,34 @@ def with_hole(fields):
     return fields.where((abs(fields.x - 0.5) > 0.2) | (abs(fields.y - 0.5) > 0.3))
 
 
-def test_a_regression_is_that_of_the_blended_covariance():
-    rng, count = np.random.default_rng(0), 40
-    values = np.linalg.cholesky(reference.random_precision(3, rng)) @ rng.normal(size=(3, count))
+def test_a_regression_is_a_ridge_about_the_models_on_whitened_neighbours(monkeypatch):
+    monkeypatch.setattr(blending, "PRIOR_SAMPLE_SIZES", np.array([2.0]))
+    rng, count = np.random.default_rng(0), 400
+    truth = np.array([[1, 0.2, -0.7], [0.2, 1, 0.4], [-0.7, 0.4, 1]])
+    values = np.linalg.cholesky(truth) @ rng.normal(size=(3, count))
     model, neighbours = 0.5 + np.eye(3), np.array([[-1, -1], [0, -1], [0, 1]])
-    places = Neighbourhoods(
-        neighbours, values, np.ones(values.shape, bool), lambda i: model[i[..., None], i[:, None]]
-    )
+
+    def covariance(rows):
+        real = (rows >= 0)[..., None]
+        return np.where(real & real.mT, model[rows[..., None], rows[:, None]], np.eye(3))
+
+    places = Neighbourhoods(neighbours, values, np.ones(values.shape, bool), covariance)
     found = blend(places, np.arange(3), np.array([False, False, True]))
+    root, prior = np.linalg.cholesky(model[:2, :2]), np.linalg.solve(model[:2, :2], model[:2, 2])
+    white, residuals = np.linalg.solve(root, values[:2]), values[2] - prior @ values[:2]
+    weights = 2 / (1 + (white**2).sum(axis=0) / (white**2).sum(axis=0).mean())
 
-    def weights(nu, used):
-        blended = nu * model + used @ used.T
-        return np.linalg.solve(blended[:2, :2], blended[:2, 2])
+    def regression(used):
+        x = white[:, used] * weights[used]
+        gram = x @ white[:, used].T + np.diag([2, 2 * 1.25**2])
+        return prior + np.linalg.solve(root.T, np.linalg.solve(gram, x @ residuals[used]))
 
-    def held_out(nu):
-        folds = [(values[:, f], np.delete(values, f, 1)) for f in np.split(np.arange(count), 5)]
-        return np.mean([(own[2] - weights(nu, rest) @ own[:2]) ** 2 for own, rest in folds])
-
-    best = min(PRIOR_COUNTS, key=held_out)
-    np.testing.assert_allclose(found.weights[2], weights(best, values))
-    np.testing.assert_allclose(found.variances, [1.5, 1.5 - 0.25 / 1.5, held_out(best)])
+    folds = np.split(np.arange(count), 5)
+    left = [
+        values[2, f] - regression(np.delete(np.arange(count), f)) @ values[:2, f] for f in folds
+    ]
+    np.testing.assert_allclose(found.weights[2], regression(slice(None)))
+    np.testing.assert_allclose(found.variances, [1.5, 1.5 - 0.25 / 1.5, np.mean(np.square(left))])
     np.testing.assert_allclose(found.weights[1], [1 / 3, 0])
 
 
@@ -73,7 +83,7 @@ def test_gaps_are_kriged_under_the_learned_covariance(fit):
     given, covariance = with_hole(draw(2, 1)), learned_covariance(fit)
     mean, among = reference.krige(rows(given), covariance, covariance, covariance)
     result, hidden = fit.predict(given, given), np.isnan(rows(given)[0])
-    assert "local       learned" in str(fit) and not fit._record.figures["local_volatility"]
+    assert "local       learned" in str(fit) and not fit._record.local.volatility
     assert_close(rows(result["mean"])[:, hidden], mean[:, hidden])
     assert_close(rows(result["sd"])[:, hidden], sds(among[:, hidden][:, :, hidden]))
 
@@ -94,8 +104,8 @@ def test_cell_averages_are_kriged_under_it_and_draws_average_back(fit):
 @pytest.mark.parametrize("volatility", [0.0, 0.5])
 @pytest.mark.parametrize("thinned", [False, True])
 def test_draws_and_sums_agree_with_predictions_at_old_and_new_places(fit, thinned, volatility):
-    figures = fit._record.figures | dict.fromkeys(("volatility", "local_volatility"), volatility)
-    fit, fields = fs.Fit(replace(fit._record, figures=figures)), draw(3, 2)
+    local = replace(fit._record.local, volatility=volatility)
+    fit, fields = fs.Fit(replace(fit._record, local=local)), draw(3, 2)
     given = (
         fields[:, ::2, ::2] if thinned else xr.concat([fields[:1], with_hole(fields[1:])], "time")
     )
@@ -112,11 +122,25 @@ def test_draws_and_sums_agree_with_predictions_at_old_and_new_places(fit, thinne
     assert_close(fit.predict(at[:, -3:], given)["sd"], result["sd"].values[:, -3:])
 
 
-def test_a_whole_field_is_kriged_by_the_parametric_model(fit):
+def test_a_whole_field_is_kriged_to_new_places_as_the_parametric_model_does(fit):
     given, at = draw(2, 3), stations(False, 9)
-    xr.testing.assert_allclose(
-        fit.predict(at, given), MODEL.fit(draw(60, 0), scale="sd").predict(at, given)
+    found, expected = fit.predict(at, given), MODEL.fit(draw(60, 0), scale="sd").predict(at, given)
+    assert abs((found["mean"] - expected["mean"]) / expected["sd"]).max() < 0.01
+    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=1e-3)
+
+
+def test_a_station_that_is_moved_or_empty_does_not_cost_the_learned_covariance(fit):
+    test = draw(40, 4)
+    hole = np.isnan(rows(with_hole(test))[0])
+    truth = fs.as_fields(rows(test)[:, hole], x=POINTS[hole, 0], y=POINTS[hole, 1])
+    (x, y), values = POINTS[~hole].T, rows(test)[:, ~hole]
+    plain = fit.score(truth, fs.as_fields(values, x=x, y=y))
+    moved = fit.score(truth, fs.as_fields(values, x=x + 0.003 * (np.arange(len(x)) == 9), y=y))
+    padded = np.column_stack([values, np.full(40, np.nan)])
+    assert fit.score(truth, fs.as_fields(padded, x=[*x, 0.51], y=[*y, 0.52])) == pytest.approx(
+        plain
     )
+    assert moved["crps"] == pytest.approx(plain["crps"], rel=0.02)
 
 
 def test_it_pays_across_a_coast_even_if_learned_through_gaps():
@@ -140,7 +164,7 @@ def test_it_is_saved(fit, tmp_path):
     given = with_hole(draw(2, 1))
     loaded = fs.load(tmp_path / "fit.nc", functions=[MODEL.mean])
     xr.testing.assert_identical(loaded.predict(given, given), fit.predict(given, given))
-    assert xr.load_dataset(tmp_path / "fit.nc").attrs["fsbgl_format"] == 2
+    assert xr.load_dataset(tmp_path / "fit.nc").attrs["fsbgl_format"] == 3
 
 
 def test_volatility_is_the_variance_of_the_replicates_factors():
@@ -155,10 +179,11 @@ def test_a_stormy_field_gets_a_wider_sd():
     fields = draw(60, 0, MODEL.observed(POINTS))
     fields *= np.exp(0.5 * wave(np.random.default_rng(0).random((60, 2))))[:, None, None]
     fit, at = MODEL.fit(fields, scale="sd"), stations(False, 5)
-    w, calm = fit._record.figures["volatility"], replace(fit._record, figures={})
-    given = fields[:3]
+    w, calm = fit._record.volatility, fs.Fit(replace(fit._record, volatility=0.0))
+    given, nu = fields[:3], 4 + 2 / w
     covariance = replace(MODEL, scale=lambda _: fit.scale.values.ravel()).observed(POINTS)
-    q = np.einsum("ki,ik->k", rows(given), np.linalg.solve(covariance, rows(given).T)) / SIDE**2
-    estimate = 1 + w / (w + 2 * (1 + w) / SIDE**2) * (q - 1)
-    ratio = fit.predict(at, given)["sd"] / fs.Fit(calm).predict(at, given)["sd"]
-    np.testing.assert_allclose(ratio, estimate[:, None] ** 0.25 * np.ones(5))
+    q = np.einsum("ki,ik->k", rows(given), np.linalg.solve(covariance, rows(given).T))
+    ratio = fit.predict(at, given)["sd"] / calm.predict(at, given)["sd"]
+    np.testing.assert_allclose(ratio**2, (nu - 2 + q[:, None]) / (nu - 2 + SIDE**2) * np.ones(5))
+    student = stats.multivariate_t(shape=covariance * (nu - 2) / nu, df=nu)
+    np.testing.assert_allclose(fit.log_likelihood(given), student.logpdf(rows(given)))

@@ -40,9 +40,8 @@ def coast():
 
 def stationary(fit):
     """As it would have been saved before the error was local."""
-    record = fit._whole_record()
-    figures = {k: v for k, v in record.mean_model.figures.items() if not k.startswith("error")}
-    return fs.Fit(replace(record, mean_model=replace(record.mean_model, figures=figures)))
+    record = fit._record
+    return fs.Fit(replace(record, mean_model=replace(record.mean_model, smoothing=None)))
 
 
 def test_intervals_hold_over_plains_and_over_mountains(coast):
@@ -90,12 +89,12 @@ def test_a_stationary_mean_keeps_one_error_and_needs_no_nugget():
     truth = climate(relief=1)
     fit = fit_to(truth)
     xr.testing.assert_identical(fit.predict(truth), stationary(fit).predict(truth))
-    assert fs.Fit(fit._mean.fit).parameters["nugget"] < 1e-3
+    assert fs.Fit(fit._record.mean_model).parameters["nugget"] < 1e-3
 
 
 def test_a_nugget_that_the_likelihood_needs_is_kept():
     noise = grid(False, AXIS, AXIS, count=1)
     truth = 0.5 * noise + 3 * np.sin(13 * noise.x) * np.cos(13 * noise.y)
     fit = fit_to(truth)
-    assert fs.Fit(fit._mean.fit).parameters["nugget"] == pytest.approx(0.25, rel=0.4)
+    assert fs.Fit(fit._record.mean_model).parameters["nugget"] == pytest.approx(0.25, rel=0.4)
     assert 0.9 < fit.score(truth[:, 1::2, 1::2], truth[:, ::2, ::2])["coverage"] < 0.99

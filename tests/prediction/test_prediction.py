@@ -7,7 +7,6 @@ import pymc as pm
 import pytest
 import reference
 import xarray as xr
-from fsbgl_pymc._prediction.kriging import Conditioner
 from hypothesis import given as for_all
 from hypothesis import settings
 from hypothesis import strategies as st
@@ -33,20 +32,21 @@ from scipy import stats
 from support import ENGINES, SCATTERED_ENGINES
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._prediction import system
+from fsbgl_pymc._model.process import layout
+from fsbgl_pymc._model.process.kriging import Kriging
 
 pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
 
 
 @pytest.fixture
 def engines_used(monkeypatch):
-    names, start = set(), Conditioner.__init__
+    names, start = set(), Kriging.__init__
 
-    def spy(self, domain, system, *arguments):
+    def spy(self, law, system):
         names.add(system.engine.name)
-        start(self, domain, system, *arguments)
+        start(self, law, system)
 
-    monkeypatch.setattr(Conditioner, "__init__", spy)
+    monkeypatch.setattr(Kriging, "__init__", spy)
     return names
 
 
@@ -149,9 +149,9 @@ def test_targets_in_chunks_with_a_sparse_basis(monkeypatch):
     fit = Model.on(False, scale=varying_scale).fit(given, basis=fs.WendlandBasis(1, 3), precision=2)
     basis = lambda p: fit.basis(p).toarray()  # noqa: E731
     model = Model.on(False, scale=varying_scale, basis=basis, precision=fit.precision)
-    monkeypatch.setattr(system, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(layout, "_CHUNK_VALUES", 1)
     assert_kriges(model, fit, at, given)
-    monkeypatch.setattr(system, "_KEPT_BASIS_VALUES", 1)
+    monkeypatch.setattr(layout, "_KEPT_BASIS_VALUES", 1)
     assert_kriges(model, fit, at, given)
 
 
@@ -173,7 +173,7 @@ def raw():
     """A fit to raw fields, and the dense model of their empirical mean as one field."""
     model, noise = Model.on(False), square(7, count=6)
     fit = model.fit(noise + 8 * wave(points(noise)).reshape(7, 7) + 280, mean="empirical")
-    inner = fs.Fit(fit._whole_record().mean_model)
+    inner = fs.Fit(fit._record.mean_model)
     cov = dict(inner.parameters)
     nugget, basis = cov.pop("nugget"), lambda p: inner.basis(p).toarray()
     level, doubt = inner.regression.loc["intercept"]

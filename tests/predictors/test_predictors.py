@@ -12,6 +12,7 @@ from scipy import stats
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
+from fsbgl_pymc._fitting.options import Options
 from fsbgl_pymc._fitting.predictors import read_paired, take_off
 from fsbgl_pymc._mean.predictors.ridge import PENALTIES
 
@@ -99,7 +100,7 @@ def test_a_station_with_gaps_is_regressed_on_its_own_days_and_nearest_cells():
     values = wide.values[:, [4, 6, 8, 3], [4, 6, 9, 7]] + rng.normal(size=(120, 4)) / 3
     values[rng.random(values.shape) < 0.3] = np.nan
     paired = read_paired(fs.as_fields(values, lon=lon, lat=lat), wide.drop_vars("time"), None)
-    _, found, _ = take_off(*paired[:2])
+    _, found, _ = take_off(*paired[:2], Options())
     regression, (variable,) = found.regression, found.regression.variables
     station = found.fields.places.index[1]
     cells = variable.cells[regression.columns[station]]
@@ -246,7 +247,7 @@ def test_levels_pairing_checkpoints_and_saving(tmp_path):
     assert fit.coefficients(FINE[TEST], predictors=new)["mean"].shape == (40, 4)
     fit.save(tmp_path / "fit.nc")
     with netCDF4.Dataset(tmp_path / "fit.nc") as file:
-        assert file.fsbgl_format == 2
+        assert file.fsbgl_format == 3
     loaded = fs.load(tmp_path / "fit.nc")
     assert repr(loaded) == repr(fit) and loaded.fields.identical(fit.fields)
     assert loaded.predict(BETWEEN).identical(fit.predict(BETWEEN))

@@ -1,4 +1,4 @@
-"""What fine training fields add to a prediction, against one plain regression for each target."""
+"""The rehearsal that older saved fits keep, against one plain regression for each target."""
 
 from dataclasses import replace
 
@@ -8,8 +8,9 @@ import reference
 from prediction_cases import Model, assert_close, points, rows, stations, varying_scale
 
 import fsbgl_pymc as fs
+from fsbgl_pymc._fitting import rehearsal
 from fsbgl_pymc._fitting.scale import LearnedScale
-from fsbgl_pymc._prediction import calibration
+from fsbgl_pymc._folds import shrunk_variances
 
 RIDGES, DOUBTS = (3, 10, 30, 100, 300), (3, 10, 30, 100, np.inf)
 
@@ -55,8 +56,8 @@ def test_the_ridge_and_its_held_out_errors():
     x = rng.normal(size=(3, 23, 4)) * [1, 100, 0.01, 0]
     y = x[..., 0] + rng.normal(size=(3, 23))
     y[1, [2, 3, 20]] = np.nan
-    weights, left = calibration._ridge(x.mT.copy(), y, [3.0, 10.0])
-    for k, found in enumerate(zip(weights[1], left[1], strict=True)):
+    weights, left = rehearsal._ridge(x, y, 10.0)
+    for k, found in enumerate(zip(weights, left, strict=True)):
         for ours, expected in zip(found, ridge_regression(x[k], y[k], 10), strict=True):
             np.testing.assert_allclose(ours, expected, rtol=1e-8, atol=1e-12)
 
@@ -66,7 +67,7 @@ def test_variance_factors_are_pooled_as_far_as_the_targets_are_alike(spread, lea
     rng = np.random.default_rng(1)
     errors = 2 * rng.normal(size=(60, 32)) * np.exp(spread * rng.normal(size=(60, 1)))
     errors[rng.random(errors.shape) < 0.1] = np.nan
-    found = calibration.shrunk_variances(errors**2)[0]
+    found = shrunk_variances(errors**2)[0]
     np.testing.assert_allclose(found, variance_factors(errors), rtol=1e-10)
     kept = np.std(found) / np.std(np.nanmean(errors**2, axis=1))
     assert least <= kept <= most
@@ -85,7 +86,7 @@ def case():
     fields = fields.copy(data=values)
     record = model.fit(fields[:60])._record
     scale = LearnedScale(record.fields.places.geometry, p, np.log(model.sd(p)), np.zeros(40))
-    return model, fields, fs.Fit(replace(record, scale=scale))
+    return model, fields, fs.Fit(replace(record, scale=scale, rehearsed=True))
 
 
 def test_the_mean_and_the_sd_are_those_of_a_regression_on_the_errors_in_training(case):
@@ -106,8 +107,6 @@ def test_the_mean_and_the_sd_are_those_of_a_regression_on_the_errors_in_training
 
     weights, left = min(map(regressions, RIDGES), key=lambda found: np.nanmean(found[1] ** 2))
     assert np.nanmean(left**2) < np.nanmean(errors**2)
-    # The first target follows its neighbour so closely that it alone takes the weakest penalty.
-    weights[0], left[0] = (part[0] for part in regressions(RIDGES[0]))
     correction = np.column_stack([features(k)[60:] @ w for k, w in enumerate(weights)])
     factors = variance_factors(left)
     assert factors[1] > 3 * np.median(factors)
