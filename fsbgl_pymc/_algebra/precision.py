@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from .._aliases import Matrix
 from .._types import Bools, Floats, Ints
 from .system import CovarianceParameters, System
 from .woodbury import Woodbury
@@ -73,7 +74,7 @@ class MarginalPrecision:
         places, self._rows = np.flatnonzero(gaps.any(axis=0)), np.flatnonzero(gaps.any(axis=1))
         self._columns, self._own = precision.columns(places).T, gaps[np.ix_(self._rows, places)]
         self.diagonal = np.tile(precision.diagonal(), (len(gaps), 1))
-        inverses = [np.empty((0, 0))]
+        inverses: list[Matrix] = [sparse.csr_array((0, 0))]
         for row, own in zip(self._rows, self._own, strict=True):
             columns = self._columns[own]
             inverses.append(np.linalg.inv(columns[:, places[own]]))

@@ -12,6 +12,7 @@ import xarray as xr
 
 from .._aliases import PlacesLike
 from .._data import Fields, Places, open_fields, read_fields, read_places
+from .._data.dating import with_cf_bounds
 from .._data.limits import require_values
 from .._data.selection import Selection
 from .._types import Ints
@@ -217,6 +218,7 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
             result = fit.simulate(
                 where, given, predictors=new, random_seed=args.seed, **options
             ).to_dataset()
+        result = with_cf_bounds(result)
     return _write(result, output)
 
 

@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import xarray as xr
 
-from .dating import with_cf_bounds
 from .grids import systems
 from .grids.names import find_coordinates
 
@@ -52,7 +51,6 @@ def as_cf(result: Labelled, *, as_given: bool = False) -> Labelled:
             array.attrs["grid_mapping"] = str(mapping)
     if isinstance(result, xr.Dataset):
         result.attrs.setdefault("Conventions", CONVENTIONS)
-        return with_cf_bounds(result)
     return result
 
 

@@ -123,8 +123,8 @@ class Conditional:
         self, component: Component, query: Query, completions: Ints | slice = slice(None)
     ) -> tuple[Anomalies, Floats, Floats]:
         """The process given the values that it takes; those values; and what to add to results."""
-        values, guard = self.anomalies(component)[completions], self.law.guard
-        offset = query.of(self.target_mean(component))
+        offset, guard = query.of(self.target_mean(component)), self.law.guard
+        values = self.anomalies(component)[completions]
         if guard is not None and np.nan_to_num(excess := guard.excess(values)).any():
             guarded = guard.law.condition(excess, self._leverage, self.timing)
             values, offset = values - excess, offset + guarded.predict(excess, query)

@@ -90,7 +90,8 @@ class JointLaw:
         errors = tuple(error for error in found if error is not None)
         if joint:  # seeded draws are the same in chunks, which cannot know the empty sites
             sites = replace(sites, empty=np.False_)
-        reach = Reach.of([model.process.parametric.kernel for model in models])
+        kernels = [model.process.parametric.kernel for model in models]
+        reach = Reach.of([x.with_nugget(1.0) for x in kernels] if averaged else kernels)
         shared = partial(replace, doubt=_doubt(middle.mean.inflation, errors), lasting=lasting)
         layout = shared(middle.process.layout(sites, given, at, reach, joint))
         laws = (model.process.at(layout, given, at, measured) for model in models)

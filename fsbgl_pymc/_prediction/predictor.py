@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._aliases import FieldsLike, PlacesLike, Seed
 from .._data import Places
+from .._data.dating import with_cf_bounds
 from .._maps.transform import warn_of_wild_means
 from .._model import Conditional
 from .._threads import single_blas_thread
@@ -90,7 +91,7 @@ class Predictor(FittedModel):
         if thresholds:
             last = layers[-len(thresholds) :]
             result["exceedance"] = arguments.along(last, "threshold", thresholds)
-        return arguments.dataset(result, self._training)
+        return with_cf_bounds(arguments.dataset(result, self._training))
 
     @single_blas_thread()
     def simulate(

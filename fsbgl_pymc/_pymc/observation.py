@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pymc as pm
@@ -12,13 +12,14 @@ from pytensor.tensor import TensorVariable
 
 from .._algebra.series import SeriesLikelihood, TimeCorrelation
 from .._aliases import Matrix
+from .._bases import Basis
 from .._data import Fields, Places
 from .._mean.values import MeanValues
 from .._model import Conditional, JointLaw, Model, Observations
 from .._model.model import Known, Mean
 from .._model.process import Autoregressive, Parametric, Process, SiteValues
 from .._prediction.timing import Timeline
-from .._small_scale import Kernel, Lags
+from .._small_scale import Kernel, Lags, SmallScale
 from .._types import Floats
 from .autoregression import Autoregression, SeriesDensity
 from .covariances import Covariance, as_float
@@ -36,6 +37,22 @@ def as_local(mean: Floats, nugget: Floats, scale: Floats, measurement: Floats) -
     """The values of `Observation.local_inputs`."""
     sd = np.array(scale) if scale.ndim else None
     return MeanValues(np.array(mean)), SiteValues(np.array(nugget), sd, np.array(measurement))
+
+
+def _model(
+    basis: Basis | None,
+    small_scale: SmallScale,
+    lags: Lags,
+    in_time: bool,
+    local: Callable[[Places, bool], Local],
+    *shared: Floats,
+) -> Model:
+    """One draw, from the values of `local_inputs`, and of `shared_inputs` and then phi."""
+    theta, support, precision, phi = map(np.array, shared)
+    kernel = Kernel(lags, theta, float(support))
+    process: Process = Parametric(basis, precision, small_scale, kernel, lambda *at: local(*at)[1])
+    mean = Mean((Known(lambda *at: local(*at)[0]),))
+    return Model(mean, Autoregressive(process, float(phi)) if in_time else process)
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,25 +195,21 @@ class Observation:
         options = {"logp": logp, "observed": pt.constant(data)}
         return random_fields(name, places, replicates, sample, inputs, **options)
 
-    def model_at(self, local: Callable[[Places, bool], Local], *shared: Floats) -> Model:
-        """One draw, from the values of `local_inputs`, and of `shared_inputs` and then phi."""
-        structure, (theta, support, precision, phi) = self.structure, map(np.array, shared)
-        kernel = Kernel(self.prediction_lags, theta, float(support))
-        process: Process = Parametric(
-            structure.basis, precision, structure.small_scale, kernel, lambda *at: local(*at)[1]
-        )
-        if self.time is not None:
-            process = Autoregressive(process, float(phi))
-        return Model(Mean((Known(lambda *at: local(*at)[0]),)), process)
+    @property
+    def model_at(self) -> Callable[..., Model]:
+        """`_model` for this observation. It holds no engine, since an Op may keep it for long."""
+        parts = self.structure.basis, self.structure.small_scale, self.prediction_lags
+        return partial(_model, *parts, self.time is not None)
 
     def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> TensorVariable:
         """Register the fields at other places, as a variable to draw from the posterior."""
         line = self.time and Timeline.of(self.time.clock, given.replicates, None, "`given`")
         data = Observations(given.values, timing=line.timing() if line else None)
+        model_at = self.model_at
 
         def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
             own, new = as_local(*arrays[3:7]), as_local(*arrays[7:11])
-            model = self.model_at(lambda _, seen: own if seen else new, *arrays[:3], arrays[11])
+            model = model_at(lambda _, seen: own if seen else new, *arrays[:3], arrays[11])
             law = JointLaw.of([model], given.places, at, joint=True)
             fields = Conditional.of(law, data).draws(1, latent, int(rng.integers(2**63)))
             return at.scatter(fields[0]).reshape(len(given.values), -1)

@@ -36,19 +36,30 @@ def test_what_was_stored_comes_back(name):
     assert fit.parameters == json.loads(stored.attrs["parameters"])
 
 
-def test_rain_is_predicted_as_it_was():
+def assert_near(found, before, tolerance):
+    """One law has replaced the average of two predictors, so these have moved a little."""
+    for name in ("mean", "sd"):
+        change = (found[name] - before[name]) / (before["sd"] + 0.05)
+        assert change.size == before[name].size and np.sqrt((change**2).mean()) < tolerance
+
+
+def test_rain_is_predicted_nearly_as_it_was_and_scores_no_worse():
     fit, predictors = fs.load(FILES["rain"]), expected("predictors")["model"]
     assert fit._record.local is not None
     before = expected("rain_regressed")
     at = before["mean"].isel(time=0, drop=True)
-    xr.testing.assert_allclose(fit.predict(at, predictors=predictors), before, 1e-6, 1e-6)
-    wet = fit.fields[:2, ::2, ::2].where(lambda rain: rain > 0)
-    found = fit.predict(fit.fields[:2], wet, predictors=predictors)
-    xr.testing.assert_allclose(found, expected("rain_downscaled"), 1e-6, 1e-6)
+    assert_near(fit.predict(at, predictors=predictors), before, 0.1)
+    truth, before = fit.fields[:2], expected("rain_downscaled")
+    wet = truth[:, ::2, ::2].where(lambda rain: rain > 0)
+    found = fit.predict(truth, wet, predictors=predictors)
+    assert_near(found, before, 0.15)
+    hidden = truth.where(wet.reindex_like(truth).isnull())
+    assert abs(found["mean"] - hidden).mean() < 1.03 * abs(before["mean"] - hidden).mean()
 
 
-def test_a_series_is_predicted_as_it_was():
+def test_a_series_is_predicted_nearly_as_it_was():
     fit, before = fs.load(FILES["series"]), expected("series_points")
-    xr.testing.assert_allclose(fit.predict(fit.fields[:4]), expected("series_filled"), 0, 1e-6)
+    gaps = fit.fields[:4].isnull()
+    assert_near(fit.predict(fit.fields[:4]).where(gaps), expected("series_filled"), 0.05)
     at = before["mean"].isel(time=0, drop=True)
-    xr.testing.assert_allclose(fit.predict(at, fit.fields[:6]), before, 0, 1e-6)
+    assert_near(fit.predict(at, fit.fields[:6]), before, 0.05)

@@ -1,6 +1,7 @@
 """What depends on the covariance between targets: draws, regional means and cell averages."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -41,7 +42,8 @@ class Units:
     """
 
     def __init__(self, seed=None):
-        self.used = 0
+        # The errors of the mean have a generator of their own, with a seed of three numbers.
+        self.used = UNIT_DRAWS // 2 * (np.size(seed) == 3)
 
     def integers(self, high, size=()):
         return np.zeros(size, int)
@@ -114,11 +116,12 @@ def test_draws_carry_the_error_of_an_estimated_mean():
         assert_close(result["sd"], sds(covariance))
 
 
-def test_draws_and_regions_agree_with_a_prediction_that_fine_fields_have_corrected():
+def test_draws_and_regions_agree_with_a_prediction_that_a_rehearsal_has_corrected():
     model, fine = Model.on(False), square(7, count=40)
     p, rough = points(fine), Model.on(False, reach=1.5, smoothness=2.5, scale=varying_scale)
     fine = fine.copy(data=(rows(fine) @ np.linalg.cholesky(rough.observed(p)).T).reshape(40, 7, 7))
-    fit, given = model.fit(fine, scale="auto"), with_gaps(fine[:2, ::2, ::2], 0.1)
+    record = replace(model.fit(fine, scale="sd")._record, rehearsed=True)
+    fit, given = fs.Fit(record), with_gaps(fine[:2, ::2, ::2], 0.1)
     result, (mean, covariance) = fit.predict(fine, given), moments_of_draws(fit, fine, given)
     plain = model.fit(fine, scale=fit.scale).predict(fine, given)
     assert all(np.abs(result[name] - plain[name]).max() > 1e-3 for name in ("mean", "sd"))

@@ -124,7 +124,8 @@ def test_draws_and_sums_agree_with_predictions_at_old_and_new_places(fit, thinne
 
 def test_a_whole_field_is_kriged_to_new_places_as_the_parametric_model_does(fit):
     given, at = draw(2, 3), stations(False, 9)
-    found, expected = fit.predict(at, given), MODEL.fit(draw(60, 0), scale="sd").predict(at, given)
+    parametric = fs.Fit(replace(fit._record, local=None, volatility=0.0))
+    found, expected = fit.predict(at, given), parametric.predict(at, given)
     assert abs((found["mean"] - expected["mean"]) / expected["sd"]).max() < 0.01
     np.testing.assert_allclose(found["sd"], expected["sd"], rtol=1e-3)
 

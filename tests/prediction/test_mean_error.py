@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import reference
 import xarray as xr
-from prediction_cases import Model, assert_close, grid, points, rows
+from prediction_cases import Model, grid, points, rows
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._data import read_places
 
 pytestmark = pytest.mark.slow
 AXIS = np.arange(33) / 32
@@ -67,7 +66,8 @@ def test_given_values_count_for_less_where_the_kriged_mean_is_poor(coast):
     truth, fit = coast
     given = truth[:, 1::2, 1::2]
     sd = rows(fit.residuals(given)["sd"])[0]
-    assert_close(sd, np.sqrt(fit._mean.at(read_places(given)).error.variance), 1e-3)
+    unseen = fit.predict(given, truth[:, ::2, ::2])["sd"]
+    assert (sd < rows(unseen)[0]).all()  # the other new places tell of the mean's error too
     assert np.median(sd[points(given)[:, 0] > 0.7]) > 4 * np.median(sd[points(given)[:, 0] < 0.3])
 
 

@@ -203,13 +203,24 @@ def test_the_error_of_a_mean_kriged_to_the_targets_is_in_the_sd(raw):
     assert np.abs(white @ white.T / 4000 - np.eye(15)).max() < 5 * np.sqrt(2 / 4000)
 
 
-def test_the_error_of_a_mean_kriged_to_the_given_places_is_noise(raw):
-    (model, fit, *_), given = raw, 280 + stations(False, 15)
-    climate, error = kriged_mean(raw, given)
-    model = replace(model, errors=lambda _: np.sqrt(error.diagonal() * 6 / 7))
-    mean, latent = model.krige(fit.fields, given - climate)
-    mean, noise = mean + rows(fit.fields).mean(axis=0), model.noise(points(fit.fields))
-    assert_predicts(fit.predict(fit.fields, given), mean, 7 / 6 * latent, 7 / 6 * noise)
+def test_values_at_new_places_inform_the_error_of_the_mean_there_and_nearby(raw):
+    """Anomaly and error are kriged together, as their sum."""
+    (model, fit, inner, *_), places = raw, 280 + stations(False, 23)
+    given, at, p, t = places[:, :15], places[:, 15:], points(fit.fields), points(places)
+    climate, whole_error = kriged_mean(raw, places)
+    error = inner.observed(t) - inner.latent(t, p) @ np.linalg.solve(
+        inner.observed(p), inner.latent(p, t)
+    )
+    latent, own, new = 7 / 6 * model.latent(t, t) + error, slice(15), slice(15, None)
+    among = (latent + 7 / 6 * model.noise(t))[own, own]
+    mean, left = reference.krige(
+        rows(given) - climate[own], among, latent[new, own], latent[new, new]
+    )
+    result = fit.predict(at, given)
+    assert_close(result["mean"], mean + climate[new])
+    # The small error of the mean's own intercept is not informed.
+    assert np.abs(whole_error - error).max() < 0.02 * error.max()
+    np.testing.assert_allclose(rows(result["latent_sd"]), sds(left), rtol=0.01)
 
 
 @pytest.mark.parametrize("sphere", [False, True])

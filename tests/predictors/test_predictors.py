@@ -14,6 +14,7 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
 from fsbgl_pymc._fitting.options import Options
 from fsbgl_pymc._fitting.predictors import read_paired, take_off
+from fsbgl_pymc._mean.predictors import regression
 from fsbgl_pymc._mean.predictors.ridge import PENALTIES
 
 QUICK = {"basis": None, "scale": None, "method": "map", "progressbar": False}
@@ -93,23 +94,57 @@ def test_the_mean_is_a_dense_ridge_regression_with_the_best_held_out_penalty(fit
     xr.testing.assert_equal(fit.fields, FINE[TRAIN])
 
 
-def test_a_station_with_gaps_is_regressed_on_its_own_days_and_nearest_cells():
+def test_stations_are_regressed_on_the_days_that_they_have_and_their_nearest_cells():
     rng = np.random.default_rng(1)
     wide = smooth(rng, 36 + np.arange(12.0), np.arange(-6.0, 6), 2, "z", "m")[TRAIN]
     lon, lat = [-2.1, 0.2, 2.9, 1.1], [40.2, 42.1, 43.8, 39.0]
     values = wide.values[:, [4, 6, 8, 3], [4, 6, 9, 7]] + rng.normal(size=(120, 4)) / 3
-    values[rng.random(values.shape) < 0.3] = np.nan
+    values[rng.random(120) < 0.3] = np.nan
     paired = read_paired(fs.as_fields(values, lon=lon, lat=lat), wide.drop_vars("time"), None)
     _, found, _ = take_off(*paired[:2], Options())
-    regression, (variable,) = found.regression, found.regression.variables
+    ridge, (variable,) = found.regression, found.regression.variables
     station = found.fields.places.index[1]
-    cells = variable.cells[regression.columns[station]]
+    cells = variable.cells[ridge.columns[station]]
     assert len(cells) == 25 and np.abs(variable.points[cells] - [0, 42]).max() <= 3
     wide = wide.sortby(wide.lon % 360)  # the order of `variable.points`
     x, seen = design([wide])[:, cells], ~np.isnan(values[:, 1])
-    expected = dense_ridge(x[seen], values[seen, 1], x, regression.penalty)
-    fitted = regression([wide.values.reshape(120, -1)[:, variable.cells]])[:, station]
+    expected = dense_ridge(x[seen], values[seen, 1], x, ridge.penalty)
+    fitted = ridge([wide.values.reshape(120, -1)[:, variable.cells]])[:, station]
     np.testing.assert_allclose(fitted - fitted.mean(), expected - expected.mean(), atol=1e-9)
+
+
+def test_gaps_do_not_make_the_slopes_of_neighbours_differ_by_chance(fit):
+    def roughness(one):
+        change = (one.predict(FINE, predictors=NEW) - fit.predict(FINE, predictors=NEW))["mean"]
+        return float(change.diff("lon").std())
+
+    gappy = FINE[TRAIN].where(np.random.default_rng(0).random(FINE[TRAIN].shape) > 0.3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(regression._Problem, "completed", lambda self, *_: self)
+        separate = fs.fit(gappy, predictors=OLD, **QUICK)
+    assert roughness(fs.fit(gappy, predictors=OLD, **QUICK)) < 0.8 * roughness(separate)
+
+
+@pytest.mark.parametrize("kind", ["harmonics", "month", "dayofyear"])
+def test_slopes_are_learned_without_the_cycle_that_the_mean_has(kind):
+    """The sites follow the model's weather one to one, but have half its annual cycle."""
+    rng, days = np.random.default_rng(0), pd.date_range("2001", periods=COUNT, freq="9D")
+    weather = (TAS - 280).assign_coords(time=days)
+    season = np.cos(2 * np.pi * weather.time.dt.dayofyear / 365.25)
+    if kind == "month":
+        season = np.cos(2 * np.pi * weather.time.dt.month / 12)
+    model, fine = (weather + 12 * season).rename("tas"), weather + 6 * season
+    fine = fine + 0.1 * rng.normal(size=fine.shape)
+    year = xr.DataArray(np.arange(1.0, 367), {"dayofyear": np.arange(1, 367)})
+    mean = {
+        "harmonics": fs.Seasonal(1),
+        "month": fine[TRAIN].groupby("time.month").mean(),
+        "dayofyear": 6 * np.cos(2 * np.pi * year / 365.25) + 0 * weather[0].drop_vars("time"),
+    }[kind]
+    fit = fs.fit(fine[TRAIN], predictors=model[TRAIN], mean=mean, **QUICK)
+    now, warm = (fit.predict(fine, predictors=model[TEST] + x)["mean"] for x in (0, 1))
+    assert (warm - now).mean() == pytest.approx(1, abs=0.05)
+    assert np.sqrt(((now - fine[TEST]) ** 2).mean()) < (0.5 if kind == "dayofyear" else 0.15)
 
 
 def test_scores_are_those_of_the_prediction_and_gauges_improve_them(fit):
@@ -162,8 +197,8 @@ def test_places_with_no_record_or_a_short_one_borrow_the_regression_with_its_err
     scores = fit.score(FINE[TEST].where(hidden), predictors=NEW)
     assert scores["rmse"] < 0.6 and scores["coverage"] > 0.9
     assert abs(fit.residuals()["standardised"][:4, 1, 1]).max() < 4
-    mean_alone = fit._mean.at(fit._training.places).error.variance
-    assert fit._mean_at(fit._training.places).error.variance.sum() > mean_alone.sum()
+    sd = fit.predict(FINE, predictors=NEW)["sd"].mean("time")
+    assert sd.where(hidden).mean() > 1.05 * sd.where(~hidden).mean()
 
 
 def test_draws_average_back_to_given_cells(fit):

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._data import Places
 from ..._folds import clearly_better
-from ..._mean.estimates import anomalies
+from ..._mean.estimates import EmpiricalMean, anomalies
 from ..._model import Conditional, JointLaw, Model, Observations
 from ..._model.model import Mean
 from ..._model.process import Parametric
@@ -33,8 +33,11 @@ def learn_local_covariance(
     result: FitResult, series: FilledSeries | None, report: Report
 ) -> FitResult:
     """From the innovations of a `series`, whose gaps are drawn again under what is learned."""
+    result = replace(result, local=None)
     places, residuals = result.fields.places, anomalies(result.mean, result.fields)[0]
-    learnable = (~np.isnan(residuals)).sum(axis=0) >= FEWEST_REPLICATES
+    cycle = result.mean.cycle if isinstance(result.mean, EmpiricalMean) else None
+    fewest = FEWEST_REPLICATES + (0 if cycle is None else len(cycle.maps))
+    learnable = (~np.isnan(residuals)).sum(axis=0) >= fewest
     if obstacle := _obstacle(result, learnable):
         return _having_chosen(result, f"none ({obstacle})")
     process = replace(median_process(result), volatility=0.0)
@@ -52,12 +55,17 @@ def learn_local_covariance(
     point, local = np.argsort(graph.row), process.maps(places, True).filled()
     scale = (local.sd * np.ones(len(places)))[point, None]
     observed = ~np.isnan(residuals.T[point]) if series is None else ~series.missing[point]
-    rounds = series.rounds if series else 0
+    rounds, design = series.rounds if series else 0, np.empty((len(residuals), 0))
+    if isinstance(result.mean, EmpiricalMean):
+        design = result.mean.design(result.fields)
+        design = design if series is None else series.correlation.whiten(design[series.rows].T).T
+    observed = observed[:, design.shape[1] :]
     for done in range(rounds + 1):
         if series is None:
             values = _completed(process, places, residuals).T[point] / scale
         else:
             values = np.nan_to_num(series.innovations()).T[point] * series.spread / scale
+        values = _contrasts(values, design)
         near = Neighbourhoods(graph.neighbours, values, observed, nodes.covariance)
         found = blend(near, rank[point], learnable[point])
         gains = found.gains
@@ -78,6 +86,21 @@ def learn_local_covariance(
     result = replace(result, local=LocalCovariance(learned, volatility))
     gain = gains.sum() / observed[learnable[point]].sum()
     return _having_chosen(result, f"learned; it adds {gain:.2g} to a held-out value's log density")
+
+
+def _contrasts(anomalies: Floats, design: Floats) -> Floats:
+    """N - p independent fields, from (n, N) anomalies about a mean that has p terms at each place.
+
+    Such anomalies add up to 0, so the rest would give a held-out block away. Householder's
+    reflections turn the design into the first p replicates, and change the others but little.
+    """
+    count, size = design.shape
+    both = np.vstack([design.T, anomalies * np.sqrt(1 - size / count)]) if size else anomalies
+    for _ in range(size):
+        mirror = both[0].copy()
+        mirror[0] += np.copysign(np.linalg.norm(mirror), mirror[0])
+        both = (both - np.outer(both @ mirror, mirror) * (2 / (mirror @ mirror)))[1:, 1:]
+    return both
 
 
 def _obstacle(result: FitResult, learnable: Bools) -> str | None:

@@ -15,15 +15,16 @@ def migrated(record: FitResult, manifest: Node) -> FitResult:
     """Those formats corrected predictions by a rehearsal on the training fields.
 
     A fit that also has a learned covariance has that learned again, since today's takes over what
-    the rehearsal added to it. One that has none keeps its rehearsal.
+    the rehearsal added to it. One that has none keeps its rehearsal. A series keeps the
+    covariance that was saved, which alone filled its gaps.
     """
     record = _with_values_of_figures(record)
     corrected = manifest.get("correction") != "none" and isinstance(record.scale, LearnedScale)
     if not corrected or record.clock is not None or record.errors is not None:
         return record
-    if record.local is None:
-        return replace(record, rehearsed=True)
-    return learn_local_covariance(record, None, lambda *_: None)
+    if record.local is not None:
+        record = learn_local_covariance(record, None, lambda *_: None)
+    return replace(record, rehearsed=record.local is None)
 
 
 def _with_values_of_figures(record: FitResult) -> FitResult:
