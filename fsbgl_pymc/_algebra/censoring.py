@@ -14,8 +14,9 @@ from .._jit import jit
 from .._types import Floats, Ints
 from .precision import MarginalPrecision
 
-_STEP = 0.55
-"""In radians of the fastest oscillation. The dynamics are stable up to 2."""
+_STEP = 0.35
+"""In radians of the fastest oscillation. The dynamics are stable up to 2, but bounces bias them:
+against a Gibbs sampler, by up to 0.03 of a field's sd at 0.55, and by a third of that at 0.3."""
 _FRICTION = 0.15
 """In a time unit in which a single value, with the others held, turns through one radian."""
 
@@ -35,20 +36,18 @@ class CensoredChain:
         self._precision, self._seeds, self._count = precision, seeds.astype(np.uint64), 0
         self._bounds, self._sides = np.ascontiguousarray(values), np.ascontiguousarray(sides)
         self._sd = precision.diagonal**-0.5
-        self._step = _STEP / self._fastest_frequency()
-        self._position = np.ascontiguousarray(
-            np.where(np.isnan(values) | (sides != 0), start, values)
-        )
+        free = np.isnan(values) | (sides != 0)
+        self._step = _STEP / self._fastest_frequency(self._sd * free)
+        self._position = np.ascontiguousarray(np.where(free, start, values))
         self._velocity = np.zeros(values.shape)
 
-    def _fastest_frequency(self) -> Floats:
-        """The root of the largest eigenvalue of each precision, scaled to a unit diagonal."""
-        taking_part = self._sd > 0
-        start = np.random.default_rng(0).standard_normal(len(taking_part[0]))
-        x = start[np.cumsum(taking_part, axis=1) - 1] * taking_part
+    def _fastest_frequency(self, sd: Floats) -> Floats:
+        """The root of the largest eigenvalue of each field's precision, scaled by these sds."""
+        start = np.random.default_rng(0).standard_normal(len(sd[0]))
+        x = start[np.cumsum(sd > 0, axis=1) - 1] * (sd > 0)
         for _ in range(12):  # the power method
-            x = self._precision(x / np.linalg.norm(x, axis=1)[:, None] * self._sd) * self._sd
-        return np.sqrt(np.linalg.norm(x, axis=1))
+            x = self._precision(x / (np.linalg.norm(x, axis=1)[:, None] + 1e-300) * sd) * sd
+        return np.sqrt(np.linalg.norm(x, axis=1).clip(min=1))
 
     def squares(self) -> Floats:
         """x' C^-1 x, for each field as it stands."""

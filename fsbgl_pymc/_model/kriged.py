@@ -18,7 +18,7 @@ from .._small_scale import Markov, Vecchia
 from .._types import Bools, Floats, Ints
 from .conditional import Conditional
 from .joint import JointLaw, Observations
-from .model import Model
+from .model import Mean, Model
 from .process.kriging import Sample
 from .process.queries import Query, Sums
 
@@ -149,7 +149,7 @@ class KrigingError:
         joint: bool,
     ) -> None:
         self._regressors, self._sites, training = regressors, sites, term.training
-        if len(new_sites) > _MOST_INFORMING:
+        if not joint or len(new_sites) > _MOST_INFORMING:  # else seeded draws suit chunks too
             new_sites = np.setdiff1d(new_sites, np.flatnonzero(sites.empty))
         points, of_sites = np.unique(sites.points[new_sites], axis=0, return_inverse=True)
         count = len(points) * (len(points) <= _MOST_INFORMING)
@@ -163,17 +163,25 @@ class KrigingError:
         self._count, self._size = count, len(points)
 
         model, given = term.model, _listed(training, np.vstack([training.points, points[:count]]))
-        if count and len(training) > _MOST_EXACT:
-            markov = Markov(Vecchia().neighbours, training.points)
-            model = replace(model, process=replace(model.process.parametric, small_scale=markov))
         # A last target that is never read keeps the list from being empty.
         rest = _listed(training, np.vstack([points[count:], points[: len(points) == count]]))
+        if count:  # the errors of the maps' own regression then join the informed part
+            process = model.process.parametric
+            if len(training) > _MOST_EXACT:
+                process = replace(
+                    process, small_scale=Markov(Vecchia().neighbours, training.points)
+                )
+            model = Model(Mean(), process)
         law = JointLaw.of([model], given, rest, joint=joint, lasting=True)
         zeros = np.append(np.where(term.known, 0.0, np.nan), np.zeros(count))
         self._rest = Conditional.of(law, Observations(zeros[None]))
         self._mean = self._rest.means(law.middle)
         variance = self._at_points(self._rest.predictive().moments()["sd"][0] ** 2)
-        loadings = self._loadings(law, zeros)
+        loadings = np.empty((self._size + 1, 0))
+        if count:
+            loadings = self._loadings(
+                law, zeros, *(term.model.mean.at(x, True) for x in (given, rest))
+            )
         self._factor = np.ones(len(points) + 1)
         if term.sd_factor is not None:
             self._factor[:-1] = term.sd_factor(points, (variance + (loadings**2).sum(axis=1))[:-1])
@@ -190,17 +198,29 @@ class KrigingError:
         out[..., self._count : -1] = rest[..., : self._size - self._count]
         return out
 
-    def _loadings(self, law: JointLaw, zeros: Floats) -> Floats:
-        """(points + 1, k). The errors at the informing sites have the precision P[sites, sites]."""
-        if not (count := self._count):
-            return np.empty((self._size + 1, 0))
-        kriging = law.middle.law.spatial.kriging(np.isnan(zeros[None]))
-        own = np.arange(len(kriging.used) - count, len(kriging.used))
-        root = np.linalg.inv(np.linalg.cholesky(kriging.precision().columns(own)[own]))
-        values = np.tile(zeros, (count, 1))
-        values[:, -count:] = root
-        loadings = self._at_points(kriging(values).mean)
-        loadings[:, :count] = root
+    def _loadings(
+        self, law: JointLaw, zeros: Floats, given: MeanValues, rest: MeanValues
+    ) -> Floats:
+        """(points + 1, k + p), on normals for the k informing sites and p regression errors.
+
+        Given the training places, a field x has the precision P[s, s] at the sites s, and departs
+        from its prediction there by P[s, s]^-1 (P x)[s].
+        """
+        kriging, count = law.middle.law.spatial.kriging(np.isnan(zeros[None])), self._count
+        columns = kriging.precision().columns(len(kriging.used) - count + np.arange(count))
+        at_sites = np.linalg.inv(np.linalg.cholesky(columns[-count:]))
+        values, at_rest = np.tile(zeros, (count, 1)), np.zeros((count, len(law.known)))
+        if given.loadings is not None and rest.loadings is not None:
+            known = np.nan_to_num(given.loadings)
+            missed = np.linalg.solve(columns[-count:], columns.T @ known.T[kriging.used]).T
+            values, at_rest = (
+                np.vstack([values, zeros - known]),
+                np.vstack([at_rest, rest.loadings]),
+            )
+            at_sites = np.vstack([at_sites, missed])
+        values[:, -count:] += at_sites
+        loadings = self._at_points(at_rest + kriging(values).mean)
+        loadings[:, :count] = at_sites
         return loadings.T
 
     def regressors(self, inputs: Inputs, count: int) -> Floats:
@@ -222,7 +242,7 @@ class KrigingError:
         if self._sites.averaging is not None:  # the error must average to 0 in each cell too
             observed = self._sites.observe(at_targets.reshape(count * maps, -1))
             return Sample(at_targets, none, observed.reshape(count, maps, -1)), none
-        normals = rng.standard_normal((count, maps, self._count))
+        normals = rng.standard_normal((count, maps, self.informed_sites.shape[1]))
         observed = normals @ self.informed_sites.T + rest[..., self._of_sites]
         return Sample(normals @ self.informed_targets.T, none, observed), at_targets
 

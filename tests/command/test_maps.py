@@ -76,3 +76,21 @@ def test_a_raster_supplies_a_fits_terrain_at_new_places(fsbgl):
 )
 def test_mistakes_are_named(fsbgl, option, message):
     assert message in fsbgl(f"fit stations.csv --variable t {option} -o fit.nc", 1).err
+
+
+@pytest.mark.slow
+def test_fields_chooses_what_is_written_and_not_what_is_known(fsbgl):
+    line = f"map stations.csv --variable t --time time --mean constant --resolution 0.5 {QUICK}"
+    fsbgl(f"{line} -o all.nc")
+    fsbgl(f"{line} --fields time=2:4 -o some.nc")
+    xr.testing.assert_allclose(
+        xr.load_dataset("some.nc"), xr.load_dataset("all.nc").isel(time=[2, 3])
+    )
+
+
+@pytest.mark.slow
+def test_unconditional_draws_lie_at_the_times_of_the_grid(fsbgl):
+    fsbgl(f"fit stations.csv --variable t --time time --mean constant -o fit.nc {QUICK}")
+    fsbgl("predict fit.nc --resolution 1 -o grid.nc -q")
+    fsbgl("simulate fit.nc --no-conditional --grid grid.nc --grid-variable mean -o draws.nc -q")
+    xr.testing.assert_equal(xr.load_dataset("draws.nc").time, xr.load_dataset("grid.nc").time)

@@ -1,5 +1,6 @@
 """Prediction and simulation over a `given` that Dask has chunked."""
 
+import gc
 import sys
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from prediction_cases import Model, globe, points, square, stations, varying_scale, wave, with_gaps
 
 import fsbgl_pymc as fs
+from fsbgl_pymc._model.process.kriging import Kriging
 from fsbgl_pymc._small_scale.compact.sparse import SparseEngine
 from fsbgl_pymc._small_scale.compact.zonal import ZonalEngine
 
@@ -142,3 +144,30 @@ def test_a_missing_dask_names_the_extra(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "dask", None)
     with pytest.raises(ImportError, match=r"fsbgl-pymc\[dask\]"):
         fit.predict(FINE, given)
+
+
+@pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+@pytest.mark.parametrize("spoilt", [slice(3, 4), slice(2, 12)], ids=["one field", "most fields"])
+def test_a_valid_range_is_judged_on_all_the_chunks_together(fit, spoilt):
+    given = SERIES.copy().assign_attrs(valid_range=[-10.0, 10.0])
+    given[spoilt] += 40
+    assert_same(fit.predict(FINE, given.chunk(time=1)).compute(), fit.predict(FINE, given))
+
+
+def test_factors_go_with_the_result(fit):
+    def count():
+        gc.collect()
+        return sum(isinstance(x, Kriging) for x in gc.get_objects())
+
+    before, lazy = count(), fit.predict(FINE, SERIES.chunk(time=6))
+    lazy.compute(scheduler="synchronous")
+    assert count() > before
+    del lazy
+    assert count() == before
+
+
+def test_censored_fields_with_gaps_are_predicted_alike_in_any_chunks():
+    rain = STATIONS.clip(min=0)
+    fit = Model.on(False).fit(rain, transform=fs.Transform(lower=0))
+    lazy, loaded = (results(fit, square(), x).compute() for x in (rain.chunk(time=1), rain))
+    xr.testing.assert_allclose(lazy, loaded, atol=1e-3)

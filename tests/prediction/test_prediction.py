@@ -205,22 +205,16 @@ def test_the_error_of_a_mean_kriged_to_the_targets_is_in_the_sd(raw):
 
 def test_values_at_new_places_inform_the_error_of_the_mean_there_and_nearby(raw):
     """Anomaly and error are kriged together, as their sum."""
-    (model, fit, inner, *_), places = raw, 280 + stations(False, 23)
-    given, at, p, t = places[:, :15], places[:, 15:], points(fit.fields), points(places)
-    climate, whole_error = kriged_mean(raw, places)
-    error = inner.observed(t) - inner.latent(t, p) @ np.linalg.solve(
-        inner.observed(p), inner.latent(p, t)
-    )
+    (model, fit, *_), places = raw, 280 + stations(False, 23)
+    given, at, t = places[:, :15], places[:, 15:], points(places)
+    climate, error = kriged_mean(raw, places)
     latent, own, new = 7 / 6 * model.latent(t, t) + error, slice(15), slice(15, None)
     among = (latent + 7 / 6 * model.noise(t))[own, own]
     mean, left = reference.krige(
         rows(given) - climate[own], among, latent[new, own], latent[new, new]
     )
-    result = fit.predict(at, given)
-    assert_close(result["mean"], mean + climate[new])
-    # The small error of the mean's own intercept is not informed.
-    assert np.abs(whole_error - error).max() < 0.02 * error.max()
-    np.testing.assert_allclose(rows(result["latent_sd"]), sds(left), rtol=0.01)
+    noise = 7 / 6 * model.noise(t[new])
+    assert_predicts(fit.predict(at, given), mean + climate[new], left, noise)
 
 
 @pytest.mark.parametrize("sphere", [False, True])

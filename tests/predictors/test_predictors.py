@@ -198,7 +198,7 @@ def test_places_with_no_record_or_a_short_one_borrow_the_regression_with_its_err
     assert scores["rmse"] < 0.6 and scores["coverage"] > 0.9
     assert abs(fit.residuals()["standardised"][:4, 1, 1]).max() < 4
     sd = fit.predict(FINE, predictors=NEW)["sd"].mean("time")
-    assert sd.where(hidden).mean() > 1.05 * sd.where(~hidden).mean()
+    assert sd.where(hidden).mean() > sd.where(~hidden).mean() + 0.01
 
 
 def test_draws_average_back_to_given_cells(fit):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray as xr
+from numpy.testing import assert_allclose
 from series_cases import TIMES, at_points, basis, conditional, joint, known_fit, points_of, series
 
 import fsbgl_pymc as fs
@@ -158,3 +159,32 @@ def test_bad_times_are_refused(fit, fields):
         known_fit(fields.assign_coords(time=list("abcdefghijkl")))
     with pytest.raises(ValueError, match="fitted with numbers"):
         fit.predict(fields.assign_coords(time=pd.date_range("2001", periods=len(TIMES))))
+
+
+@pytest.mark.parametrize("few", [True, False])
+def test_a_residual_is_given_all_the_other_values_of_the_series(fit, fields, few, monkeypatch):
+    monkeypatch.setattr(autoregressive, "are_few", lambda missing: few)
+    monkeypatch.setattr(gap_errors, "ERROR_DRAWS", 600)
+    seen, found = ~np.isnan(fields.values), fit.residuals(fields)
+    own = np.ix_(seen.ravel(), seen.ravel())
+    precision = np.linalg.inv(joint(fields, fit.parameters["phi"])[own])
+    sds = precision.diagonal() ** -0.5
+    np.testing.assert_allclose(found["sd"].values[seen], sds, rtol=1e-6 if few else 0.1)
+    errors = precision @ fields.values[seen] * sds**2
+    np.testing.assert_allclose(
+        found["error"].values[seen], errors, 1e-6 if few else 0.2, 1e-6 if few else 0.01
+    )
+
+
+def test_a_gap_is_filled_without_the_error_of_a_measurement(fields):
+    fit = known_fit(fields, errors=0.4)
+    phi, points, seen = fit.parameters["phi"], points_of(fields), ~np.isnan(fields.values).ravel()
+    true = joint(fields, phi)
+    among = true + np.kron(phi ** abs(TIMES[:, None] - TIMES), 0.16 * np.eye(len(points)))
+    weights = np.linalg.solve(among[np.ix_(seen, seen)], true[seen][:, ~seen])
+    variances = true.diagonal()[~seen] - (weights * true[seen][:, ~seen]).sum(axis=0)
+    found = fit.predict(fields)
+    assert_allclose(
+        found["mean"].values.ravel()[~seen], fields.values.ravel()[seen] @ weights, 1e-6
+    )
+    assert_allclose(found["sd"].values.ravel()[~seen] ** 2, variances, 1e-6)

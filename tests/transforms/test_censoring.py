@@ -186,7 +186,8 @@ def test_rain_terrain_and_predictors_work_together_on_a_grid(tmp_path):
     coarse = fs.example_fields(count=80, size=7) - 283
     axes = coarse[0].drop_vars("time")
     hill = (300 * (1 + np.sin(axes.lon) * np.cos(axes.lat))).rename("elevation")
-    noise = np.random.default_rng(0).normal(0, 0.3, coarse.shape)
+    rng = np.random.default_rng(0)  # each day has an error of its own, which only gauges can reveal
+    noise = rng.normal(0, 0.3, coarse.shape) + rng.normal(0, 0.5, (80, 1, 1))
     fine = ((coarse - coarse.mean("time") + (hill - 300) / 400 + noise).clip(0) ** 2).assign_attrs(
         units="mm"
     )
@@ -195,6 +196,6 @@ def test_rain_terrain_and_predictors_work_together_on_a_grid(tmp_path):
     fit, new = fs.load(tmp_path / "fit.nc"), {"predictors": coarse[60:, ::2, ::2]}
     assert fit.transform.power == pytest.approx(0.5, abs=0.1)
     alone, merged = (fit.score(fine[60:, 1::2], x, **new) for x in (None, fine[60:, ::2]))
-    assert 0.9 < alone["coverage"] < 0.99 and merged["crps"] < alone["crps"]
+    assert 0.9 < alone["coverage"] < 0.99 and merged["crps"] < 0.9 * alone["crps"]
     wet = fit.predict(fine, exceed=0, **new)["exceedance"].mean()
     assert wet.item() == pytest.approx((fine[60:] > 0).mean().item(), abs=0.03)
