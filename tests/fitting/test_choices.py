@@ -113,6 +113,22 @@ def test_a_first_search_on_a_sample_leads_to_the_same_mode(monkeypatch):
     assert totals[0] == pytest.approx(totals[1], abs=0.05)
 
 
+def test_a_start_on_few_replicates_ends_at_the_same_mode(monkeypatch):
+    fields, counts = simulated(lambda d: np.exp(-d / 0.2), 80, 200), []
+    fields[::4, 7] = fields[1, :10] = np.nan
+    options = QUICK | {"cov": fs.Matern(smoothness=0.5), "scale": None}
+    direct, find_map = fs.fit(fields, **options), pilot.find_map
+
+    def counted(state, *arguments):
+        counts.append(len(state.residuals))
+        return find_map(state, *arguments)
+
+    monkeypatch.setattr(pilot, "_MANY_VALUES", 1000)
+    monkeypatch.setattr(pilot, "find_map", counted)
+    assert fs.fit(fields, **options).parameters == pytest.approx(direct.parameters, rel=0.01)
+    assert counts == [50]
+
+
 def test_an_exact_fit_falls_back_with_a_warning_where_exactness_is_unbearable(monkeypatch):
     fields, at = simulated(lambda d: np.exp(-d / 0.3), 200, 3), square(5)
     known = {"cov": fs.Matern(variance=1.0, range=0.3, smoothness=0.5), "nugget": 0.02}

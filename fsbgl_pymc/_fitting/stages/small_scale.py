@@ -13,7 +13,7 @@ from ..state import FitState
 from .covariance import choose_covariance
 from .expectation import redraw
 from .mode import CLOSE, FINAL, ROUGH, find_map, regress
-from .pilot import on_all, on_sample
+from .pilot import near_mode, on_all, on_sample
 
 _MOST_STRETCH = 2.0
 
@@ -21,7 +21,8 @@ _MOST_STRETCH = 2.0
 def estimate_small_scale(state: FitState) -> FitState:
     options = state.options
     with progress.stage("Small scale, under a simple Q", options.progressbar) as report:
-        sampled = choose_covariance(find_map(on_sample(state), report, CLOSE, settle=True), report)
+        sampled = near_mode(on_sample(state), report)
+        sampled = choose_covariance(find_map(sampled, report, CLOSE, settle=True), report)
         changed = sampled.structure is not state.structure
         state = on_all(sampled, state)
         if changed:
@@ -63,7 +64,8 @@ def _learn_scale(state: FitState, report: progress.Report) -> FitState:
         return without_map("no map did better on held-out replicates")
 
     penalty, log_sd = chosen
-    state = find_map(replace(state, scale=replace(flat, log_sd=log_sd)), report, ROUGH)
+    state = near_mode(replace(state, scale=replace(flat, log_sd=log_sd)), report)
+    state = find_map(state, report, ROUGH)
     log_sd = learner.refine(state.map.parameters, penalty)
     if state.series is not None and (rounds := state.series.rounds):
         # Gaps that were drawn under no map have flattened this one, and asked for a smoother one.
