@@ -42,7 +42,7 @@ class Case:
         values += 0.5 + np.sin(3 * x) * y + 0.2 * rng.normal(size=PLACES)
         if "seasons" in options:
             arguments["mean"] = fs.Seasonal(1)
-            values += np.outer(np.cos(2 * np.pi * times.dayofyear / 365), 0.5 + x)
+            values += np.outer(np.cos(2 * np.pi * times.day_of_year / 365), 0.5 + x)
         if "terrain" in options:
             arguments["terrain"] = "height"
             values -= height
@@ -77,8 +77,6 @@ class Case:
         return self.fit.predict(at, given, **self.inputs, **options)
 
     def assert_unchanged(self, found, tolerance=1e-6):
-        """The chain that draws censored values magnifies rounding."""
-        tolerance = max(tolerance, 0.01 * ("rain" in self.options))
         for name, values in found.items():
             change = (values - self.expected[name]) / (self.expected["sd"] + 1e-3)
             assert change.size == values.size and abs(change).max(skipna=False) < tolerance

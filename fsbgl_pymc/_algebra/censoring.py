@@ -19,6 +19,9 @@ _STEP = 0.35
 against a Gibbs sampler, by up to 0.03 of a field's sd at 0.55, and by a third of that at 0.3."""
 _FRICTION = 0.15
 """In a time unit in which a single value, with the others held, turns through one radian."""
+_GRID = 2.0**-16
+"""Each step is rounded to this share of an sd. Bounces would magnify a difference in the last bit,
+such as BLAS makes between a few fields and many, until a draw depended on how they were chunked."""
 
 
 class CensoredChain:
@@ -89,7 +92,10 @@ def _move(
             v = velocity[row, i] - 2 * half * gradient[row, i] / spread**2
             x, v = _drift(x, v, half, bound, side)
             v = kept * v + fresh * _noise(stream)
-            position[row, i], velocity[row, i] = _drift(x, v, half, bound, side)
+            x, v = _drift(x, v, half, bound, side)
+            origin, grid = bound if side else 0.0, _GRID * sd[row, i]
+            position[row, i] = origin + grid * np.rint((x - origin) / grid)
+            velocity[row, i] = _GRID * np.rint(v / _GRID)
 
 
 @jit(forceinline=True)

@@ -46,10 +46,12 @@ class Conditional:
             latent = np.where(np.isnan(regression).all(axis=1, keepdims=True), np.nan, latent)
         keys = np.arange(len(latent)) if data.keys is None else data.keys
         bounded = cls(law, latent[None], data.inputs, data.timing, keys)
+        count = law.family.completions(in_series=data.timing is not None)
         if not (sides := law.family.sides(data.values)).any():
-            return bounded
-        anomalies, in_series = bounded.anomalies(law.middle)[0], data.timing is not None
-        drawn = law.family.complete(law.middle.law, data.values, anomalies, in_series)
+            # As many as if some were censored, so that no result depends on the other fields.
+            return replace(bounded, latent=np.broadcast_to(latent, (count, *latent.shape)))
+        anomalies = bounded.anomalies(law.middle)[0]
+        drawn = law.family.complete(law.middle.law, data.values, anomalies, count)
         return replace(bounded, latent=np.where(sides, drawn + (latent - anomalies), latent))
 
     @property
@@ -218,7 +220,8 @@ class Conditional:
         return self.law.family.to_field(out)
 
     def _in_place(self, component: Component) -> Anomalies:
-        return component.law.condition(self.anomalies(component)[-1:], self._leverage, self.timing)
+        anomalies = replace(self, latent=self.latent[-1:]).anomalies(component)
+        return component.law.condition(anomalies, self._leverage, self.timing)
 
     def leave_one_out(self, training: bool = False) -> tuple[Floats, Floats]:
         """The middle component's errors and their sds, (N, n) each.

@@ -16,7 +16,6 @@ from .._types import Floats
 from . import mixture
 
 STRATA = 4
-_GROUPS = 8
 
 
 def variance_strata(degrees: Floats) -> Floats:
@@ -67,16 +66,23 @@ class Predictive:
         """From components that each have several means, (S, W, m), one for each completion.
 
         At each target all the means are sorted, and each eighth becomes one Gaussian. That keeps
-        their skewness, at the cost of an ordinary mixture over the posterior.
+        their skewness, at the cost of an ordinary mixture over the posterior. The middle eighths
+        come first, and so take the narrowest strata of a Student t.
         """
-        each, latent, noise = [], np.array(0.0), np.array(0.0)
+        each, latent, noise, error = [], np.array(0.0), np.array(0.0), np.array(0.0)
         for part in components:
             each.append(part.mean)
-            latent, noise = latent + part.latent_variance, noise + part.noise_variance
-        latent, noise, means = latent / len(each), noise / len(each), np.concatenate(each)
+            latent, noise = latent + part.factor * part.latent, noise + part.noise_variance
+            error, degrees = error + part.mean_error, part.degrees
+        latent, noise, error = latent / len(each), noise / len(each), error / len(each)
+        means = np.concatenate(each)
         means.sort(axis=0)
-        groups = np.split(means, _GROUPS)
-        return cls([Gaussian(x.mean(0), latent + x.var(0), noise) for x in groups], _GROUPS)
+        lower, upper = (np.split(half, STRATA) for half in np.split(means, 2))
+        groups = [
+            Gaussian(x.mean(0), latent, noise, mean_error=error + x.var(0), degrees=degrees)
+            for x in (*reversed(lower), *upper)
+        ]
+        return cls(groups, len(groups))
 
     def moments(self) -> dict[str, Floats]:
         """The "mean", the "sd" and the "latent_sd", by Welford's running sums."""

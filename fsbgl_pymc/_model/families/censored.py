@@ -55,12 +55,16 @@ class CensoredFamily:
     def sides(self, values: Floats) -> Ints:
         return self.link.sides(values)
 
-    def complete(self, law: Law, values: Floats, anomalies: Floats, few: bool) -> Floats:
+    def completions(self, in_series: bool) -> int:
+        if np.isinf(self.link.latent_bounds).all():
+            return 1
+        return _FEW_COMPLETIONS if in_series else COMPLETIONS
+
+    def complete(self, law: Law, values: Floats, anomalies: Floats, count: int) -> Floats:
         """By Langevin dynamics, with a Gibbs step for the variance of a Student t field."""
         sides = self.sides(values) * ~np.isnan(anomalies)
         if not len(rows := np.flatnonzero(sides.any(axis=1))):
-            return anomalies[None]
-        count = _FEW_COMPLETIONS if few else COMPLETIONS
+            return np.repeat(anomalies[None], count, axis=0)
         _memory.require(
             8.0 * 2 * count * values.size,
             f"Drawing the censored values of {len(values):,} fields",

@@ -36,7 +36,10 @@ class Family(Protocol):
     def log_jacobian(self, values: Floats) -> Floats:
         """For each of (N, n) fields: its log density, less that of its latent field."""
 
-    def complete(self, law: Law, values: Floats, anomalies: Floats, few: bool) -> Floats:
+    def completions(self, in_series: bool) -> int:
+        """S: how many draws of the censored values a result mixes over."""
+
+    def complete(self, law: Law, values: Floats, anomalies: Floats, count: int) -> Floats:
         """(S, N, n) anomalies, with draws in place of those whose `values` are censored."""
 
     def sides(self, values: Floats) -> Ints:
@@ -57,7 +60,10 @@ class GaussianFamily:
     def log_jacobian(self, values: Floats) -> Floats:
         return np.zeros(len(values))
 
-    def complete(self, law: Law, values: Floats, anomalies: Floats, few: bool) -> Floats:
+    def completions(self, in_series: bool) -> int:
+        return 1
+
+    def complete(self, law: Law, values: Floats, anomalies: Floats, count: int) -> Floats:
         return anomalies[None]
 
     def sides(self, values: Floats) -> Ints:
