@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all oldest lint docs pictures notebooks benchmarks studies
+.PHONY: demo test test-all oldest conda-cholmod lint docs pictures notebooks benchmarks studies
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m models.demo
@@ -21,6 +21,13 @@ oldest:
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds \
 		--editable ".[studies]" pytest pytest-xdist hypothesis
 	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+
+# The CHOLMOD solver under scikit-sparse 0.5, which conda-forge has built. It takes micromamba.
+conda-cholmod:
+	micromamba create --yes --quiet --prefix ./.venv-conda --override-channels --channel conda-forge \
+		python=3.12 pip 'scikit-sparse>=0.5'
+	.venv-conda/bin/python -m pip install --quiet --editable . pytest hypothesis
+	FSBGL_REQUIRE_CHOLMOD=1 .venv-conda/bin/python -m pytest -q tests/small_scale/test_cholmod.py
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,22 +1,22 @@
 """The CHOLMOD solver against dense algebra."""
 
+import gc
 import multiprocessing
 import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve, cython_blas
 from scipy.spatial.distance import cdist
 
-from fsbgl_pymc._small_scale.cholesky import cholmod
+from fsbgl_pymc._small_scale.cholesky import blas, cholmod
 from fsbgl_pymc._small_scale.cholesky.cholmod import CholmodSolver, slow_blas, unavailable
 from fsbgl_pymc._types import NotPositiveDefinite
 
@@ -104,15 +104,14 @@ def test_64_bit_indices(monkeypatch):
 
 @needs_cholmod
 def test_order_without_nested_dissection(monkeypatch):
-    library = cholmod._cholmod()
-    analyze = library.analyze
+    workspace = cholmod._Workspace
 
-    def without(matrix, ordering_method, **options):
-        if ordering_method == "nesdis":
-            raise library.CholmodNotInstalledError
-        return analyze(matrix, ordering_method=ordering_method, **options)
+    def without(matrix, mode, order):
+        if order == "nesdis":
+            raise cholmod._cholmod().CholmodNotInstalledError
+        return workspace(matrix, mode, order)
 
-    monkeypatch.setattr(library, "analyze", without)
+    monkeypatch.setattr(cholmod, "_Workspace", without)
     check(wendland(300, 0.2))
 
 
@@ -213,12 +212,38 @@ def test_tells_the_reference_blas_from_a_tuned_one(folder, slow):
     assert result.stdout.strip() == str(slow)
 
 
-@pytest.mark.parametrize(
-    ("package", "cause"),
-    [(None, "could not import"), (SimpleNamespace(__version__="0.5.0"), "not 0.5.0")],
-)
-def test_missing_or_newer_package_gives_the_remedy(monkeypatch, package, cause):
-    monkeypatch.setitem(sys.modules, "sksparse", package)
+@needs_cholmod
+def test_the_cycle_collector_never_frees_a_factor():
+    """Under scikit-sparse 0.4, CHOLMOD would then write into the interpreter's memory."""
+    matrix = wendland(60, 0.3)
+    gc.collect()
+    solver, at = analyse(matrix != 0)
+    kind = type(solver.factor(matrix[at]) and solver._idle[0]._held[0])
+    with pytest.raises(NotPositiveDefinite) as refusal:
+        solver.factor(-matrix[at])
+    solver.cycle = solver, refusal
+    del solver, refusal
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        gc.collect()
+        collected = set(map(type, gc.garbage))
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert CholmodSolver in collected
+    assert kind not in collected or kind.__name__ == "CholeskyFactor"
+
+
+def test_a_blas_with_wide_integers_is_refused(monkeypatch):
+    assert blas.address("blas", "dgemm")
+    monkeypatch.setitem(cython_blas.__pyx_capi__, "dgemm", "void (char *, char *, int64_t *)")
+    with pytest.raises(ImportError, match=r"32-bit integers.*Install SciPy"):
+        blas.address("blas", "dgemm")
+
+
+def test_a_missing_package_gives_the_remedy(monkeypatch):
+    cause = "could not import"
+    monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
     for words in (cause, "[cholmod]", "libsuitesparse-dev", "libopenblas0-pthread"):
         assert words in unavailable()
     assert not slow_blas()

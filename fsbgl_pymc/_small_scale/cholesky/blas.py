@@ -9,16 +9,28 @@ symmetric matrices must be Fortran-ordered, and only their lower triangle is use
 import ctypes
 from collections.abc import Callable
 from functools import cache
+from importlib import import_module
 
 from numba.extending import get_cython_function_address
 
 from ..._types import Floats, NotPositiveDefinite
 
 
+def address(library: str, name: str) -> int:
+    """That of a routine of SciPy's "blas" or "lapack", if it takes the 32-bit integers we pass."""
+    module = f"scipy.linalg.cython_{library}"
+    signature = repr(import_module(module).__pyx_capi__[name])  # a capsule is named for its type
+    if ", int *" not in signature:
+        raise ImportError(
+            f"This SciPy's {name} does not take 32-bit integers: it was built for an ILP64 BLAS. "
+            "Install SciPy from PyPI or from conda-forge."
+        )
+    return get_cython_function_address(module, name)
+
+
 @cache
 def _routine(library: str, name: str, count: int) -> Callable[..., None]:
-    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * count)(address(library, name))
 
 
 def _call(library: str, name: str, *arguments: object) -> None:

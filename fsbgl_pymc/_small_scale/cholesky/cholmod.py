@@ -6,15 +6,16 @@ time nor its supernodes, so `symbolic` finds those, and `supernodal` works on a 
 
 import ctypes
 import os
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from types import ModuleType
-from typing import Protocol
+from typing import Any
 
 import numpy as np
-from scipy.sparse import csc_matrix
+from scipy.sparse import csc_array, csc_matrix
 
 from ..._threads import single_blas_thread
 from ..._types import Floats, Ints, NotPositiveDefinite
@@ -40,20 +41,42 @@ _REMEDY = (
 _NOT_DEFINITE = "The covariance matrix is not positive definite."
 
 
-class _Factor(Protocol):
-    """What is used of scikit-sparse's factor."""
+class _Workspace:
+    """CHOLMOD's analysis of one pattern, under the interface of scikit-sparse 0.4 or of 0.5.
 
-    def cholesky_inplace(self, matrix: csc_matrix) -> None: ...
+    In 0.4, a factor that the cycle collector frees makes CHOLMOD write into the interpreter's
+    memory. So no cycle ever owns one: a finaliser holds it for as long as this object lives, and
+    it is never a local variable, which a traceback could keep.
+    """
 
-    def L(self) -> csc_matrix: ...
+    def __init__(self, matrix: csc_matrix, mode: str, order: str) -> None:
+        cholmod, long = _cholmod(), matrix.indices.itemsize == 8
+        self._renamed, self._held = hasattr(cholmod, "CholeskyFactor"), list[Any]()
+        weakref.finalize(self, self._held.clear)
+        if self._renamed:
+            _silence()
+            self._held.append(
+                cholmod.CholeskyFactor(matrix, supernodal_mode=mode, order=order, lower=True)
+            )
+        else:
+            self._held.append(cholmod.analyze(matrix, mode, order, use_long=long))
+
+    def order(self) -> Ints:
+        return np.array(self._held[0].get_perm() if self._renamed else self._held[0].P(), np.int64)
+
+    def lower(self, matrix: csc_matrix) -> csc_matrix | csc_array:
+        """The Cholesky factor of a matrix with this pattern."""
+        if not self._renamed:
+            self._held[0].cholesky_inplace(matrix)
+            return self._held[0].L()
+        factor = self._held[0].copy()  # 0.5 leaves it simplicial, and so slow to use again
+        factor.factorize(matrix)
+        return factor.get_factor()
 
 
 def unavailable() -> str | None:
     """Why CHOLMOD cannot be used and what to do about it, or None if it can."""
     try:
-        version = import_module("sksparse").__version__
-        if tuple(int(part) for part in version.split(".")[:2]) >= (0, 5):
-            return f"The CHOLMOD engine needs scikit-sparse below 0.5, not {version}. {_REMEDY}"
         _cholmod()
     except (ImportError, ValueError) as error:  # A build for another NumPy raises ValueError.
         return f"The CHOLMOD engine could not import scikit-sparse ({error}). {_REMEDY}"
@@ -87,7 +110,7 @@ class CholmodSolver:
         self._long = self.size > _LARGE
         # CHOLMOD's factors, kept to be overwritten. A thread takes one for itself, so there is
         # no lock for a forked child to inherit.
-        self._idle: list[_Factor] = []
+        self._idle: list[_Workspace] = []
 
     @single_blas_thread()
     def factor(self, entries: Floats) -> SupernodalCholesky:
@@ -98,9 +121,7 @@ class CholmodSolver:
         if not np.isfinite(entries).all():
             raise NotPositiveDefinite("The covariance matrix has entries that are not finite.")
         matrix = _matrix(pattern.indptr, pattern.indices, entries[pattern.source], self._long)
-        with self._workspace(matrix) as workspace, _without_openmp():
-            workspace.cholesky_inplace(matrix)
-            lower = workspace.L()
+        lower = self._lower(matrix)
         diagonal = lower.data[lower.indptr[:-1]]
         if not (diagonal > 0).all():  # Some LAPACKs let through a NaN that came of overflow.
             raise NotPositiveDefinite(_NOT_DEFINITE)
@@ -108,19 +129,17 @@ class CholmodSolver:
         logdet = 2 * float(np.log(diagonal).sum())
         return SupernodalCholesky(pattern, self._nodes, self._branches, values, logdet)
 
-    @contextmanager
-    def _workspace(self, matrix: csc_matrix) -> Iterator[_Factor]:
-        """Lend out one of CHOLMOD's factors, and translate its errors."""
+    def _lower(self, matrix: csc_matrix) -> csc_matrix | csc_array:
+        """Factor in a workspace that no other thread has, and translate CHOLMOD's errors."""
         cholmod = _cholmod()
         try:
             workspace = self._idle.pop()
         except IndexError:
             # The simplicial mode computes LDL', which accepts indefinite matrices.
-            workspace = cholmod.analyze(
-                matrix, mode="supernodal", ordering_method="natural", use_long=self._long
-            )
+            workspace = _Workspace(matrix, "supernodal", "natural")
         try:
-            yield workspace
+            with _without_openmp():
+                lower = workspace.lower(matrix)
         except cholmod.CholmodNotPositiveDefiniteError:
             self._idle.append(workspace)
             raise NotPositiveDefinite(_NOT_DEFINITE) from None
@@ -129,6 +148,7 @@ class CholmodSolver:
                 f"A factor of {self.size:,} numbers does not fit in memory. Lower the support."
             ) from error
         self._idle.append(workspace)
+        return lower
 
 
 def _cholmod() -> ModuleType:
@@ -146,20 +166,23 @@ def _matrix(indptr: Ints, indices: Ints, entries: Floats, long: bool) -> csc_mat
 
 def _fill_reducing_order(indptr: Ints, indices: Ints) -> Ints:
     """Nested dissection, or minimum degree where CHOLMOD was built without it."""
-    cholmod = _cholmod()
     matrix = _matrix(indptr.copy(), indices.astype(np.int64), np.ones(len(indices)), long=True)
-    options = {"mode": "simplicial", "use_long": True}
     try:
-        analysis = cholmod.analyze(matrix, ordering_method="nesdis", **options)
-    except cholmod.CholmodError:
-        analysis = cholmod.analyze(matrix, ordering_method="amd", **options)
-    return np.array(analysis.P(), dtype=np.int64)
+        return _Workspace(matrix, "simplicial", "nesdis").order()
+    except _cholmod().CholmodError:
+        return _Workspace(matrix, "simplicial", "amd").order()
 
 
 @cache
 def _linked() -> ctypes.CDLL:
     """A handle through which to find the functions of the libraries that CHOLMOD is linked to."""
     return ctypes.CDLL(_cholmod().__file__)
+
+
+def _silence() -> None:
+    """Stop SuiteSparse's printing. Under 0.5 it would write a line for each refused proposal."""
+    if setter := getattr(_linked(), "SuiteSparse_config_printf_func_set", None):
+        setter(None)
 
 
 @contextmanager

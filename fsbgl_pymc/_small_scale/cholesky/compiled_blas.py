@@ -9,10 +9,11 @@ from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import intrinsic
 
 from ..._jit import jit
 from ..._types import Floats
+from . import blas
 
 _N, _T, _U, _R = np.frombuffer(b"NTUR", np.uint8)
 
@@ -20,7 +21,7 @@ _N, _T, _U, _R = np.frombuffer(b"NTUR", np.uint8)
 def _routine(library: str, name: str, count: int) -> types.ExternalFunction:
     """A routine that is called by name, so that compiled code can be kept on disk."""
     symbol = f"fsbgl_{name}"
-    add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    add_symbol(symbol, blas.address(library, name))
     return types.ExternalFunction(symbol, types.void(*[types.voidptr] * count))
 
 
