@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._pymc.inference.mode import Mode, find_mode
-from fsbgl_pymc._pymc.inference.nuts import WhitenedNUTS, turns_freely
+from fsbgl_pymc._pymc.inference.nuts import WhitenedNUTS
 from fsbgl_pymc._pymc.inference.ridge import whiten
 from fsbgl_pymc._threads import single_blas_thread
 from models.design import random_graph
@@ -91,8 +91,7 @@ class Compiled:
             "initial_point": self.start,
         }
         coordinates = whiten(self, mode)
-        turns = turns_freely(self, coordinates)
-        step = WhitenedNUTS(coordinates=coordinates, turns=turns, rng=rng.spawn(1)[0], **shared)
+        step = WhitenedNUTS(coordinates=coordinates, rng=rng.spawn(1)[0], **shared)
         step.potential.set_rng(rng.spawn(1)[0])
         point, rows, divergences = dict(zip(self.start, mode.point, strict=True)), [], 0
         for i in range(TUNE + KEPT * THIN):

@@ -4,7 +4,6 @@ import functools
 import gc
 import itertools
 import sys
-import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -33,6 +32,7 @@ from pytensor.link.vm import VMLinker
 from .._types import Floats
 from .._version import __version__
 from .evaluator import Evaluator, NotPlain
+from .settings import NO_COLLECTION, QUIET_ARVIZ, SharedSetting
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
@@ -128,13 +128,21 @@ def _numba_function(op: PythonOp, node: Apply, **_: object) -> tuple[Callable[..
     return python_op, f"{__name__}_{__version__}_{handle}_{signature}".replace(".", "_")
 
 
+_INTERPRETING = SharedSetting(
+    lambda: pytensor.config.change_flags(
+        mode=INTERPRETED,
+        cxx="",
+        floatX="float64",
+        warn_float64="ignore",
+        traceback__limit=0,  # PyTensor would record the stack for every variable
+    )
+)
+
+
 @contextmanager
 def interpreted() -> Iterator[None]:
     """Make PyMC build its variables in double precision, and its functions without a compiler."""
-    flags: dict[str, object]
-    flags = {"mode": INTERPRETED, "cxx": "", "floatX": "float64", "warn_float64": "ignore"}
-    flags |= {"traceback__limit": 0}  # PyTensor would record the stack for every variable
-    with pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
+    with _INTERPRETING, np.errstate(all="ignore"):
         yield
 
 
@@ -144,14 +152,8 @@ def building() -> Iterator[None]:
 
     Its many small objects would set off a full collection, which takes longer than the building.
     """
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with interpreted():
-            yield
-    finally:
-        if collecting:
-            gc.enable()
+    with NO_COLLECTION, interpreted():
+        yield
 
 
 def function(
@@ -252,8 +254,7 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
 
 def pareto_k(log_weights: Floats) -> float:
     """The tail index of importance weights, as Pareto smoothing estimates it."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with QUIET_ARVIZ, np.errstate(all="ignore"):
         if _ARVIZ_0:
             return float(az.psislw(log_weights)[1])
         from arviz_stats.base import array_stats

@@ -24,12 +24,19 @@ from .._types import Floats, warn
 from . import compat
 from .autoregression import Autoregression
 from .covariances import Covariance, Parameter
-from .latent.field import LatentField, blank_fields, latent_structure
+from .derived import has_copy
+from .latent.field import (
+    LatentField,
+    blank_fields,
+    distinct_places,
+    has_no_nugget,
+    latent_structure,
+)
 from .latent.posterior import LatentPosterior
 from .matern_family import CovarianceLike, as_covariance
 from .observation import Observation
 from .ops import is_constant
-from .posterior import DrawsLike, Posterior, posterior_draws
+from .posterior import DrawsLike, Posterior, observed_in, posterior_draws
 from .priors import Parameters
 from .structure import Structure, VaryingLike, require_known
 from .varying import Varying
@@ -199,7 +206,7 @@ class FullScale:
                 "many. fs.fit(fields, time=...) is fast with any number."
             )
         variable = observation.observe(name)
-        self._observations[name] = observation
+        self._observations[name] = replace(observation, variable=variable)
         return variable
 
     @single_blas_thread()
@@ -247,12 +254,17 @@ class FullScale:
         if self._nugget is None and cov is not None:
             nugget = None  # not the noise of fields that were observed
         require_known(np.isfinite(_known(blank, "mu", mu, 0.0)), blank.values != 0, "`mu` is NaN")
+        rows = blank
+        by_row = self._scale is not None and not callable(self._scale) and np.ndim(self._scale)
+        if has_no_nugget(nugget) and cov is not None and not by_row:
+            blank = distinct_places(rows)
         scale = None if self._scale is None else _known(blank, "scale", self._scale, 1.0)
         structure = latent_structure(blank, scale, basis, cov, nugget, self._engine)
         field = LatentField.on(name, structure, blank, precision, mu, self._scale)
+        field = replace(field, mu=Varying("mu", mu, rows))
         field = replace(field, time=self._autoregression(name, field))
         variable = field.register(name)
-        self._observations[name] = field
+        self._observations[name] = replace(field, field_name=variable.name)
         return variable
 
     def _terms(
@@ -287,6 +299,15 @@ class FullScale:
         if name not in names:
             raise ValueError(f"Choose among this model's fields with observed=, one of {names}.")
         return self._observations[str(name)]
+
+    def _sampled(self, name: str | None, draws: DrawsLike) -> Observation:
+        """The fields as some draws saw them: `pm.observe` or `pm.set_data` may have come first."""
+        found, model = self._observation(name), pm.Model.get_context(error_if_none=False)
+        variable = found.variable
+        assert variable is not None
+        if model is not None and has_copy(model, variable):
+            found = replace(found, current=model)
+        return found.with_cells(observed_in(draws, variable.name))
 
     def engine(self, observed: str | None = None) -> str:
         """Which engine is in use, and why.
@@ -343,9 +364,9 @@ class FullScale:
         >>> new.type.shape
         (12, 1)
         """
-        observation = self._observation(observed)
+        observation = replace(self._observation(observed), current=pm.modelcontext(None))
         targets = inputs.targets_for(observation.fields, at)
-        fields = inputs.fields_for(observation.fields, given)
+        fields = None if given is None else inputs.fields_for(observation.fields, given)
         return observation.conditional(name, targets, fields, latent=not pred_noise)
 
     def posterior(self, draws: DrawsLike, *, observed: str | None = None) -> Posterior:
@@ -368,7 +389,7 @@ class FullScale:
         >>> gp.posterior(point).log_likelihood().shape
         (12,)
         """
-        found = self._observation(observed)
+        found = self._sampled(observed, draws)
         return (LatentPosterior if isinstance(found, LatentField) else Posterior)(found, draws)
 
     @single_blas_thread()
@@ -396,7 +417,7 @@ class FullScale:
         >>> gp.estimate_precision(point, penalty=0.1).precision.shape
         (4, 4)
         """
-        observation = self._observation(observed)
+        observation = self._sampled(observed, draws)
         if (basis := observation.structure.basis) is None:
             raise ValueError("This model has no basis, and so no precision to estimate.")
         if isinstance(observation, LatentField):

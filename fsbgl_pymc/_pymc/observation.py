@@ -1,8 +1,9 @@
 """One observed set of fields inside a PyMC model, with every term of its covariance resolved."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pymc as pm
@@ -20,10 +21,12 @@ from .._model.process import Autoregressive, Parametric, Process, SiteValues
 from .._prediction.timing import Timeline
 from .._small_scale import Kernel, Lags
 from .._types import Floats
+from . import compat
 from .autoregression import Autoregression, SeriesDensity
 from .covariances import Covariance, as_float
+from .derived import carry_over, mark
 from .kernels import kernel_inputs
-from .ops import LogDensity, as_terms
+from .ops import LogDensity, SameGaps, as_terms
 from .priors import Parameters
 from .structure import Structure, VaryingLike, check_precision
 from .variable import random_fields
@@ -51,6 +54,10 @@ class Observation:
     errors: Varying | None
     time: Autoregression | None = field(default=None, kw_only=True)
     """With it the terms above are an innovation's, and the inputs below those of a whole field."""
+    variable: TensorVariable | None = field(default=None, kw_only=True)
+    """The random variable that stands for the fields in `model`, once it has one."""
+    current: pm.Model | None = field(default=None, kw_only=True)
+    """The model in whose variables results are wanted, if that is not `model`; see `derived`."""
 
     @classmethod
     def of(
@@ -135,11 +142,30 @@ class Observation:
     def small_scale_variables(self) -> list[TensorVariable]:
         """The model's variables on which D depends."""
         _, kernel, _, nugget, _, scale = self.density_inputs()
-        return self.variables_of([kernel, nugget, scale])
+        return self.variables_of(self.in_current_model([kernel, nugget, scale]))
 
     def variables_of(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
-        free = self.model.free_RVs
+        free = (self.current or self.model).root.free_RVs
         return [variable for variable in ancestors(outputs, blockers=free) if variable in free]
+
+    def in_current_model(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
+        return carry_over(outputs, self.model, self.current or self.model)
+
+    def observed_cells(self) -> TensorVariable | None:
+        """The values that the current model has for the fields, as the variable lays them out."""
+        assert self.variable is not None
+        model = (self.current or self.model).root
+        own = model.named_vars.get(self.variable.name)
+        return model.rvs_to_values[own] if own in model.observed_RVs else own
+
+    def with_cells(self, cells: Floats | None = None) -> Self:
+        """With these observed values, or else with those that the current model has now."""
+        if cells is None and (held := self.observed_cells()) is not None:
+            cells = compat.function([], held)()
+        if cells is None:
+            return self
+        values = self.fields.places.gather(cells).reshape(self.fields.values.shape)
+        return replace(self, fields=replace(self.fields, values=values))
 
     def observe(self, name: str) -> TensorVariable:
         """Register the fields as an observed variable, with a log density for each replicate."""
@@ -156,10 +182,13 @@ class Observation:
             steps = self.time.clock.steps(replicates, "the fields")
             in_series, inputs = SeriesDensity(self.series, lags), [*inputs, self.phi]
 
+        data = places.scatter(self.fields.values).reshape(*replicates.shape, *places.index.shape)
+        gaps = SameGaps(name, np.isnan(data))
+
         def logp(
             value: TensorVariable, mean: TensorVariable, *terms: TensorVariable
         ) -> TensorVariable:
-            values = pt.take(value.reshape((count, places.index.size)), cells, axis=1)
+            values = pt.take(gaps.guard(value).reshape((count, places.index.size)), cells, axis=1)
             found = (in_series or density)(values - mean, *terms, return_list=True)
             return found[0].reshape(replicates.shape)
 
@@ -173,10 +202,9 @@ class Observation:
             fields[:, unseen] = np.nan
             return places.scatter(fields).reshape(count, -1)
 
-        data = places.scatter(self.fields.values).reshape(*replicates.shape, *places.index.shape)
         # As a tensor, the gaps are ours to handle; as an array, PyMC would sample each one.
         options = {"logp": logp, "observed": pt.constant(data)}
-        return random_fields(name, places, replicates, sample, inputs, **options)
+        return mark(random_fields(name, places, replicates, sample, inputs, **options))
 
     def model_at(self, local: Callable[[Places, bool], Local], *shared: Floats) -> Model:
         """One draw, from the values of `local_inputs`, and of `shared_inputs` and then phi."""
@@ -189,17 +217,24 @@ class Observation:
             process = Autoregressive(process, float(phi))
         return Model(Mean((Known(lambda *at: local(*at)[0]),)), process)
 
-    def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> TensorVariable:
+    def conditional(
+        self, name: str, at: Places, given: Fields | None, latent: bool
+    ) -> TensorVariable:
         """Register the fields at other places, as a variable to draw from the posterior."""
-        line = self.time and Timeline.of(self.time.clock, given.replicates, None, "`given`")
-        data = Observations(given.values, timing=line.timing() if line else None)
+        cells = self.observed_cells() if given is None else None
+        known = given or self.fields
+        if cells is None:
+            cells = known.places.scatter(known.values)
+        line = self.time and Timeline.of(self.time.clock, known.replicates, None, "`given`")
 
-        def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
+        def sample(rng: np.random.Generator, cells: Floats, *arrays: Floats) -> Floats:
             own, new = as_local(*arrays[3:7]), as_local(*arrays[7:11])
             model = self.model_at(lambda _, seen: own if seen else new, *arrays[:3], arrays[11])
-            law = JointLaw.of([model], given.places, at, joint=True)
+            law = JointLaw.of([model], known.places, at, joint=True)
+            values = known.places.gather(cells).reshape(known.values.shape)
+            data = Observations(values, timing=line.timing() if line else None)
             fields = Conditional.of(law, data).draws(1, latent, int(rng.integers(2**63)))
-            return at.scatter(fields[0]).reshape(len(given.values), -1)
+            return at.scatter(fields[0]).reshape(len(values), -1)
 
         def logp(*_: TensorVariable) -> None:
             raise NotImplementedError(
@@ -207,6 +242,7 @@ class Observation:
                 "density. Add it to the model after sampling."
             )
 
-        local = [*self.local_inputs(given.places), *self.local_inputs(at, observed=False)]
-        inputs = [*self.shared_inputs(self.prediction_lags), *local]
-        return random_fields(name, at, given.replicates, sample, [*inputs, self.phi], logp=logp)
+        local = [*self.local_inputs(known.places), *self.local_inputs(at, observed=False)]
+        terms = self.in_current_model([*self.shared_inputs(self.prediction_lags), *local, self.phi])
+        inputs = [as_float(cells), *terms]
+        return random_fields(name, at, known.replicates, sample, inputs, logp=logp)

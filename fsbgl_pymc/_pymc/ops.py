@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.traversal import graph_inputs
@@ -20,9 +21,9 @@ from pytensor.tensor import TensorVariable
 from .._algebra import CovarianceParameters, Evaluation, Likelihood
 from .._small_scale import Kernel, Lags
 from .._threads import cores, single_blas_thread
-from .._types import Floats, NotPositiveDefinite
+from .._types import Bools, Floats, NotPositiveDefinite
 from . import callbacks  # noqa: F401  (registers the Ops with JAX, once that is in use)
-from .compat import PythonOp, Shape
+from .compat import PythonOp, Shape, function
 
 T = TypeVar("T")
 Tensors = Sequence[TensorVariable]
@@ -169,6 +170,32 @@ class Gradient(PythonOp):
                 terms, density.mask(values), weights, self.wanted, kept
             )
         return [np.asarray(found[name]) for name in self.wanted]
+
+
+class SameGaps(PythonOp):
+    """Passes observed values on, if their gaps are those for which the engine was built."""
+
+    def __init__(self, name: str, missing: Bools) -> None:
+        self.name, self.missing = name, missing
+
+    def guard(self, values: TensorVariable) -> TensorVariable:
+        """Constants are checked now, and `pm.Data` at each evaluation. Unknowns have no gaps."""
+        if is_constant(values):
+            self.compute(function([], values)())
+        elif all(isinstance(x, Constant | SharedVariable) for x in graph_inputs([values])):
+            return self(values)
+        return values
+
+    def make_node(self, values: TensorVariable) -> Apply:
+        return Apply(self, [values], [values.type()])
+
+    def compute(self, *inputs: np.ndarray) -> list[Floats]:
+        if not np.array_equal(np.isnan(inputs[0]), self.missing):
+            raise ValueError(
+                f"The new values of {self.name!r} do not have the shape and the gaps of those that "
+                "the model was built for. Build it again, with marginal_likelihood on the new ones."
+            )
+        return [inputs[0].copy()]
 
 
 class Draw(PythonOp):

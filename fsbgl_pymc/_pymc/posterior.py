@@ -27,6 +27,8 @@ DrawsLike: TypeAlias = "xr.DataTree | InferenceData | xr.Dataset | Mapping[str, 
 
 def posterior_draws(source: DrawsLike) -> dict[str, np.ndarray]:
     """Each variable with its draws on the first axis, from `idata`, its posterior, or a point."""
+    if isinstance(source, xr.DataTree) and "draw" in source.dims and not source.children:
+        source = source.to_dataset()
     if not isinstance(source, xr.Dataset) and hasattr(source, "groups"):
         groups = compat.groups_of(source)
         if "posterior" not in groups:
@@ -40,6 +42,14 @@ def posterior_draws(source: DrawsLike) -> dict[str, np.ndarray]:
     raise TypeError(
         f"Expected the result of pm.sample or pm.find_MAP, not {type(source).__name__}."
     )
+
+
+def observed_in(source: DrawsLike, name: str) -> Floats | None:
+    """The values of a variable on which some draws were conditioned, if they record them."""
+    if isinstance(source, xr.Dataset) or not hasattr(source, "groups"):
+        return None
+    observed = compat.groups_of(source).get("observed_data", xr.Dataset())
+    return observed[name].values if name in observed.data_vars else None
 
 
 def spaced(total: int, count: int) -> list[int]:
@@ -92,6 +102,7 @@ class Posterior(Predictor, Assessor):
         >>> gp.posterior({"nugget": 4.0}).evaluate([model["nugget"] ** 0.5], 1)
         [[array(2.)]]
         """
+        outputs = self._observation.in_current_model(outputs)
         needed = self._observation.variables_of(outputs)
         if absent := [variable.name for variable in needed if variable.name not in self._draws]:
             raise ValueError(f"The draws lack {', '.join(absent)}. Pass those of this model.")

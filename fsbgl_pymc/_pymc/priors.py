@@ -140,7 +140,7 @@ class Parameters:
 
     def resolve(self, name: str, value: Parameter, **options: object) -> TensorVariable:
         """A distribution from outside the model joins it; anything else passes as it is."""
-        if not is_distribution(value) or value in self._model.basic_RVs:
+        if not is_distribution(value) or value in self._model.root.basic_RVs:
             return value
         fresh = change_dist_size(value, (), expand=True)  # a copy, with a generator of its own
         return self._model.register_rv(fresh, self._name(name), **options)
@@ -192,7 +192,7 @@ class Parameters:
         options = {}
         if value is None:
             value = pm.Uniform.dist(0.0, bound)
-        elif not is_distribution(value) or value in self._model.basic_RVs:
+        elif not is_distribution(value) or value in self._model.root.basic_RVs:
             return value
         elif (upper := _own_bound(value)) is not None:
             return self.resolve(name, pm.Uniform.dist(value.owner.inputs[-2], min(upper, bound)))

@@ -2,6 +2,7 @@
 
 import types
 from collections.abc import Callable
+from importlib.util import find_spec
 
 import numpy as np
 import pymc as pm
@@ -59,11 +60,21 @@ def dimensions(owner: str, places: Places, replicates: Replicates) -> list[str]:
 def _dimension(owner: str, dim: str, size: int, coord: xr.Variable | None) -> str:
     """Add a dimension to the model, prefixed with its owner's name if the plain one is taken."""
     model = pm.modelcontext(None)
-    labels = np.arange(size) if coord is None else coord.values
+    labels = np.arange(size) if coord is None else _labels(coord)
     known = model.coords.get(dim)
     clash = dim in model.coords and (known is None or not np.array_equal(known, labels))
-    if clash or dim in ("draw", "chain", owner) or dim in model.named_vars:
+    if clash or dim in ("draw", "chain", owner) or dim in model.root.named_vars:
         dim = f"{owner}_{dim}"
     if dim not in model.coords:
         model.add_coord(dim, labels)
     return dim
+
+
+def _labels(coord: xr.Variable) -> np.ndarray:
+    """Where nutpie may be the sampler, objects such as a climate model's dates become text.
+
+    It refuses a model with any other labels than numbers, text and NumPy's own times.
+    """
+    if coord.dtype.kind in "OS" and find_spec("nutpie") is not None:
+        return np.array([x.decode() if isinstance(x, bytes) else str(x) for x in coord.values])
+    return coord.values

@@ -16,7 +16,7 @@ from fsbgl_pymc._pymc import compat
 from fsbgl_pymc._pymc.inference.intervals import check_intervals
 from fsbgl_pymc._pymc.inference.laplace import laplace_warning
 from fsbgl_pymc._pymc.inference.mode import find_mode
-from fsbgl_pymc._pymc.inference.nuts import turns_freely
+from fsbgl_pymc._pymc.inference.nuts import widen
 from fsbgl_pymc._pymc.inference.ridge import Ridge, Straight, whiten
 
 COVARIANCE = np.array([[1.0, 0.099, 0], [0.099, 0.01, 0], [0, 0, 1e-6]])
@@ -100,48 +100,42 @@ def test_nuts_start_samples_a_curved_ridge_in_few_gradients():
     assert idata.sample_stats["n_steps"].sum() < 10 * float(az.ess(idata)["size"])
 
 
-def test_only_a_posterior_that_is_nearly_gaussian_turns_freely():
-    assert turns_freely(gaussian, Straight(find_mode(gaussian, np.zeros(3))))
-    assert not turns_freely(banana, Straight(find_mode(banana, np.zeros(3))))
+def test_a_widened_density_has_the_stretched_covariance():
+    widening = np.array([[2.0, 0.3, 0], [0, 1.5, 0], [0, 0, 1.0]])
+    density, mode = widen(gaussian, find_mode(gaussian, np.zeros(3)), widening)
+    expected = widening @ COVARIANCE @ widening.T
+    for found in (mode, find_mode(density, mode.point)):
+        np.testing.assert_allclose(np.linalg.inv(found.curvature), expected, rtol=1e-4, atol=1e-8)
 
 
 @pytest.mark.slow
-def test_quarter_turns_draw_exactly_from_skewed_and_long_tailed_laws():
+def test_nuts_draws_exactly_from_skewed_and_long_tailed_laws():
     with pm.Model(), compat.interpreted():
         pm.Gamma("first", 12, 1)
         pm.Gamma("second", 15, 1)
         pm.StudentT("third", 12)
         start = fs.nuts_start(1, random_seed=0)
-        idata = pm.sample(6000, tune=5, random_seed=0, progressbar=False, **start)
-    assert start["step"].turns
+        idata = pm.sample(6000, tune=200, random_seed=0, progressbar=False, **start)
+    assert start["step"].turns is False
+    assert idata.sample_stats["tree_depth"].mean() > 1.5
     laws = {"first": stats.gamma(12), "second": stats.gamma(15), "third": stats.t(12)}
     for name, law in laws.items():
         draws = idata.posterior[name].values.ravel()
-        assert stats.kstest(draws[::2], law.cdf).pvalue > 0.01
+        assert stats.kstest(draws[::3], law.cdf).pvalue > 0.01
         assert draws.std() == pytest.approx(law.std(), rel=0.04)
     assert not idata.sample_stats["reached_max_treedepth"].any()
     assert not idata.sample_stats["diverging"].any()
 
 
 @pytest.mark.slow
-def test_a_gaussian_takes_about_two_gradients_for_an_independent_draw():
-    with pm.Model(), compat.interpreted():
-        pm.MvNormal("x", np.ones(3), COVARIANCE)
-        start = fs.nuts_start(1, random_seed=0)
-        idata = pm.sample(2000, tune=0, random_seed=0, progressbar=False, **start)
-    assert idata.sample_stats["acceptance_rate"].min() > 0.999
-    assert idata.sample_stats["n_steps"].sum() < 2.5 * float(az.ess(idata)["x"].min())
-
-
-@pytest.mark.slow
-def test_tuning_gives_up_on_turns_once_the_data_have_changed():
+def test_chains_in_one_process_each_tune_once_the_data_have_changed():
     with pm.Model(), compat.interpreted():
         pm.Normal("x", 0, pm.Data("sd", 1.0), shape=3)
-        start = fs.nuts_start(1, random_seed=0)
-        assert start["step"].turns
+        start = fs.nuts_start(2, random_seed=0)
         pm.set_data({"sd": 0.1})
-        idata = pm.sample(400, tune=200, random_seed=0, progressbar=False, **start)
-    assert idata.posterior["x"].std() == pytest.approx(0.1, rel=0.1)
+        idata = pm.sample(400, tune=200, cores=1, random_seed=0, progressbar=False, **start)
+    np.testing.assert_allclose(idata.posterior["x"].std(["draw", "x_dim_0"]), 0.1, rtol=0.1)
+    assert idata.sample_stats["acceptance_rate"].mean("draw").min() > 0.7
     assert not idata.sample_stats["diverging"].any()
 
 
@@ -164,7 +158,8 @@ def test_laplace_keeps_dims_and_deterministics():
     with pm.Model(coords={"level": ["coarse", "fine"]}):
         pm.Deterministic("twice", 2 * pm.Normal("x", [1, 5], 0.1, dims="level"), dims="level")
         posterior = fs.laplace(400, random_seed=0).posterior
-    assert posterior["twice"].sizes == {"chain": 2, "draw": 200, "level": 2}
+    assert posterior["twice"].sizes == {"chain": 1, "draw": 400, "level": 2}
+    assert np.isnan(az.rhat(posterior)["x"]).all() and posterior.attrs["method"] == "laplace"
     assert float(posterior["twice"].sel(level="fine").mean()) == pytest.approx(10, abs=0.04)
     assert posterior.attrs["importance_efficiency"] == pytest.approx(1)
 

@@ -177,7 +177,7 @@ def test_the_field_has_the_layout_of_its_array():
 def test_a_place_may_be_repeated_or_lack_coordinates():
     places = {"x": [0.0, 1.0, np.nan, 1.0, 0.5], "y": [0.0, 1.0, 0.0, 1.0, 0.2]}
     gp = fs.FullScale(None, cov=fs.Matern(variance=2.0, range=1.0, smoothness=2.5))
-    found = implied(gp, places, 4)
+    found = implied(gp, places, 3)
     assert np.isnan(found[2]).all()
     np.testing.assert_allclose(found[np.ix_([1, 3], [1, 3])], 2.0, rtol=2e-6)
 

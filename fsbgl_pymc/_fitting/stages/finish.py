@@ -1,8 +1,6 @@
 """Stage 3, the posterior about the last mode; and the result that a fit keeps."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import multiprocessing
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +12,7 @@ from ..._algebra.series import DirectGaps, TimeCorrelation, are_few
 from ..._mean.estimates import anomalies
 from ..._pymc import compat
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
+from ..._pymc.settings import QUIET_PYMC
 from ..._threads import cores, single_blas_thread
 from ..._types import Floats
 from .. import concerns, precisions, progress
@@ -21,9 +20,6 @@ from ..options import fixed_only
 from ..record import FitResult
 from ..state import FitState
 from ..volatility import estimate_volatility
-
-_BURN_IN = 20
-"""Quarter turns have nothing to tune, and forget their start in a draw or two."""
 
 
 def inspect_data(state: FitState) -> FitState:
@@ -59,23 +55,21 @@ def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Da
         title = "Laplace draws and their check"
         with progress.stage(title, options.progressbar), single_blas_thread():
             return {"posterior": approximate(target, mode, options.draws, rng, widening)}
-    with compat.interpreted(), _quiet("pymc"):
-        start = start_arguments(target, mode, options.chains, rng, compiled=False)
+    # A daemon, as a worker of a pool is, may start no processes.
+    workers = 1 if multiprocessing.current_process().daemon else min(options.chains, cores())
+    with compat.interpreted(), QUIET_PYMC:
+        start = start_arguments(target, mode, options.chains, rng, False, widening)
         idata = pm.sample(
             options.draws,
-            tune=min(options.tune, _BURN_IN) if start["step"].turns else options.tune,
-            cores=min(options.chains, cores()),
+            tune=options.tune,
+            cores=workers,
             model=target.model,
             random_seed=rng,
             progressbar=options.progressbar,
             compute_convergence_checks=False,
             **start,
         )
-    groups = {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
-    if widening is None:
-        return groups
-    steps = target.unconstrained(groups["posterior"]) - mode.point
-    return groups | {"posterior": target.dataset(mode.point + steps @ widening.T)}
+    return {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
 
 
 def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> FitResult:
@@ -141,14 +135,3 @@ def _figures(state: FitState, precision: Floats) -> dict[str, float]:
         "basis_share": float(share),
         "caic": float(-2 * density + 2 * (hat_trace + len(state.map.mode.point))),
     }
-
-
-@contextmanager
-def _quiet(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

@@ -58,7 +58,7 @@ def find_map(
             pm.Potential("whitening", np.count_nonzero(~missing[0]) * innovations.log_jacobian)
         density, _ = observation.density(values, *observation.density_inputs()[1:])
         pm.Potential("y", weight * density.sum())
-    target = LogPosterior(model, report)
+    target = LogPosterior(model, report, stabilise=False)
     last = state.estimate
     start, curvature = last.start_for(target, guesses or {}) if last else (target.flatten({}), None)
     if last and last.observation.structure.likelihood.system is not state.likelihood.system:

@@ -8,19 +8,24 @@ import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import TensorVariable
 
 from ..._aliases import Seed
 from ..._threads import single_blas_thread
 from ..._types import Floats, warn
 from .. import compat
 from .intervals import check_intervals
-from .mode import Mode, find_mode
-from .nuts import WhitenedNUTS, turns_freely
+from .mode import Density, Mode, find_mode
+from .nuts import WhitenedNUTS, widen
 from .ridge import whiten
 
 _LEAST_COVERAGE, _GREATEST_WIDTH = 0.7, 2.0
 """A parameter against a bound, as a nugget or a support often is, has a coverage near 0.8."""
 _MOST_CHECKED = 8
+_MANY, _FEW_WEIGHTS = 30, 0.1
+"""With more unknowns than this, an efficiency at which three of the check's 32 points count."""
 _PARETO_K_LIMIT = 0.7
 """For saved fits that hold no other check."""
 
@@ -40,17 +45,27 @@ def _initial_point(model: pm.Model) -> dict[str, Floats]:
 class LogPosterior:
     """A model's log posterior, with its Jacobian, as a function of one unconstrained vector."""
 
-    def __init__(self, model: pm.Model, tick: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, model: pm.Model, tick: Callable[[], None] = lambda: None, stabilise: bool = True
+    ) -> None:
+        """PyMC's densities rely on PyTensor's rewrites, as a count with no exposure does for its
+        gradient. They take time, and a fit's own models have no need to `stabilise` them.
+        """
         if model.discrete_value_vars:
             raise ValueError("A mode needs continuous variables. Marginalise the discrete ones.")
         self.model, self._tick, variables = model, tick, model.value_vars
+        self._stabilise = stabilise
         with compat.building():
             self._initial = _initial_point(model) if variables else {}
-            self._logp = model.logp(jacobian=True)
-            gradients = pytensor.grad(self._logp, variables) if variables else []
-            self._both = compat.function(variables, [self._logp, *gradients])
+            (self._logp,) = self._stable([model.logp(jacobian=True)])
+            gradients = pytensor.grad(self._logp, variables, disconnected_inputs="ignore")
+            self._both = compat.function(variables, self._stable([self._logp, *gradients]))
         ends = np.cumsum([value.size for value in self._initial.values()])
         self._slices = dict(zip(self._initial, map(slice, [0, *ends], ends), strict=False))
+
+    def _stable(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
+        """The rewrites work in place, so they get a copy."""
+        return rewrite_pregrad(clone_replace(outputs)) if self._stabilise and outputs else outputs
 
     def silent(self) -> "LogPosterior":
         """The same with no progress to report, which can be sent to another process."""
@@ -82,7 +97,8 @@ class LogPosterior:
     def __call__(self, x: Floats) -> tuple[float, Floats]:
         self._tick()
         value, *gradients = self._both(*self.point(x).values())
-        return float(value), np.concatenate([np.empty(0), *map(np.ravel, gradients)])
+        value = -np.inf if np.isnan(value) else float(value)
+        return value, np.concatenate([np.empty(0), *map(np.ravel, gradients)])
 
     def log_densities(self, xs: Floats) -> Floats:
         function, values = compat.function(self.model.value_vars, self._logp), []
@@ -91,23 +107,13 @@ class LogPosterior:
             self._tick()
         return np.array(values)
 
-    def unconstrained(self, posterior: xr.Dataset) -> Floats:
-        """The (chains, draws, size) vectors from which `dataset` would give this posterior."""
-        model, parts = self.model, []
-        for value in model.value_vars:
-            variable = model.values_to_rvs[value]
-            draws = posterior[variable.name].values
-            if (transform := model.rvs_to_transforms[variable]) is not None:
-                draws = compat.function([], transform.forward(draws, *variable.owner.inputs))()
-            parts.append(draws.reshape(*draws.shape[:2], -1))
-        return np.concatenate(parts, axis=2)
-
     def dataset(self, xs: Floats) -> xr.Dataset:
         """The model's variables at (chains, draws, size) vectors, as ArviZ lays out a posterior."""
         model = self.model
         named = [*model.free_RVs, *model.deterministics]
         with compat.building():
-            function = compat.function(model.value_vars, model.replace_rvs_by_values(named))
+            outputs = self._stable(model.replace_rvs_by_values(named))
+            function = compat.function(model.value_vars, outputs)
         draws = xs.reshape(xs.shape[0] * xs.shape[1], -1)
         rows = [function(*self.point(x).values()) for x in draws]
         variables, coords = {}, {"chain": np.arange(xs.shape[0]), "draw": np.arange(xs.shape[1])}
@@ -129,14 +135,15 @@ def approximate(
     rng: np.random.Generator,
     widening: Floats | None = None,
 ) -> xr.Dataset:
-    """Two chains of Laplace draws. The attributes hold their check, which no seed changes.
+    """Laplace draws. The attributes hold their check, which no seed changes.
 
+    They form one chain, since two would have an R-hat of 1 however poor the approximation.
     A `widening` multiplies each draw's step from the mode, and is no part of the check.
     """
-    normals = rng.standard_normal((2, -(-draws // 2), len(mode.point)))
+    normals = rng.standard_normal((1, draws, len(mode.point)))
     root = np.linalg.cholesky(np.linalg.inv(mode.curvature))
     root = root if widening is None else widening @ root
-    posterior = target.dataset(mode.point + normals @ root.T)
+    posterior = target.dataset(mode.point + normals @ root.T).assign_attrs(method="laplace")
     return posterior.assign_attrs(_check(target, mode) if len(mode.point) else {})
 
 
@@ -181,6 +188,20 @@ def laplace_warning(posterior: xr.Dataset) -> str | None:
     )
 
 
+def _hierarchy_warning(target: LogPosterior, posterior: xr.Dataset) -> str | None:
+    """Profiles leave out the volume of the other unknowns, which matters when those are many."""
+    if any(hasattr(x.tag, "fsbgl_hierarchical") for x in target.model.free_RVs):
+        cause = "a latent field whose covariance is estimated"
+    elif len(target.owners) > _MANY and posterior.attrs["importance_efficiency"] < _FEW_WEIGHTS:
+        cause = f"{len(target.owners):,} unknowns whose joint law is far from Gaussian"
+    else:
+        return None
+    return (
+        f"This model has {cause}. Its joint mode may lie far from the bulk of the posterior, with "
+        "variances many times too large or too small. Use pm.sample in place of fs.laplace."
+    )
+
+
 def mode_warning(mode: Mode) -> str | None:
     if mode.converged:
         return None
@@ -191,24 +212,33 @@ def mode_warning(mode: Mode) -> str | None:
 
 
 def start_arguments(
-    target: LogPosterior, mode: Mode, chains: int, rng: np.random.Generator, compiled: bool
+    target: LogPosterior,
+    mode: Mode,
+    chains: int,
+    rng: np.random.Generator,
+    compiled: bool,
+    widening: Floats | None = None,
 ) -> SampleArguments:
-    """Unless it is to run the model as PyMC has `compiled` it, the sampler calls `target`."""
+    """Unless it is to run the model as PyMC has `compiled` it, the sampler calls `target`.
+
+    With a `widening`, it then draws from that posterior stretched about its mode.
+    """
+    density: Density = target.silent()
+    if widening is not None:
+        density, mode = widen(density, mode, widening)
     with single_blas_thread():
-        coordinates = whiten(target, mode)
-        turns = turns_freely(target, coordinates)
+        coordinates = whiten(density, mode)
     starts = [
         coordinates.forward(z)[0] for z in rng.standard_normal((chains, coordinates.size)) / 2
     ]
-    density = None if compiled else target.silent()
     step = WhitenedNUTS(
-        model=target.model, coordinates=coordinates, density=density, turns=turns, rng=rng
+        model=target.model, coordinates=coordinates, density=None if compiled else density, rng=rng
     )
     return {"step": step, "initvals": [target.point(x) for x in starts], "chains": chains}
 
 
 def _mode(model: pm.Model | None) -> tuple[LogPosterior, Mode]:
-    target = LogPosterior(pm.modelcontext(model))
+    target = LogPosterior(pm.modelcontext(model).root)
     mode = find_mode(target, target.flatten({}))
     if message := mode_warning(mode):
         warn(message)
@@ -227,7 +257,7 @@ def laplace(
     Parameters
     ----------
     draws : int
-        How many in all. They are laid out as two chains.
+        How many. They are independent, and are laid out as one chain, which has no R-hat.
     model : pymc.Model, optional
         By default the model of the enclosing `with` block.
     random_seed : int or numpy.random.Generator, optional
@@ -241,8 +271,9 @@ def laplace(
     >>> round(float(posterior["level"].mean()), 1), round(posterior.attrs["least_coverage"], 2)
     (5.0, 0.9)
     """
-    posterior = approximate(*_mode(model), draws, np.random.default_rng(random_seed))
-    if message := laplace_warning(posterior):
+    target, mode = _mode(model)
+    posterior = approximate(target, mode, draws, np.random.default_rng(random_seed))
+    if message := _hierarchy_warning(target, posterior) or laplace_warning(posterior):
         warn(message)
     return compat.inference_data({"posterior": posterior})
 

@@ -64,6 +64,11 @@ def find_mode(
             "The log density is not finite at the starting point. Check that the priors allow a "
             "valid covariance, and that a support lies below max_support."
         )
+    if not np.isfinite(gradient).all():
+        raise ValueError(
+            "The gradient of the log density is not finite at the starting point. Look for a root, "
+            "a logarithm or a division at 0, or give the variables other initial values."
+        )
     if not len(point):
         return Mode(point, value, np.empty((0, 0)), 0.0, True)
     age = 1

@@ -7,17 +7,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from ..._aliases import BasisLike, DistanceUnit, Matrix, PlacesLike
 from ..._bases import Basis, EOFs, bind
 from ..._data import Fields, Places, Replicates, read_places
 from ..._data.fields import MIN_LOCATIONS
+from ..._data.places import sort_keys
 from ..._data.reading import read_replicates
 from ..._prediction.arguments import require_count
 from ..._small_scale import EngineLike
 from ..._small_scale.markov.engine import VecchiaEngine
 from ..covariances import Covariance, as_float
+from ..derived import mark
 from ..observation import Observation
 from ..structure import Structure, VaryingLike
 from ..variable import dimensions
@@ -45,6 +48,23 @@ def blank_fields(at: PlacesLike, count: int | None, unit: DistanceUnit | None) -
     else:
         replicates = read_replicates(at, places) if isinstance(at, xr.DataArray) else Replicates()
     return Fields(np.zeros((replicates.count, len(places))), places, replicates)
+
+
+def has_no_nugget(nugget: VaryingLike | None) -> bool:
+    return nugget is None or (isinstance(nugget, int | float) and nugget == 0)
+
+
+def distinct_places(blank: Fields) -> Fields:
+    """With one point for all the rows that have the same position and the same terrain."""
+    places = blank.places
+    if not places.has_repeats:
+        return blank
+    across, up = sort_keys(places.geometry, *places.points[:, :2].T)
+    keys = np.column_stack([up, across, places.points[:, 2:]])
+    _, first, owner = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    index = np.where(places.index < 0, -1, owner.ravel()[places.index])
+    merged = replace(places, points=places.points[first], index=index)
+    return replace(blank, values=blank.values[:, first], places=merged)
 
 
 def latent_structure(
@@ -75,6 +95,8 @@ class LatentField(Observation):
     """(replicates, places + functions): z, and then u."""
     jittered: bool
     """The nugget is only `JITTER`."""
+    field_name: str = ""
+    """That of f in the model, once it is there."""
 
     @classmethod
     def on(
@@ -87,9 +109,7 @@ class LatentField(Observation):
         scale: VaryingLike | None,
     ) -> "LatentField":
         """Give the current model the parameters that have no value yet, and the normals."""
-        nugget = structure.nugget
-        none = nugget is None or (isinstance(nugget, int | float) and nugget == 0)
-        if jittered := none and structure.cov is not None:
+        if jittered := has_no_nugget(structure.nugget) and structure.cov is not None:
             structure = replace(structure, nugget=0.0)
         terms = Observation.of(name, structure, blank, precision, mu, scale, None)
         if jittered and terms.cov is not None:
@@ -99,7 +119,7 @@ class LatentField(Observation):
         size += 0 if structure.basis is None else structure.basis.size
         normals = pm.Normal(f"{name}_normals", shape=(count, size))
         shared = {field.name: getattr(terms, field.name) for field in fields(terms)}
-        return cls(**shared, normals=normals, jittered=jittered)
+        return cls(**shared | {"variable": mark(normals)}, normals=normals, jittered=jittered)
 
     @cached_property
     def _roots(self) -> MarkovRoots | ExactRoots:
@@ -145,6 +165,16 @@ class LatentField(Observation):
         """f, (replicates, places)."""
         return self.mu.at(self.fields.places) + self.anomalies
 
+    def observed_cells(self) -> None:
+        """There are none. Raises if the current model has cut f off from its normals."""
+        named = (self.current or self.model).root.named_vars
+        field, normals = named.get(self.field_name), named.get(self.normals.name)
+        if field is not None and normals not in ancestors([field]):
+            raise ValueError(
+                f"The current model has replaced the latent field {self.field_name!r}. To predict "
+                "from values of your own, pass them as `given`, in the model that holds the field."
+            )
+
     def local_inputs(self, places: Places, observed: bool = True) -> list[TensorVariable]:
         mean, *others = super().local_inputs(places, observed)
         return [-self.anomalies if observed and places is self.fields.places else mean, *others]
@@ -153,9 +183,14 @@ class LatentField(Observation):
         """Add f to the model, in the layout of the array that gave its places."""
         places, replicates = self.fields.places, self.fields.replicates
         index, shape = places.index.ravel(), (*replicates.shape, *places.index.shape)
-        cells = pt.take(self.values, np.maximum(index, 0), axis=1)
+        cells = pt.take(self.anomalies, np.maximum(index, 0), axis=1)
+        rows = self.mu.fields.places  # those at one place may differ in their mean
+        mean = self.mu.at(rows)
+        cells += mean[..., np.maximum(rows.index.ravel(), 0)] if mean.ndim else mean
         if index.min() < 0:
             cells = pt.switch(index < 0, np.nan, cells)
+        if set(self.variables_of([self.anomalies])) != {self.normals}:
+            self.normals.tag.fsbgl_hierarchical = True  # for the check of `laplace`
         own, dims = (*replicates.dims, *places.dims), dimensions(name, places, replicates)
         order = replicates.order if set(replicates.order) == set(own) else own
         axes = [own.index(dim) for dim in order]
