@@ -13,6 +13,7 @@ from .._maps.transform import Transformed
 from .._mean.estimates import MeanEstimate
 from .._mean.predictors import PredictorRegression
 from .._pymc import Covariance
+from .._pymc.covariances import Parameter
 from .._small_scale import SmallScale
 from .._small_scale.markov.learned import LearnedGraph
 from .._types import Floats
@@ -78,3 +79,5 @@ class FitResult:
     """With it, the parameters are those of the innovations of an autoregression."""
     cycle_model: "FitResult | None" = None
     """A fit to some fields of a seasonal cycle, which kriges that to new places."""
+    priors: tuple[Covariance | None, Parameter] | None = None
+    """The covariance and the nugget, if the user gave either a prior. They are not saved."""
