@@ -73,7 +73,7 @@ class MarginalPrecision:
         places, self._rows = np.flatnonzero(gaps.any(axis=0)), np.flatnonzero(gaps.any(axis=1))
         self._columns, self._own = precision.columns(places).T, gaps[np.ix_(self._rows, places)]
         self.diagonal = np.tile(precision.diagonal(), (len(gaps), 1))
-        inverses = [np.empty((0, 0))]
+        inverses = [sparse.coo_array((0, 0))]
         for row, own in zip(self._rows, self._own, strict=True):
             columns = self._columns[own]
             inverses.append(np.linalg.inv(columns[:, places[own]]))
