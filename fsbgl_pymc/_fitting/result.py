@@ -1,11 +1,13 @@
 """A finished fit."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from .._bases.basis import BasisFunction
@@ -13,12 +15,14 @@ from .._maps.transform import Transform
 from .._mean.estimates import RegressionMean
 from .._model import Model
 from .._model.model import Mean
-from .._prediction import Assessor, Predictor
+from .._prediction import Predictor
 from .._pymc import Covariance, compat
+from .._pymc.criticism import Criticised
 from .._types import Floats
 from . import concerns, report, storage
 from .map_models import with_map_models
 from .models import mean_of, medians, models_of, parameter_draws
+from .pymc_model import knows_priors, last_stage
 from .record import FitResult
 from .terrain_effects import terrain_effects
 
@@ -26,7 +30,7 @@ if TYPE_CHECKING:
     from arviz import InferenceData
 
 
-class Fit(Predictor, Assessor):
+class Fit(Predictor, Criticised):
     """What `fit` and `load` return. Print it for a summary, with any warnings.
 
     Parameters
@@ -54,6 +58,11 @@ class Fit(Predictor, Assessor):
     def idata(self) -> "xr.DataTree | InferenceData":
         """The posterior of the estimated small-scale parameters, for ArviZ."""
         return compat.inference_data(self._record.groups)
+
+    @cached_property
+    def model(self) -> pm.Model:
+        """The PyMC model of the last stage: D's parameters, with Q, the mean and the scale held."""
+        return last_stage(self._record)
 
     @property
     def fields(self) -> xr.DataArray:
@@ -176,3 +185,13 @@ class Fit(Predictor, Assessor):
 
     def _models(self, count: int) -> list[Model]:
         return models_of(self._record, self._mean, count)
+
+    def _sampled_groups(self) -> dict[str, xr.Dataset]:
+        return self._record.groups
+
+    def _sampled_models(self, count: int) -> list[Model]:
+        parametric = replace(self._record, local=None, rehearsed=False, resampled=np.empty(0))
+        return models_of(parametric, self._mean, count)
+
+    def _prior_model(self) -> pm.Model | None:
+        return self.model if knows_priors(self._record) else None

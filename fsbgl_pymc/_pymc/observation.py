@@ -167,8 +167,11 @@ class Observation:
         values = self.fields.places.gather(cells).reshape(self.fields.values.shape)
         return replace(self, fields=replace(self.fields, values=values))
 
-    def observe(self, name: str) -> TensorVariable:
-        """Register the fields as an observed variable, with a log density for each replicate."""
+    def observe(self, name: str, weight: float = 1.0) -> TensorVariable:
+        """Register the fields as an observed variable, with a log density for each replicate.
+
+        Each replicate counts `weight` times.
+        """
         places, replicates = self.fields.places, self.fields.replicates
         system, density = self.structure.likelihood.system, self.density
         cells, lags, count = (
@@ -190,7 +193,7 @@ class Observation:
         ) -> TensorVariable:
             values = pt.take(gaps.guard(value).reshape((count, places.index.size)), cells, axis=1)
             found = (in_series or density)(values - mean, *terms, return_list=True)
-            return found[0].reshape(replicates.shape)
+            return weight * found[0].reshape(replicates.shape)
 
         def sample(rng: np.random.Generator, mean: Floats, *terms: Floats) -> Floats:
             normals = rng.standard_normal((count, system.engine.size + system.rank))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
@@ -12,9 +13,10 @@ from .._algebra import CovarianceParameters
 from .._data import Places
 from .._model import Model
 from .._model.process import shared_by_draws
-from .._prediction import Assessor, Predictor
+from .._prediction import Predictor
 from .._types import Floats
 from . import compat
+from .criticism import Criticised, spaced
 from .observation import Local, Observation, as_local
 from .ops import as_terms
 
@@ -27,21 +29,9 @@ DrawsLike: TypeAlias = "xr.DataTree | InferenceData | xr.Dataset | Mapping[str, 
 
 def posterior_draws(source: DrawsLike) -> dict[str, np.ndarray]:
     """Each variable with its draws on the first axis, from `idata`, its posterior, or a point."""
-    if isinstance(source, xr.DataTree) and "draw" in source.dims and not source.children:
-        source = source.to_dataset()
-    if not isinstance(source, xr.Dataset) and hasattr(source, "groups"):
-        groups = compat.groups_of(source)
-        if "posterior" not in groups:
-            raise ValueError("This `idata` has no posterior. Pass the result of pm.sample.")
-        source = groups["posterior"]
-    if isinstance(source, xr.Dataset):
-        arrays = {str(k): v.transpose("chain", "draw", ...).values for k, v in source.items()}
-        return {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
-    if isinstance(source, Mapping):
-        return {str(name): np.asarray(value)[None] for name, value in source.items()}
-    raise TypeError(
-        f"Expected the result of pm.sample or pm.find_MAP, not {type(source).__name__}."
-    )
+    posterior = _groups(source)["posterior"]
+    arrays = {str(k): v.transpose("chain", "draw", ...).values for k, v in posterior.items()}
+    return {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
 
 
 def observed_in(source: DrawsLike, name: str) -> Floats | None:
@@ -52,13 +42,29 @@ def observed_in(source: DrawsLike, name: str) -> Floats | None:
     return observed[name].values if name in observed.data_vars else None
 
 
-def spaced(total: int, count: int) -> list[int]:
-    """The middles of `count` equal runs of `total` draws, or every draw if there are fewer."""
-    count = min(count, total)
-    return [(2 * i + 1) * total // (2 * count) for i in range(count)]
+def _groups(source: DrawsLike) -> dict[str, xr.Dataset]:
+    """The "posterior" and any "sample_stats". A point is one chain of one draw."""
+    if isinstance(source, xr.DataTree) and "draw" in source.dims and not source.children:
+        source = source.to_dataset()
+    if isinstance(source, xr.Dataset):
+        return {"posterior": source}
+    if hasattr(source, "groups"):
+        groups = compat.groups_of(source)
+        if "posterior" not in groups:
+            raise ValueError("This `idata` has no posterior. Pass the result of pm.sample.")
+        return {name: groups[name] for name in ("posterior", "sample_stats") if name in groups}
+    if not isinstance(source, Mapping):
+        raise TypeError(
+            f"Expected the result of pm.sample or pm.find_MAP, not {type(source).__name__}."
+        )
+    point = {
+        name: ([f"{name}_dim_{axis}" for axis in range(np.ndim(x))], np.asarray(x))
+        for name, x in source.items()
+    }
+    return {"posterior": xr.Dataset(point).expand_dims(chain=[0], draw=[0])}
 
 
-class Posterior(Predictor, Assessor):
+class Posterior(Predictor, Criticised):
     """The `predict`, `simulate` and `score` of a fit, for a model of your own.
 
     Parameters
@@ -82,6 +88,15 @@ class Posterior(Predictor, Assessor):
         self._observation, self._draws = observation, posterior_draws(source)
         self._training = observation.fields
         self._clock = None if observation.time is None else observation.time.clock
+        self._groups = _groups(source)
+        if observation.variable is not None:
+            self._variable_name = observation.variable.name
+
+    def _sampled_groups(self) -> dict[str, xr.Dataset]:
+        return self._groups
+
+    def _prior_model(self) -> pm.Model:
+        return (self._observation.current or self._observation.model).root
 
     def evaluate(self, outputs: list[TensorVariable], count: int) -> list[list[Floats]]:
         """The values of some of the model's expressions, at each of some posterior draws.

@@ -12,6 +12,7 @@ from ..._algebra.series import DirectGaps, TimeCorrelation, are_few
 from ..._mean.estimates import anomalies
 from ..._pymc import compat
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
+from ..._pymc.priors import is_distribution
 from ..._pymc.settings import QUIET_PYMC
 from ..._threads import cores, single_blas_thread
 from ..._types import Floats
@@ -79,6 +80,8 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
     if basis is not None:
         precision = precisions.as_matrix(state.map.parameters.precision, basis.size)
     cov, nugget = fixed_only(structure.cov, state.options.nugget)
+    given = [*(structure.cov.parameters.values() if structure.cov else ()), state.options.nugget]
+    own_priors = any(map(is_distribution, given))
     return FitResult(
         fields=state.fields,
         basis=basis,
@@ -91,13 +94,14 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
         errors=state.errors,
         groups=groups,
         small_scale=structure.small_scale,
-        choices=state.choices | {"method": method},
+        choices=state.choices | {"method": method} | ({"priors": "given"} if own_priors else {}),
         figures=_figures(state, precision),
         notes=tuple(note for note in notes if note),
         path=graph.path if graph else {},
         resampled=state.resampled,
         volatility=state.volatility,
         clock=state.series.clock if state.series else None,
+        priors=(structure.cov, state.options.nugget) if own_priors else None,
     )
 
 
@@ -134,4 +138,6 @@ def _figures(state: FitState, precision: Floats) -> dict[str, float]:
         "hat_trace": hat_trace,
         "basis_share": float(share),
         "caic": float(-2 * density + 2 * (hat_trace + len(state.map.mode.point))),
+        "prior_variance": state.structure.scales.variance,
+        "prior_roughness": state.structure.scales.roughness,
     }

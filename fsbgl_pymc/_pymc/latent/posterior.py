@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import TypeVar, cast
+from typing import NoReturn, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -53,6 +53,12 @@ class LatentPosterior(Posterior):
     residuals = _of_known_values(Posterior.residuals, "given")
     cross_validate = _of_known_values(Posterior.cross_validate, "given")
     log_likelihood = _of_known_values(Posterior.log_likelihood, "fields")
+
+    def to_arviz(self, *arguments: object, **options: object) -> NoReturn:
+        raise ValueError(
+            "A latent field has no observed values, and its likelihood is your own. Use "
+            "pm.compute_log_likelihood and pm.sample_posterior_predictive on your model."
+        )
 
     def decompose(
         self,
