@@ -237,7 +237,7 @@ def _own_density(
 
 @_support_point.register(FullScaleRV)
 def _zeros(op: FullScaleRV, variable: Variable, *_: Variable) -> Variable:
-    return pt.zeros(variable.type.shape)
+    return pt.zeros([size or 0 for size in variable.type.shape])
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:

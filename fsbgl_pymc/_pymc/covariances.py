@@ -13,7 +13,9 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
 
 from .._geometry import Geometry
 from .._types import Floats
@@ -109,6 +111,26 @@ class Covariance:
             return NotImplemented
         return Sum(parts=(*self.terms, *other.terms))
 
+    def __mul__(self, factor: float | TensorVariable) -> "Covariance":
+        """As in `eta**2 * cov`. A variance that was left out is 1 before it is multiplied."""
+        if not isinstance(factor, Real | pt.TensorVariable) or getattr(factor, "ndim", 0):
+            raise TypeError(
+                "A covariance can be multiplied only by a scalar. For a variance that differs from "
+                "place to place, use `scale`."
+            )
+        values = {}
+        for name, value in self.parameters.items():
+            if name.startswith(("variance", "long_variance")):
+                if any(is_distribution(x) and x.name is None for x in (value, factor)):
+                    raise ValueError(
+                        "A .dist() cannot be multiplied. Make it a named variable of the model."
+                    )
+                values[name] = factor if value is None else factor * value
+        return self.with_parameters(values)
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that a NumPy number on the left defers to `__rmul__`
+
     @property
     def terms(self) -> tuple["Covariance", ...]:
         return (self,)
@@ -185,6 +207,11 @@ class Sum(Covariance):
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
+
+
+def is_distribution(value: object) -> bool:
+    op = getattr(getattr(value, "owner", None), "op", None)
+    return isinstance(op, RandomVariable | SymbolicRandomVariable)
 
 
 def combine(terms: list[Covariance]) -> Covariance:

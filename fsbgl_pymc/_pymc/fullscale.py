@@ -1,7 +1,9 @@
 """The model as one line of a PyMC model."""
 
+import copy
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import TypeAlias
 
 import numpy as np
@@ -18,12 +20,13 @@ from .._data.times import Clock
 from .._graph import PrecisionEstimate, estimate_precision
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._prediction import inputs
-from .._small_scale import EngineLike
+from .._small_scale import EngineLike, Vecchia
 from .._threads import single_blas_thread
 from .._types import Floats, warn
 from . import compat
 from .autoregression import Autoregression
-from .covariances import Covariance, Parameter
+from .conditional import register_conditional
+from .covariances import Covariance, Parameter, combine
 from .derived import has_copy
 from .latent.field import (
     LatentField,
@@ -37,8 +40,9 @@ from .matern_family import CovarianceLike, as_covariance
 from .observation import Observation
 from .ops import is_constant
 from .posterior import DrawsLike, Posterior, observed_in, posterior_draws
-from .priors import Parameters
+from .priors import Parameters, explain_clashes
 from .structure import Structure, VaryingLike, require_known
+from .variable import DimsLike, labelled
 from .varying import Varying
 
 PrecisionLike: TypeAlias = float | Matrix | TensorVariable | None
@@ -142,14 +146,39 @@ class FullScale:
         self._terrain = named(terrain)
         self._observations: dict[str, Observation] = {}
 
+    def __add__(self, other: "FullScale") -> "FullScale":
+        """The sum of two independent fields. It has their covariances, and one basis and nugget."""
+        if not isinstance(other, FullScale):
+            return NotImplemented
+        for name in ("scale", "time", "phi", "engine", "unit"):
+            ours, theirs = getattr(self, f"_{name}"), getattr(other, f"_{name}")
+            plain = isinstance(ours, str | Real | Vecchia) and type(ours) is type(theirs)
+            if ours is not theirs and not (plain and ours == theirs):
+                raise ValueError(f"The terms of a sum share their `{name}`. Give both the same.")
+        large = [x for x in (self, other) if x._basis is not None] or [self]
+        if len(large) > 1 and not all(
+            isinstance(x._basis, str) and x._precision is None for x in large
+        ):
+            raise ValueError("A sum has one basis. Give one of its terms basis=None.")
+        covs = [term for x in (self, other) if x._cov is not None for term in x._cov.terms]
+        nuggets = [x._nugget for x in (self, other) if x._nugget is not None]
+        if len(nuggets) > 1:
+            raise ValueError("A sum has one nugget. Give it to one of its terms.")
+        total = copy.copy(large[0])
+        total._cov, total._nugget = combine(covs) if covs else None, next(iter(nuggets), None)
+        total._terrain, total._observations = {**self._terrain, **other._terrain}, {}
+        return total
+
     @single_blas_thread()
     def marginal_likelihood(
         self,
         name: str,
-        fields: FieldsLike,
+        fields: FieldsLike | TensorVariable,
         mu: VaryingLike = 0,
         *,
         errors: VaryingLike | None = None,
+        at: PlacesLike | None = None,
+        dims: DimsLike = None,
     ) -> TensorVariable:
         """Observe replicates, independent but for `time`, with the coefficients integrated out.
 
@@ -157,12 +186,17 @@ class FullScale:
         ----------
         name : str
             That of the observed variable.
-        fields : xarray.DataArray
-            NaN is a missing value.
+        fields : xarray.DataArray or pm.Data
+            NaN is a missing value. A `pm.Data` has the replicates first, and may be set to other
+            values of the same shape. Its places are `at`, or the coordinates of its dims.
         mu
             The mean: a scalar, an array that broadcasts to the fields, or a function of points.
         errors : optional
             The sd of a known measurement error at each location, which adds to the nugget.
+        at : optional
+            For a `pm.Data`, anything with the spatial coordinates of its last axes.
+        dims : str or sequence of str, optional
+            The model's names for the variable's axes. By default they are those of the fields.
 
         Returns
         -------
@@ -180,8 +214,16 @@ class FullScale:
         >>> y.type.shape
         (12, 9, 9)
         """
-        model = pm.modelcontext(None)
+        model, held = pm.modelcontext(None), None
+        if isinstance(fields, TensorVariable):
+            held, fields = fields, labelled(fields, at)
+            dims = dims or model.root.named_vars_to_dims.get(held.name)
+        elif at is not None:
+            raise ValueError("`at` gives the places of a pm.Data. Other fields carry their own.")
         data = read_fields(as_coordinates(fields, list(self._terrain)), self._unit)
+        own = (*data.replicates.dims, *data.places.dims)
+        if held is not None and data.replicates.order not in ((), own):
+            raise ValueError(f"A pm.Data has the replicates first. Give it the dims {own}.")
         check_training(data)
         for note in direction_notes(data):
             warn(note)
@@ -205,13 +247,19 @@ class FullScale:
                 "With `time`, each gradient costs the cube of the gaps in a field, and these have "
                 "many. fs.fit(fields, time=...) is fast with any number."
             )
-        variable = observation.observe(name)
+        variable = observation.observe(name, dims=dims, held=held)
         self._observations[name] = replace(observation, variable=variable)
         return variable
 
     @single_blas_thread()
     def prior(
-        self, name: str, at: PlacesLike, mu: VaryingLike = 0, *, replicates: int | None = None
+        self,
+        name: str,
+        at: PlacesLike,
+        mu: VaryingLike = 0,
+        *,
+        replicates: int | None = None,
+        dims: DimsLike = None,
     ) -> TensorVariable:
         """A latent field for any likelihood, as a function of standard normals, `{name}_normals`.
 
@@ -230,6 +278,8 @@ class FullScale:
         replicates : int, optional
             How many independent fields, along a first axis. By default a DataArray's other
             dimensions count them, so that the field has its shape.
+        dims : str or sequence of str, optional
+            The model's names for the field's axes.
 
         Returns
         -------
@@ -248,6 +298,11 @@ class FullScale:
         >>> f.type.shape
         (12, 9, 9)
         """
+        if isinstance(at, dict) and any(isinstance(x, TensorVariable) for x in at.values()):
+            raise ValueError(
+                "A latent field's unknowns belong to its places, which therefore cannot be "
+                "pm.Data. Pass their values here, and pm.Data for new places to gp.conditional."
+            )
         blank = blank_fields(as_coordinates(at, list(self._terrain)), replicates, self._unit)
         blank = with_terrain(blank, self._terrain, "the latent field")
         basis, precision, cov, nugget = self._terms(pm.modelcontext(None))
@@ -263,7 +318,7 @@ class FullScale:
         field = LatentField.on(name, structure, blank, precision, mu, self._scale)
         field = replace(field, mu=Varying("mu", mu, rows))
         field = replace(field, time=self._autoregression(name, field))
-        variable = field.register(name)
+        variable = field.register(name, dims)
         self._observations[name] = replace(field, field_name=variable.name)
         return variable
 
@@ -271,6 +326,7 @@ class FullScale:
         self, model: pm.Model
     ) -> tuple[BasisLike | Basis, PrecisionLike, Covariance | None, VaryingLike | None]:
         """The basis, Q, K and the nugget: those of this model's earlier fields, if it has any."""
+        explain_clashes(model)
         earlier = [o for o in self._observations.values() if o.model is model]
         if not earlier:
             return self._basis, self._precision, self._cov, self._nugget
@@ -337,6 +393,8 @@ class FullScale:
         *,
         pred_noise: bool = False,
         observed: str | None = None,
+        mu: VaryingLike | None = None,
+        dims: DimsLike = None,
     ) -> TensorVariable:
         """The fields at the places of `at`, as a variable for `pm.sample_posterior_predictive`.
 
@@ -345,12 +403,17 @@ class FullScale:
         name : str
             That of the new variable.
         at
-            Anything with spatial coordinates.
+            Anything with spatial coordinates. In a dict they may be `pm.Data`, and the variable
+            then follows `pm.set_data` to any number of places.
         given : optional
             The fields to condition on, by default the observed ones, or the latent field. The
             variable lies at their times: for others, use `posterior`.
         pred_noise : bool
             Add the nugget.
+        mu : optional
+            The mean at `at`, such as `X_new @ beta`, if the model's own is an array.
+        dims : str or sequence of str, optional
+            The model's names for the variable's axes.
         observed : str, optional
             The name of the fields that are meant, if there are several.
 
@@ -364,18 +427,22 @@ class FullScale:
         >>> new.type.shape
         (12, 1)
         """
-        observation = replace(self._observation(observed), current=pm.modelcontext(None))
-        targets = inputs.targets_for(observation.fields, at)
-        fields = None if given is None else inputs.fields_for(observation.fields, given)
-        return observation.conditional(name, targets, fields, latent=not pred_noise)
+        found = replace(self._observation(observed), current=pm.modelcontext(None), new_mu=mu)
+        fields = None if given is None else inputs.fields_for(found.fields, given)
+        return register_conditional(found, name, at, fields, not pred_noise, dims)
 
-    def posterior(self, draws: DrawsLike, *, observed: str | None = None) -> Posterior:
+    def posterior(
+        self, draws: DrawsLike, *, observed: str | None = None, mu: VaryingLike | None = None
+    ) -> Posterior:
         """`predict`, `simulate`, `score` and the rest, from `pm.sample`'s result or a MAP point.
 
         Parameters
         ----------
         draws
             That result, or a mapping from each variable's name to one value.
+        mu : optional
+            The mean at the places that will be predicted, such as `X_new @ beta`, if the model's
+            own is an array.
         observed : str, optional
             The name of the fields that are meant, if there are several.
 
@@ -389,7 +456,7 @@ class FullScale:
         >>> gp.posterior(point).log_likelihood().shape
         (12,)
         """
-        found = self._sampled(observed, draws)
+        found = replace(self._sampled(observed, draws), new_mu=mu)
         return (LatentPosterior if isinstance(found, LatentField) else Posterior)(found, draws)
 
     @single_blas_thread()

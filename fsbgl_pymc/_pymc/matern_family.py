@@ -124,6 +124,7 @@ class Matern(_MaternFamily):
         As in `Covariance`.
     range, smoothness
         r and nu in 2^(1 - nu) (d / r)^nu K_nu(d / r) / Gamma(nu). Smoothness 0.5 is exp(-d / r).
+        The `ls` of `pm.gp` is sqrt(2 nu) r, and the range of INLA is sqrt(8 nu) r.
     anisotropic : bool
         Let the range depend on the direction. `range` is then the geometric mean of the longest
         and the shortest. On the sphere, directions are those at the centre of the places.

@@ -15,10 +15,9 @@ from .._algebra.series import SeriesLikelihood, TimeCorrelation
 from .._aliases import Matrix
 from .._data import Fields, Places
 from .._mean.values import MeanValues
-from .._model import Conditional, JointLaw, Model, Observations
+from .._model import Model
 from .._model.model import Known, Mean
 from .._model.process import Autoregressive, Parametric, Process, SiteValues
-from .._prediction.timing import Timeline
 from .._small_scale import Kernel, Lags
 from .._types import Floats
 from . import compat
@@ -29,7 +28,7 @@ from .kernels import kernel_inputs
 from .ops import LogDensity, SameGaps, as_terms
 from .priors import Parameters
 from .structure import Structure, VaryingLike, check_precision
-from .variable import random_fields
+from .variable import DimsLike, dimensions, random_fields
 from .varying import ByPlace, Varying
 
 Local = tuple[MeanValues, SiteValues]
@@ -58,6 +57,8 @@ class Observation:
     """The random variable that stands for the fields in `model`, once it has one."""
     current: pm.Model | None = field(default=None, kw_only=True)
     """The model in whose variables results are wanted, if that is not `model`; see `derived`."""
+    new_mu: VaryingLike | None = field(default=None, kw_only=True)
+    """The mean at the places to predict, if `mu` is known only at the observed ones."""
 
     @classmethod
     def of(
@@ -125,7 +126,11 @@ class Observation:
             scale = scale / pt.sqrt(self.time.fresh) * np.ones(len(places))
         if self.errors is not None and observed:
             errors = self.errors.at(places) ** 2
-        return [self.mu.at(places), self.nugget.at(places), scale, errors]
+        mu = self.mu
+        if self.new_mu is not None and not observed:
+            blank = np.zeros((len(self.fields.values), len(places)))
+            mu = Varying("mu", self.new_mu, replace(self.fields, values=blank, places=places))
+        return [mu.at(places), self.nugget.at(places), scale, errors]
 
     def density_inputs(self) -> list[TensorVariable]:
         """The mean and the Op's inputs after the values, at the locations that the engine uses."""
@@ -167,10 +172,16 @@ class Observation:
         values = self.fields.places.gather(cells).reshape(self.fields.values.shape)
         return replace(self, fields=replace(self.fields, values=values))
 
-    def observe(self, name: str, weight: float = 1.0) -> TensorVariable:
+    def observe(
+        self,
+        name: str,
+        weight: float = 1.0,
+        dims: DimsLike = None,
+        held: TensorVariable | None = None,
+    ) -> TensorVariable:
         """Register the fields as an observed variable, with a log density for each replicate.
 
-        Each replicate counts `weight` times.
+        Each replicate counts `weight` times. The values may be `held` by a `pm.Data`.
         """
         places, replicates = self.fields.places, self.fields.replicates
         system, density = self.structure.likelihood.system, self.density
@@ -206,8 +217,12 @@ class Observation:
             return places.scatter(fields).reshape(count, -1)
 
         # As a tensor, the gaps are ours to handle; as an array, PyMC would sample each one.
-        options = {"logp": logp, "observed": pt.constant(data)}
-        return mark(random_fields(name, places, replicates, sample, inputs, **options))
+        observed = pt.constant(data) if held is None else held
+        shapes, names = (
+            (replicates.shape, places.index.shape),
+            dimensions(name, places, replicates, dims),
+        )
+        return mark(random_fields(name, *shapes, names, sample, inputs, logp, observed))
 
     def model_at(self, local: Callable[[Places, bool], Local], *shared: Floats) -> Model:
         """One draw, from the values of `local_inputs`, and of `shared_inputs` and then phi."""
@@ -219,33 +234,3 @@ class Observation:
         if self.time is not None:
             process = Autoregressive(process, float(phi))
         return Model(Mean((Known(lambda *at: local(*at)[0]),)), process)
-
-    def conditional(
-        self, name: str, at: Places, given: Fields | None, latent: bool
-    ) -> TensorVariable:
-        """Register the fields at other places, as a variable to draw from the posterior."""
-        cells = self.observed_cells() if given is None else None
-        known = given or self.fields
-        if cells is None:
-            cells = known.places.scatter(known.values)
-        line = self.time and Timeline.of(self.time.clock, known.replicates, None, "`given`")
-
-        def sample(rng: np.random.Generator, cells: Floats, *arrays: Floats) -> Floats:
-            own, new = as_local(*arrays[3:7]), as_local(*arrays[7:11])
-            model = self.model_at(lambda _, seen: own if seen else new, *arrays[:3], arrays[11])
-            law = JointLaw.of([model], known.places, at, joint=True)
-            values = known.places.gather(cells).reshape(known.values.shape)
-            data = Observations(values, timing=line.timing() if line else None)
-            fields = Conditional.of(law, data).draws(1, latent, int(rng.integers(2**63)))
-            return at.scatter(fields[0]).reshape(len(values), -1)
-
-        def logp(*_: TensorVariable) -> None:
-            raise NotImplementedError(
-                f"The conditional {name!r} is for pm.sample_posterior_predictive, and has no log "
-                "density. Add it to the model after sampling."
-            )
-
-        local = [*self.local_inputs(known.places), *self.local_inputs(at, observed=False)]
-        terms = self.in_current_model([*self.shared_inputs(self.prediction_lags), *local, self.phi])
-        inputs = [as_float(cells), *terms]
-        return random_fields(name, at, known.replicates, sample, inputs, logp=logp)

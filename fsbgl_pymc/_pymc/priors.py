@@ -3,22 +3,21 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.random.op import RandomVariable
 
 from .._geometry import Geometry
 from .._maps.terrain import parameter_name
 from .._types import Floats
 from . import compat
-from .covariances import Covariance, Parameter, as_float, combine
+from .covariances import Covariance, Parameter, as_float, combine, is_distribution
 from .ops import is_constant
 
 SMOOTHEST = 20.0
@@ -82,11 +81,6 @@ class _CappedLog(Transform):
         return value - 5 * pt.softplus(4 * (value - math.log(SMOOTHEST))) / 4
 
 
-def is_distribution(value: object) -> bool:
-    op = getattr(getattr(value, "owner", None), "op", None)
-    return isinstance(op, RandomVariable | SymbolicRandomVariable)
-
-
 def longest_support(cov: Covariance | None) -> float | None:
     """The farthest that the covariance can reach, or None if that is left to a default bound."""
     if cov is None:
@@ -128,6 +122,25 @@ def _own_bound(support: TensorVariable) -> float | None:
     return float(support if isinstance(support, Real) else compat.function([], as_float(support))())
 
 
+def explain_clashes(model: pm.Model) -> None:
+    """Have the model say what to do if a later variable takes a name that `Parameters` gave.
+
+    PyMC has no hook for that, so the method that adds a name is wrapped, on this model alone.
+    """
+    model.add_named_variable = partial(_add_or_explain, model)
+
+
+def _add_or_explain(model: pm.Model, var: TensorVariable, *args: object, **kwargs: object) -> None:
+    earlier = model.root.named_vars.get(var.name)
+    if earlier is not None and hasattr(earlier.tag, "fsbgl_automatic"):
+        raise ValueError(
+            f"Variable name {var.name} already exists: FullScale gave it to a parameter of a "
+            "field. Pass that parameter as a variable with another name (alpha is `precision`), "
+            "or add the field inside `with pm.Model('field'):`, which prefixes all its names."
+        )
+    type(model).add_named_variable(model, var, *args, **kwargs)
+
+
 class Parameters:
     """Turns what a user gave for each parameter into a variable of the current model."""
 
@@ -143,6 +156,7 @@ class Parameters:
         if not is_distribution(value) or value in self._model.root.basic_RVs:
             return value
         fresh = change_dist_size(value, (), expand=True)  # a copy, with a generator of its own
+        fresh.tag.fsbgl_automatic = True
         return self._model.register_rv(fresh, self._name(name), **options)
 
     def covariance(self, cov: Covariance) -> Covariance:

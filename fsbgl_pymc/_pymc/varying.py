@@ -67,7 +67,7 @@ class Varying:
             raise ValueError(
                 "`mu` is an array, so it is known only at the observed places. To predict "
                 "elsewhere give it as a function of (n, 2) points; fs.interpolator makes one of a "
-                "map."
+                "map. Or pass its values there as `mu` to gp.conditional or gp.posterior."
             )
         distances, near = known.geometry.neighbours(known.points, places.points, 4)
         weights = 1 / (distances + 1e-9 * distances[:, -1:] + 1e-100) ** 2

@@ -11,8 +11,8 @@ from ..._algebra import Likelihood, Precision, leave_one_out_errors
 from ..._algebra.series import DirectGaps, TimeCorrelation, are_few
 from ..._mean.estimates import anomalies
 from ..._pymc import compat
+from ..._pymc.covariances import is_distribution
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
-from ..._pymc.priors import is_distribution
 from ..._pymc.settings import QUIET_PYMC
 from ..._threads import cores, single_blas_thread
 from ..._types import Floats

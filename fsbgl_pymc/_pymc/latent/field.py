@@ -23,7 +23,7 @@ from ..covariances import Covariance, as_float
 from ..derived import mark
 from ..observation import Observation
 from ..structure import Structure, VaryingLike
-from ..variable import dimensions
+from ..variable import DimsLike, dimensions
 from ..varying import Varying
 from .ops import Combine, Correlate
 from .roots import ExactRoots, MarkovRoots
@@ -179,7 +179,7 @@ class LatentField(Observation):
         mean, *others = super().local_inputs(places, observed)
         return [-self.anomalies if observed and places is self.fields.places else mean, *others]
 
-    def register(self, name: str) -> TensorVariable:
+    def register(self, name: str, dims: DimsLike) -> TensorVariable:
         """Add f to the model, in the layout of the array that gave its places."""
         places, replicates = self.fields.places, self.fields.replicates
         index, shape = places.index.ravel(), (*replicates.shape, *places.index.shape)
@@ -191,8 +191,8 @@ class LatentField(Observation):
             cells = pt.switch(index < 0, np.nan, cells)
         if set(self.variables_of([self.anomalies])) != {self.normals}:
             self.normals.tag.fsbgl_hierarchical = True  # for the check of `laplace`
-        own, dims = (*replicates.dims, *places.dims), dimensions(name, places, replicates)
+        own = (*replicates.dims, *places.dims)
         order = replicates.order if set(replicates.order) == set(own) else own
         axes = [own.index(dim) for dim in order]
         field = pt.specify_shape(cells.reshape(shape), shape).transpose(axes)
-        return pm.Deterministic(name, field, dims=[dims[axis] for axis in axes])
+        return pm.Deterministic(name, field, dims=dimensions(name, places, replicates, dims, order))
