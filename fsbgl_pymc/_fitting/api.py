@@ -126,8 +126,7 @@ def fit(
     unit : {"degrees", "km"}, optional
         The unit of distance on the sphere.
     draws, tune, chains : int
-        Laplace draws in all; or NUTS draws and tuning steps for each chain, and chains. A
-        posterior that is all but Gaussian needs no tuning, and takes at most 20 of those steps.
+        Laplace draws in all; or NUTS draws and tuning steps for each chain, and chains.
     random_seed : int or Generator, optional
         Makes the posterior draws and the bootstrap repeatable.
     progressbar : bool
