@@ -1,10 +1,12 @@
 """Fields at new places as a variable of a PyMC model, for `pm.sample_posterior_predictive`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pymc as pm
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from .._aliases import PlacesLike
@@ -45,8 +47,7 @@ class _Targets:
         return targets_for(self.observation.fields, at)
 
     def terms(self, places: Places) -> list[TensorVariable]:
-        own = self.observation.local_inputs(places, observed=False)
-        return self.observation.in_current_model(own)
+        return self.observation.local_inputs(places, observed=False)
 
     def evaluate(
         self, variables: list[TensorVariable], *arrays: Floats
@@ -71,7 +72,9 @@ def register_conditional(
     dims: DimsLike,
 ) -> TensorVariable:
     """Each draw is conditioned on `given`, or else on what the current model has observed."""
-    known, targets, time = given or observation.fields, _Targets(observation, at), observation.time
+    # PyTensor keeps an Op for as long as its variable lives, so the Op must not hold the model.
+    bare = replace(observation, model=None, variable=None, current=None)
+    known, targets, time = given or observation.fields, _Targets(bare, at), observation.time
     cells = observation.observed_cells() if given is None else None
     if cells is None:
         cells = known.places.scatter(known.values)
@@ -79,15 +82,20 @@ def register_conditional(
     moving = list(targets.moving.values())
     first = targets.places(*(x.get_value() for x in moving))
     terms = targets.terms(first)
-    variables = observation.variables_of(terms)
+    named = {
+        *observation.model.root.named_vars.values(),
+        *pm.modelcontext(None).root.named_vars.values(),
+    }
+    variables = [x for x in ancestors(terms, blockers=named) if x in named]
     shared = [*observation.shared_inputs(observation.prediction_lags), observation.phi]
     fixed = observation.in_current_model([*shared, *observation.local_inputs(known.places)])
+    start, middle = len(shared), len(fixed)
 
     def sample(rng: np.random.Generator, cells: Floats, *arrays: Floats) -> Floats:
-        rest = arrays[len(fixed) :]
+        rest = arrays[middle:]
         places, there = targets.evaluate(variables, *rest) if moving else (first, list(rest))
-        own, new = as_local(*arrays[len(shared) : len(fixed)]), as_local(*there)
-        model = observation.model_at(lambda _, seen: own if seen else new, *arrays[: len(shared)])
+        own, new = as_local(*arrays[start:middle]), as_local(*there)
+        model = bare.model_at(lambda _, seen: own if seen else new, *arrays[:start])
         law = JointLaw.of([model], known.places, places, joint=True)
         values = known.places.gather(cells).reshape(known.values.shape)
         data = Observations(values, timing=line.timing() if line else None)
@@ -102,7 +110,8 @@ def register_conditional(
 
     if moving and first.index.ndim != 1:
         raise ValueError("Coordinates that are pm.Data must list points. Flatten them.")
-    inputs = [as_float(cells), *fixed, *([*moving, *variables] if moving else terms)]
+    varying = observation.in_current_model([*moving, *variables] if moving else terms)
+    inputs = [as_float(cells), *fixed, *varying]
     names = None if moving and dims is None else dimensions(name, first, known.replicates, dims)
     layout = (None,) if moving else first.index.shape
     return random_fields(name, known.replicates.shape, layout, names, sample, inputs, logp)

@@ -113,7 +113,7 @@ class Covariance:
 
     def __mul__(self, factor: float | TensorVariable) -> "Covariance":
         """As in `eta**2 * cov`. A variance that was left out is 1 before it is multiplied."""
-        if not isinstance(factor, Real | pt.TensorVariable) or getattr(factor, "ndim", 0):
+        if not (isinstance(factor, Real | pt.TensorVariable) and np.ndim(factor) == 0):
             raise TypeError(
                 "A covariance can be multiplied only by a scalar. For a variance that differs from "
                 "place to place, use `scale`."
@@ -121,7 +121,9 @@ class Covariance:
         values = {}
         for name, value in self.parameters.items():
             if name.startswith(("variance", "long_variance")):
-                if any(is_distribution(x) and x.name is None for x in (value, factor)):
+                if any(
+                    is_distribution(x) and not getattr(x, "name", None) for x in (value, factor)
+                ):
                     raise ValueError(
                         "A .dist() cannot be multiplied. Make it a named variable of the model."
                     )

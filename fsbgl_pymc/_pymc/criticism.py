@@ -115,7 +115,8 @@ class Criticised(Assessor):
         cells = _cells(fields, flatten_gaps=unit == "place")
         units = cells
         if unit == "replicate":
-            units = by_replicate(fields.replicates, np.arange(len(fields.values)))
+            units = by_replicate(fields.replicates, np.arange(float(len(fields.values))))
+            units = units.astype(int)
         labels = {"chain": np.arange(chains), "draw": np.array(kept)}
         labels |= {k: x.values for k, x in groups["posterior"].coords.items() if k in labels}
         name = self._variable_name
