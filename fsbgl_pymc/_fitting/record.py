@@ -64,6 +64,8 @@ class FitResult:
     path: dict[str, Floats] = field(default_factory=dict)
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """Bootstrap estimates of Q, (draws, J, J)."""
+    folds: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """If D's posterior was cross-fitted, the Q of each block of replicates, (blocks, J, J)."""
     volatility: float = 0.0
     """The variance, across replicates, of a factor on the parametric covariance."""
     local: LocalCovariance | None = None

@@ -72,6 +72,7 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
             graph / "path", {name: xr.Variable("step", x) for name, x in record.path.items()}
         ),
         "bootstrap": (graph / "bootstrap").put("precision", record.resampled, "draw", *square),
+        "folds": (graph / "folds").put("precision", record.folds, "fold", *square),
         "mean": maps.write_mean(group / "mean", record.mean, places),
         "scale": None if scale is None else maps.write_scale(group / "scale", scale, places),
         "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
@@ -113,6 +114,7 @@ def _read_record(
         penalty=group.get(penalty) if isinstance(penalty, dict) else penalty,
         path={str(name): x.values for name, x in read_variables(group, node["path"]).items()},
         resampled=group.get(node["bootstrap"]),
+        folds=group.get(node["folds"]) if "folds" in node else np.empty((0, 0, 0)),
         mean=reader.mean(node["mean"]),
         scale=None if node["scale"] is None else reader.scale(node["scale"]),
         errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
