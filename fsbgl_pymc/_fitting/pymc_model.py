@@ -8,13 +8,16 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 
+from .._folds import blocks
 from .._mean.estimates import anomalies
 from .._pymc import compat
 from .._pymc.autoregression import Autoregression
+from .._pymc.cross_fitting import CrossFittedLikelihood
 from .._pymc.observation import Observation
 from .._pymc.structure import Structure
 from .._pymc.varying import ByPlace
 from .._small_scale import EngineLike, Markov, Vecchia
+from .order import in_time_order
 from .record import FitResult
 
 
@@ -46,6 +49,11 @@ def last_stage(record: FitResult) -> pm.Model:
             variance, roughness = (record.figures[f"prior_{x}"] for x in ("variance", "roughness"))
             scales = replace(structure.scales, variance=variance, roughness=roughness)
             structure = replace(structure, scales=scales)
+        if len(record.folds):
+            rows = in_time_order(record.fields, None)[1]
+            own = [rows[block] for block in blocks(len(rows))]
+            crossed = CrossFittedLikelihood(structure.likelihood, own, record.folds)
+            structure = replace(structure, likelihood=crossed)
         scale = None if sd is None else ByPlace(np.where(sd > 0, sd, 1.0))
         known = None if errors is None else ByPlace(np.nan_to_num(errors))
         observation = Observation.of("y", structure, fields, record.precision, 0, scale, known)

@@ -11,6 +11,7 @@ from .._pymc.posterior import posterior_draws
 from .concerns import concerns
 from .models import medians
 from .record import FitResult
+from .scale import LearnedScale, RegressionScale
 from .terrain_effects import describe_terrain
 
 _DISTANCES = ("range", "support", "long_range")
@@ -55,6 +56,21 @@ def _ellipses(record: FitResult) -> Iterator[str]:
             )
 
 
+def _plug_ins(record: FitResult) -> Iterator[str]:
+    """What the intervals take as known, though it was estimated from the same data."""
+    if len(record.folds):
+        yield f"Q is cross-fitted over {len(record.folds)} blocks of replicates"
+    held = {
+        "Q": record.choices.get("precision", "given") != "given" and not len(record.folds),
+        "the scale map": isinstance(record.scale, RegressionScale)
+        or (isinstance(record.scale, LearnedScale) and record.scale.log_sd.any()),
+        "the drawn censored values": record.transformed is not None
+        and record.transformed.link.sides(record.transformed.fields.values).any(),
+    }
+    if names := [name for name, is_held in held.items() if is_held]:
+        yield f"intervals take {' and '.join(names)} as known, and so may be too narrow"
+
+
 def describe(record: FitResult) -> str:
     fields, posterior, choices = record.fields, record.groups["posterior"], record.choices
     geometry, count = fields.places.geometry, len(fields.values)
@@ -83,6 +99,8 @@ def describe(record: FitResult) -> str:
         )
     elif "pareto_k" in posterior.attrs:
         method += f", Pareto k = {posterior.attrs['pareto_k']:.2f}"
+    if draws > 1:
+        method = "; ".join([method, *_plug_ins(record)])
     facts = {
         "data": f"{data}; distances in {geometry.unit}",
         "transform": choices.get("transform"),

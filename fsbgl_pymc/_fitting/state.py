@@ -77,6 +77,8 @@ class FitState:
     """None while Q has the first stage's parametric form, and is estimated along with D."""
     graph: PrecisionEstimate | None = None
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    folds: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """If D is cross-fitted: the Q for each block of replicates, estimated without that block."""
     estimate: MapEstimate | None = None
     volatility: float = 0.0
     choices: dict[str, str]

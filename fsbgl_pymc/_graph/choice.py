@@ -1,6 +1,6 @@
 """What a rule for choosing the penalty hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from .._types import Floats
@@ -20,3 +20,5 @@ class PenaltyChoice:
     method: str
     path: dict[str, Floats] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    folds: Sequence[Floats] = ()
+    """If it was cross-validated, the estimator's Q without each block of replicates."""

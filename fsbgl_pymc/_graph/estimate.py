@@ -1,5 +1,6 @@
 """The entry points: estimate Q, and repeat the estimate on resampled replicates."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -45,6 +46,8 @@ class PrecisionEstimate:
         Anything the user should know about the result.
     recipe : object
         The estimator with every choice made, which `bootstrap` repeats.
+    folds : sequence of (J, J) arrays
+        Under "cv", its Q without each of the contiguous blocks of replicates.
 
     Examples
     --------
@@ -69,6 +72,7 @@ class PrecisionEstimate:
     path: dict[str, Floats] = field(repr=False)
     notes: tuple[str, ...]
     recipe: Recipe = field(repr=False)
+    folds: Sequence[Floats] = field(default=(), repr=False)
 
 
 def estimate_precision(
@@ -136,6 +140,7 @@ def estimate_precision(
         path=choice.path,
         notes=notes,
         recipe=choice.recipe,
+        folds=choice.folds,
     )
 
 

@@ -83,7 +83,9 @@ def _search(
         "score": np.array(scores) - common.score,
     }
     method = f"cross-validated, {_describe(pilot.recipe)}"
-    edgeless = PenaltyChoice(pilot.recipe, diagonal, float(penalties[0]), method, path)
+    edgeless = PenaltyChoice(
+        pilot.recipe, diagonal, float(penalties[0]), method, path, folds=pilot.precisions
+    )
     if lasso is None:
         return edgeless
 
@@ -105,7 +107,9 @@ def _search(
             "graph may fit better. Try a smaller basis, or give a smaller penalty.",
         )
     method = "cross-validated, adaptive lasso" if trial.recipe.boost else "cross-validated lasso"
-    return PenaltyChoice(trial.recipe, solution, float(penalties[index]), method, path, notes)
+    return PenaltyChoice(
+        trial.recipe, solution, float(penalties[index]), method, path, notes, trial.precisions
+    )
 
 
 def _best_diagonal(

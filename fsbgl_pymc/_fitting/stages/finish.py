@@ -99,6 +99,7 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
         notes=tuple(note for note in notes if note),
         path=graph.path if graph else {},
         resampled=state.resampled,
+        folds=state.folds,
         volatility=state.volatility,
         clock=state.series.clock if state.series else None,
         priors=(structure.cov, state.options.nugget) if own_priors else None,

@@ -8,10 +8,12 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from ..._algebra import Likelihood, generalised_least_squares
+from ..._folds import blocks
 from ..._maps.maps import Design
 from ..._mean.estimates import RegressionMean
 from ..._pymc import compat
 from ..._pymc.covariances import as_float
+from ..._pymc.cross_fitting import CrossFittedLikelihood
 from ..._pymc.inference.laplace import LogPosterior
 from ..._pymc.inference.mode import find_mode
 from ..._pymc.observation import Observation
@@ -45,7 +47,13 @@ def find_map(
     with compat.building(), pm.Model(model=None) as model:
         series, innovations = state.series, None
         if series is None:
-            observation = _observe(state, state.structure, scale_design, 1.0)
+            structure = state.structure
+            if len(state.folds):
+                crossed = CrossFittedLikelihood(
+                    state.likelihood, blocks(len(state.residuals)), state.folds
+                )
+                structure = replace(structure, likelihood=crossed)
+            observation = _observe(state, structure, scale_design, 1.0)
             values, weight = as_float(state.values), state.weight
         else:
             innovations, copies = Innovations.of(series, state.used), series.drawn.shape[1]

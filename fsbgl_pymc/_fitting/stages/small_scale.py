@@ -37,7 +37,12 @@ def estimate_small_scale(state: FitState) -> FitState:
 
 
 def refit_small_scale(state: FitState, confirm: bool) -> FitState:
-    """With `confirm`, the curvature is measured afresh at the mode, for a posterior about it."""
+    """With `confirm`, the curvature is measured afresh at the mode, for a posterior about it.
+
+    That posterior is cross-fitted, if the search for Q has left an estimate for each fold.
+    """
+    if confirm and state.graph is not None and state.graph.folds and state.series is None:
+        state = replace(state, folds=np.array(state.graph.folds))
     with progress.stage("Small scale, given Q", state.options.progressbar) as report:
         return regress(find_map(state, report, FINAL, confirm, settle=True))
 
