@@ -20,6 +20,7 @@ from fsbgl_pymc._pymc.inference.ridge import whiten
 from fsbgl_pymc._threads import single_blas_thread
 from models.design import random_graph
 
+from . import default_fits
 from .common import table
 
 TRIALS, REPLICATES, TUNE, KEPT, THIN = 200, 30, 40, 39, 2
@@ -168,6 +169,7 @@ def main() -> None:
         warnings.simplefilter("ignore", fs.FitWarning)
         parameters()
         predictions()
+    default_fits.main()
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 
@@ -113,7 +114,7 @@ class Covariance:
 
     def __mul__(self, factor: float | TensorVariable) -> "Covariance":
         """As in `eta**2 * cov`. A variance that was left out is 1 before it is multiplied."""
-        if not (isinstance(factor, Real | pt.TensorVariable) and np.ndim(factor) == 0):
+        if not (factor.ndim == 0 if isinstance(factor, Variable) else isinstance(factor, Real)):
             raise TypeError(
                 "A covariance can be multiplied only by a scalar. For a variance that differs from "
                 "place to place, use `scale`."
