@@ -15,11 +15,12 @@ from scipy.spatial.distance import cdist
 
 import fsbgl_pymc as fs
 from fsbgl_pymc._pymc.inference.mode import Mode, find_mode
-from fsbgl_pymc._pymc.inference.nuts import WhitenedNUTS, turns_freely
+from fsbgl_pymc._pymc.inference.nuts import WhitenedNUTS
 from fsbgl_pymc._pymc.inference.ridge import whiten
 from fsbgl_pymc._threads import single_blas_thread
 from models.design import random_graph
 
+from . import default_fits
 from .common import table
 
 TRIALS, REPLICATES, TUNE, KEPT, THIN = 200, 30, 40, 39, 2
@@ -91,8 +92,7 @@ class Compiled:
             "initial_point": self.start,
         }
         coordinates = whiten(self, mode)
-        turns = turns_freely(self, coordinates)
-        step = WhitenedNUTS(coordinates=coordinates, turns=turns, rng=rng.spawn(1)[0], **shared)
+        step = WhitenedNUTS(coordinates=coordinates, rng=rng.spawn(1)[0], **shared)
         step.potential.set_rng(rng.spawn(1)[0])
         point, rows, divergences = dict(zip(self.start, mode.point, strict=True)), [], 0
         for i in range(TUNE + KEPT * THIN):
@@ -169,6 +169,7 @@ def main() -> None:
         warnings.simplefilter("ignore", fs.FitWarning)
         parameters()
         predictions()
+    default_fits.main()
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from .._maps.transform import Transformed
 from .._mean.estimates import MeanEstimate
 from .._mean.predictors import PredictorRegression
 from .._pymc import Covariance
+from .._pymc.covariances import Parameter
 from .._small_scale import SmallScale
 from .._small_scale.markov.learned import LearnedGraph
 from .._types import Floats
@@ -63,6 +64,8 @@ class FitResult:
     path: dict[str, Floats] = field(default_factory=dict)
     resampled: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """Bootstrap estimates of Q, (draws, J, J)."""
+    folds: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    """If D's posterior was cross-fitted, the Q of each block of replicates, (blocks, J, J)."""
     volatility: float = 0.0
     """The variance, across replicates, of a factor on the parametric covariance."""
     local: LocalCovariance | None = None
@@ -78,3 +81,5 @@ class FitResult:
     """With it, the parameters are those of the innovations of an autoregression."""
     cycle_model: "FitResult | None" = None
     """A fit to some fields of a seasonal cycle, which kriges that to new places."""
+    priors: tuple[Covariance | None, Parameter] | None = None
+    """The covariance and the nugget, if the user gave either a prior. They are not saved."""

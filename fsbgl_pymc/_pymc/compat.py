@@ -4,11 +4,10 @@ import functools
 import gc
 import itertools
 import sys
-import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import arviz as az
 import numba
@@ -21,7 +20,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pymc.initial_point import make_initial_point_expression
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.compile.mode import Mode, optdb
+from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
@@ -33,14 +32,12 @@ from pytensor.link.vm import VMLinker
 from .._types import Floats
 from .._version import __version__
 from .evaluator import Evaluator, NotPlain
+from .settings import NO_COLLECTION, QUIET_ARVIZ, SharedSetting
 
 _ARVIZ_0 = az.__version__.startswith("0.")
 InferenceData: TypeAlias = "az.InferenceData | xr.DataTree"
 Shape: TypeAlias = tuple[int, ...]
 StepDensity: TypeAlias = Callable[[Floats, object], tuple[float, Floats]]
-
-# PyMC turns its parameter checks into -inf while canonicalising, which INTERPRETED leaves out.
-optdb.register("fsbgl_checks", in2out(local_check_parameter_to_ninf_switch), position=0.02)
 
 
 @node_rewriter([pt.add, pt.mul])
@@ -52,15 +49,18 @@ def _in_pairs(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     return [functools.reduce(node.op, operands)]
 
 
-optdb.register("fsbgl_pairs", in2out(_in_pairs), position=48)
-
 INTERPRETED = Mode(
     VMLinker(use_cloop=False, c_thunks=False, allow_gc=False),
     RewriteDatabaseQuery(
-        include=["fast_compile", "py_only", "fsbgl_checks", "fsbgl_pairs"],
+        include=["fast_compile", "py_only"],
         # There is no compiler. Canonicalising changes no value: it doubles the time to build a
         # function, which a fit does at every stage, and saves little beside a factorisation.
         exclude=["cxx_only", "canonicalize"],
+        # PyMC turns its parameter checks into -inf while canonicalising, so that is done here.
+        extra_rewrites=[
+            (in2out(local_check_parameter_to_ninf_switch), 0.02),
+            (in2out(_in_pairs), 48),
+        ],
     ),
 )
 """For the functions that PyMC makes for itself during a fit, which are not worth compiling."""
@@ -68,6 +68,10 @@ INTERPRETED = Mode(
 
 class PythonOp(Op):
     """An Op that runs `compute` in Python, under every backend. `callbacks` takes it to JAX."""
+
+    def __new__(cls, *_: object, **__: object) -> Self:
+        _forget_ops_when_collecting()
+        return super().__new__(cls)
 
     def compute(self, *inputs: np.ndarray) -> Sequence[np.ndarray]:
         raise NotImplementedError
@@ -128,13 +132,21 @@ def _numba_function(op: PythonOp, node: Apply, **_: object) -> tuple[Callable[..
     return python_op, f"{__name__}_{__version__}_{handle}_{signature}".replace(".", "_")
 
 
+_INTERPRETING = SharedSetting(
+    lambda: pytensor.config.change_flags(
+        mode=INTERPRETED,
+        cxx="",
+        floatX="float64",
+        warn_float64="ignore",
+        traceback__limit=0,  # PyTensor would record the stack for every variable
+    )
+)
+
+
 @contextmanager
 def interpreted() -> Iterator[None]:
     """Make PyMC build its variables in double precision, and its functions without a compiler."""
-    flags: dict[str, object]
-    flags = {"mode": INTERPRETED, "cxx": "", "floatX": "float64", "warn_float64": "ignore"}
-    flags |= {"traceback__limit": 0}  # PyTensor would record the stack for every variable
-    with pytensor.config.change_flags(**flags), np.errstate(all="ignore"):
+    with _INTERPRETING, np.errstate(all="ignore"):
         yield
 
 
@@ -144,14 +156,8 @@ def building() -> Iterator[None]:
 
     Its many small objects would set off a full collection, which takes longer than the building.
     """
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        with interpreted():
-            yield
-    finally:
-        if collecting:
-            gc.enable()
+    with NO_COLLECTION, interpreted():
+        yield
 
 
 def function(
@@ -210,7 +216,10 @@ class _ForgetOps:
                 clear()
 
 
-gc.callbacks.append(_ForgetOps())
+@functools.cache
+def _forget_ops_when_collecting() -> None:
+    """From the first of our Ops on, so that an import leaves the collector as it was."""
+    gc.callbacks.append(_ForgetOps())
 
 
 class FullScaleRV(SymbolicRandomVariable):
@@ -235,7 +244,7 @@ def _own_density(
 
 @_support_point.register(FullScaleRV)
 def _zeros(op: FullScaleRV, variable: Variable, *_: Variable) -> Variable:
-    return pt.zeros(variable.type.shape)
+    return pt.zeros([size or 0 for size in variable.type.shape])
 
 
 def groups_of(idata: InferenceData) -> dict[str, xr.Dataset]:
@@ -252,8 +261,7 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> InferenceData:
 
 def pareto_k(log_weights: Floats) -> float:
     """The tail index of importance weights, as Pareto smoothing estimates it."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with QUIET_ARVIZ, np.errstate(all="ignore"):
         if _ARVIZ_0:
             return float(az.psislw(log_weights)[1])
         from arviz_stats.base import array_stats

@@ -1,8 +1,9 @@
 """One observed set of fields inside a PyMC model, with every term of its covariance resolved."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import pymc as pm
@@ -15,19 +16,20 @@ from .._aliases import Matrix
 from .._bases import Basis
 from .._data import Fields, Places
 from .._mean.values import MeanValues
-from .._model import Conditional, JointLaw, Model, Observations
+from .._model import Model
 from .._model.model import Known, Mean
 from .._model.process import Autoregressive, Parametric, Process, SiteValues
-from .._prediction.timing import Timeline
 from .._small_scale import Kernel, Lags, SmallScale
 from .._types import Floats
+from . import compat
 from .autoregression import Autoregression, SeriesDensity
 from .covariances import Covariance, as_float
+from .derived import carry_over, mark
 from .kernels import kernel_inputs
-from .ops import LogDensity, as_terms
+from .ops import LogDensity, SameGaps, as_terms
 from .priors import Parameters
 from .structure import Structure, VaryingLike, check_precision
-from .variable import random_fields
+from .variable import DimsLike, dimensions, random_fields
 from .varying import ByPlace, Varying
 
 Local = tuple[MeanValues, SiteValues]
@@ -68,6 +70,12 @@ class Observation:
     errors: Varying | None
     time: Autoregression | None = field(default=None, kw_only=True)
     """With it the terms above are an innovation's, and the inputs below those of a whole field."""
+    variable: TensorVariable | None = field(default=None, kw_only=True)
+    """The random variable that stands for the fields in `model`, once it has one."""
+    current: pm.Model | None = field(default=None, kw_only=True)
+    """The model in whose variables results are wanted, if that is not `model`; see `derived`."""
+    new_mu: VaryingLike | None = field(default=None, kw_only=True)
+    """The mean at the places to predict, if `mu` is known only at the observed ones."""
 
     @classmethod
     def of(
@@ -135,7 +143,11 @@ class Observation:
             scale = scale / pt.sqrt(self.time.fresh) * np.ones(len(places))
         if self.errors is not None and observed:
             errors = self.errors.at(places) ** 2
-        return [self.mu.at(places), self.nugget.at(places), scale, errors]
+        mu = self.mu
+        if self.new_mu is not None and not observed:
+            blank = np.zeros((len(self.fields.values), len(places)))
+            mu = Varying("mu", self.new_mu, replace(self.fields, values=blank, places=places))
+        return [mu.at(places), self.nugget.at(places), scale, errors]
 
     def density_inputs(self) -> list[TensorVariable]:
         """The mean and the Op's inputs after the values, at the locations that the engine uses."""
@@ -152,14 +164,42 @@ class Observation:
     def small_scale_variables(self) -> list[TensorVariable]:
         """The model's variables on which D depends."""
         _, kernel, _, nugget, _, scale = self.density_inputs()
-        return self.variables_of([kernel, nugget, scale])
+        return self.variables_of(self.in_current_model([kernel, nugget, scale]))
 
     def variables_of(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
-        free = self.model.free_RVs
+        free = (self.current or self.model).root.free_RVs
         return [variable for variable in ancestors(outputs, blockers=free) if variable in free]
 
-    def observe(self, name: str) -> TensorVariable:
-        """Register the fields as an observed variable, with a log density for each replicate."""
+    def in_current_model(self, outputs: list[TensorVariable]) -> list[TensorVariable]:
+        return carry_over(outputs, self.model, self.current or self.model)
+
+    def observed_cells(self) -> TensorVariable | None:
+        """The values that the current model has for the fields, as the variable lays them out."""
+        assert self.variable is not None
+        model = (self.current or self.model).root
+        own = model.named_vars.get(self.variable.name)
+        return model.rvs_to_values[own] if own in model.observed_RVs else own
+
+    def with_cells(self, cells: Floats | None = None) -> Self:
+        """With these observed values, or else with those that the current model has now."""
+        if cells is None and (held := self.observed_cells()) is not None:
+            cells = compat.function([], held)()
+        if cells is None:
+            return self
+        values = self.fields.places.gather(cells).reshape(self.fields.values.shape)
+        return replace(self, fields=replace(self.fields, values=values))
+
+    def observe(
+        self,
+        name: str,
+        weight: float = 1.0,
+        dims: DimsLike = None,
+        held: TensorVariable | None = None,
+    ) -> TensorVariable:
+        """Register the fields as an observed variable, with a log density for each replicate.
+
+        Each replicate counts `weight` times. The values may be `held` by a `pm.Data`.
+        """
         places, replicates = self.fields.places, self.fields.replicates
         system, density = self.structure.likelihood.system, self.density
         cells, lags, count = (
@@ -173,12 +213,15 @@ class Observation:
             steps = self.time.clock.steps(replicates, "the fields")
             in_series, inputs = SeriesDensity(self.series, lags), [*inputs, self.phi]
 
+        data = places.scatter(self.fields.values).reshape(*replicates.shape, *places.index.shape)
+        gaps = SameGaps(name, np.isnan(data))
+
         def logp(
             value: TensorVariable, mean: TensorVariable, *terms: TensorVariable
         ) -> TensorVariable:
-            values = pt.take(value.reshape((count, places.index.size)), cells, axis=1)
+            values = pt.take(gaps.guard(value).reshape((count, places.index.size)), cells, axis=1)
             found = (in_series or density)(values - mean, *terms, return_list=True)
-            return found[0].reshape(replicates.shape)
+            return weight * found[0].reshape(replicates.shape)
 
         def sample(rng: np.random.Generator, mean: Floats, *terms: Floats) -> Floats:
             normals = rng.standard_normal((count, system.engine.size + system.rank))
@@ -190,36 +233,16 @@ class Observation:
             fields[:, unseen] = np.nan
             return places.scatter(fields).reshape(count, -1)
 
-        data = places.scatter(self.fields.values).reshape(*replicates.shape, *places.index.shape)
         # As a tensor, the gaps are ours to handle; as an array, PyMC would sample each one.
-        options = {"logp": logp, "observed": pt.constant(data)}
-        return random_fields(name, places, replicates, sample, inputs, **options)
+        observed = pt.constant(data) if held is None else held
+        shapes, names = (
+            (replicates.shape, places.index.shape),
+            dimensions(name, places, replicates, dims),
+        )
+        return mark(random_fields(name, *shapes, names, sample, inputs, logp, observed))
 
     @property
     def model_at(self) -> Callable[..., Model]:
         """`_model` for this observation. It holds no engine, since an Op may keep it for long."""
         parts = self.structure.basis, self.structure.small_scale, self.prediction_lags
         return partial(_model, *parts, self.time is not None)
-
-    def conditional(self, name: str, at: Places, given: Fields, latent: bool) -> TensorVariable:
-        """Register the fields at other places, as a variable to draw from the posterior."""
-        line = self.time and Timeline.of(self.time.clock, given.replicates, None, "`given`")
-        data = Observations(given.values, timing=line.timing() if line else None)
-        model_at = self.model_at
-
-        def sample(rng: np.random.Generator, *arrays: Floats) -> Floats:
-            own, new = as_local(*arrays[3:7]), as_local(*arrays[7:11])
-            model = model_at(lambda _, seen: own if seen else new, *arrays[:3], arrays[11])
-            law = JointLaw.of([model], given.places, at, joint=True)
-            fields = Conditional.of(law, data).draws(1, latent, int(rng.integers(2**63)))
-            return at.scatter(fields[0]).reshape(len(given.values), -1)
-
-        def logp(*_: TensorVariable) -> None:
-            raise NotImplementedError(
-                f"The conditional {name!r} is for pm.sample_posterior_predictive, and has no log "
-                "density. Add it to the model after sampling."
-            )
-
-        local = [*self.local_inputs(given.places), *self.local_inputs(at, observed=False)]
-        inputs = [*self.shared_inputs(self.prediction_lags), *local]
-        return random_fields(name, at, given.replicates, sample, [*inputs, self.phi], logp=logp)

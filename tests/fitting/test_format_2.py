@@ -12,6 +12,7 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.special import erf
 
 import fsbgl_pymc as fs
 
@@ -36,11 +37,18 @@ def test_what_was_stored_comes_back(name):
     assert fit.parameters == json.loads(stored.attrs["parameters"])
 
 
-def assert_near(found, before, tolerance):
+def assert_near(found, before, tolerance, names=("mean", "sd")):
     """One law has replaced the average of two predictors, so these have moved a little."""
-    for name in ("mean", "sd"):
+    for name in names:
         change = (found[name] - before[name]) / (before["sd"] + 0.05)
         assert change.size == before[name].size and np.sqrt((change**2).mean()) < tolerance
+
+
+def normal_crps(result, truth):
+    z = (truth - result["mean"]) / result["sd"]
+    return (
+        result["sd"] * (z * erf(z / 2**0.5) + (2**0.5 * np.exp(-(z**2) / 2) - 1) / np.pi**0.5)
+    ).mean()
 
 
 def test_rain_is_predicted_nearly_as_it_was_and_scores_no_worse():
@@ -52,9 +60,11 @@ def test_rain_is_predicted_nearly_as_it_was_and_scores_no_worse():
     truth, before = fit.fields[:2], expected("rain_downscaled")
     wet = truth[:, ::2, ::2].where(lambda rain: rain > 0)
     found = fit.predict(truth, wet, predictors=predictors)
-    assert_near(found, before, 0.15)
+    assert_near(found, before, 0.15, ["mean"])
     hidden = truth.where(wet.reindex_like(truth).isnull())
     assert abs(found["mean"] - hidden).mean() < 1.03 * abs(before["mean"] - hidden).mean()
+    assert normal_crps(found, hidden) < 1.03 * normal_crps(before, hidden)
+    assert (found["sd"] / before["sd"]).median() == pytest.approx(1, abs=0.05)
 
 
 def test_a_series_is_predicted_nearly_as_it_was():

@@ -1,8 +1,6 @@
 """Stage 3, the posterior about the last mode; and the result that a fit keeps."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+import multiprocessing
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +11,9 @@ from ..._algebra import Likelihood, Precision, leave_one_out_errors
 from ..._algebra.series import DirectGaps, TimeCorrelation, are_few
 from ..._mean.estimates import anomalies
 from ..._pymc import compat
+from ..._pymc.covariances import is_distribution
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
+from ..._pymc.settings import QUIET_PYMC
 from ..._threads import cores, single_blas_thread
 from ..._types import Floats
 from .. import concerns, precisions, progress
@@ -21,9 +21,6 @@ from ..options import fixed_only
 from ..record import FitResult
 from ..state import FitState
 from ..volatility import estimate_volatility
-
-_BURN_IN = 20
-"""Quarter turns have nothing to tune, and forget their start in a draw or two."""
 
 
 def inspect_data(state: FitState) -> FitState:
@@ -59,23 +56,21 @@ def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Da
         title = "Laplace draws and their check"
         with progress.stage(title, options.progressbar), single_blas_thread():
             return {"posterior": approximate(target, mode, options.draws, rng, widening)}
-    with compat.interpreted(), _quiet("pymc"):
-        start = start_arguments(target, mode, options.chains, rng, compiled=False)
+    # A daemon, as a worker of a pool is, may start no processes.
+    workers = 1 if multiprocessing.current_process().daemon else min(options.chains, cores())
+    with compat.interpreted(), QUIET_PYMC:
+        start = start_arguments(target, mode, options.chains, rng, False, widening)
         idata = pm.sample(
             options.draws,
-            tune=min(options.tune, _BURN_IN) if start["step"].turns else options.tune,
-            cores=min(options.chains, cores()),
+            tune=options.tune,
+            cores=workers,
             model=target.model,
             random_seed=rng,
             progressbar=options.progressbar,
             compute_convergence_checks=False,
             **start,
         )
-    groups = {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
-    if widening is None:
-        return groups
-    steps = target.unconstrained(groups["posterior"]) - mode.point
-    return groups | {"posterior": target.dataset(mode.point + steps @ widening.T)}
+    return {name: compat.groups_of(idata)[name] for name in ("posterior", "sample_stats")}
 
 
 def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> FitResult:
@@ -85,6 +80,8 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
     if basis is not None:
         precision = precisions.as_matrix(state.map.parameters.precision, basis.size)
     cov, nugget = fixed_only(structure.cov, state.options.nugget)
+    given = [*(structure.cov.parameters.values() if structure.cov else ()), state.options.nugget]
+    own_priors = any(map(is_distribution, given))
     return FitResult(
         fields=state.fields,
         basis=basis,
@@ -97,13 +94,15 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
         errors=state.errors,
         groups=groups,
         small_scale=structure.small_scale,
-        choices=state.choices | {"method": method},
+        choices=state.choices | {"method": method} | ({"priors": "given"} if own_priors else {}),
         figures=_figures(state, precision),
         notes=tuple(note for note in notes if note),
         path=graph.path if graph else {},
         resampled=state.resampled,
+        folds=state.folds,
         volatility=state.volatility,
         clock=state.series.clock if state.series else None,
+        priors=(structure.cov, state.options.nugget) if own_priors else None,
     )
 
 
@@ -140,15 +139,6 @@ def _figures(state: FitState, precision: Floats) -> dict[str, float]:
         "hat_trace": hat_trace,
         "basis_share": float(share),
         "caic": float(-2 * density + 2 * (hat_trace + len(state.map.mode.point))),
+        "prior_variance": state.structure.scales.variance,
+        "prior_roughness": state.structure.scales.roughness,
     }
-
-
-@contextmanager
-def _quiet(name: str) -> Iterator[None]:
-    logger = logging.getLogger(name)
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
