@@ -23,7 +23,7 @@ from . import integrals
 
 COMPLETIONS, _FEW_COMPLETIONS = 64, 16
 """Each completion of a series is solved along time, so a series takes fewer."""
-_BURN_IN, _THINNING = 300, 40
+_BURN_IN, _THINNING = 300, 60
 _MOST_INTEGRATED = 500
 """So many gaps in a field are integrated out of its chain. With more, the chain draws them too."""
 _FLOPS = 2000.0
