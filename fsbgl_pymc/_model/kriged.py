@@ -164,7 +164,7 @@ class KrigingError:
 
         model, given = term.model, _listed(training, np.vstack([training.points, points[:count]]))
         # A last target that is never read keeps the list from being empty.
-        rest = _listed(training, np.vstack([points[count:], points[: len(points) == count]]))
+        rest = _listed(training, points[count:] if len(points) > count else known[:1])
         if count:  # the errors of the maps' own regression then join the informed part
             process = model.process.parametric
             if len(training) > _MOST_EXACT:

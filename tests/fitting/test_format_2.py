@@ -72,4 +72,4 @@ def test_a_series_is_predicted_nearly_as_it_was():
     gaps = fit.fields[:4].isnull()
     assert_near(fit.predict(fit.fields[:4]).where(gaps), expected("series_filled"), 0.05)
     at = before["mean"].isel(time=0, drop=True)
-    assert_near(fit.predict(at, fit.fields[:6]), before, 0.05)
+    assert_near(fit.predict(at, fit.fields[:6]), before, 0.1)

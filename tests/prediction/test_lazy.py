@@ -157,7 +157,7 @@ def test_a_valid_range_is_judged_on_all_the_chunks_together(fit, spoilt):
 def test_factors_go_with_the_result(fit):
     def count():
         gc.collect()
-        return sum(isinstance(x, Kriging) for x in gc.get_objects())
+        return sum(issubclass(type(x), Kriging) for x in gc.get_objects())
 
     before, lazy = count(), fit.predict(FINE, SERIES.chunk(time=6))
     lazy.compute(scheduler="synchronous")
