@@ -42,12 +42,19 @@ class Likelihood:
         logs = np.log(scale)
         return constant - logs.sum() + (self.missing @ logs if self.missing.any() else 0)
 
+    def _condition(self, terms: CovarianceParameters, values: Floats) -> Iterable[Conditioned]:
+        return self.system.condition(terms, values, self.batches)
+
+    def _keeps_batches(self) -> bool:
+        """Whether their factors are few enough to hold for the gradient."""
+        return len(self.batches) <= _BATCHES_KEPT
+
     def evaluate(self, terms: CovarianceParameters, values: Floats) -> Evaluation:
         """Raises NotPositiveDefinite if the terms do not make a covariance."""
         density, kept = self.constant(terms.scale), []
-        for batch in self.system.condition(terms, values, self.batches):
+        for batch in self._condition(terms, values):
             density[batch.rows] -= batch.deviance / 2
-            if len(self.batches) <= _BATCHES_KEPT:
+            if self._keeps_batches():
                 kept.append(batch)
         return Evaluation(density, kept or None)
 
@@ -62,7 +69,7 @@ class Likelihood:
         """The gradient of the weighted sum of log densities, in each wanted one of `PARTS`."""
         batches: Iterable[Conditioned] | None = evaluation.batches if evaluation else None
         total: dict[str, Floats] = {"values": np.zeros(values.shape)} if "values" in wanted else {}
-        for batch in batches or self.system.condition(terms, values, self.batches):
+        for batch in batches or self._condition(terms, values):
             own = weights[batch.rows]
             if "values" in wanted:
                 solved = self.system.engine.restore(batch.solved).T * -own[:, None]

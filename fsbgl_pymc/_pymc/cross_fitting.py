@@ -79,13 +79,8 @@ class CrossFittedLikelihood(Likelihood):
                 own = cast(Woodbury, _BlockCovariance(factor, solved, lower, logdet))
                 yield Conditioned.of(engine, own, batch, np.take(columns, batch.rows, axis=1))
 
-    def evaluate(self, terms: CovarianceParameters, values: Floats) -> Evaluation:
-        density, kept = self.constant(terms.scale), []
-        for batch in self._condition(terms, values):
-            density[batch.rows] -= batch.deviance / 2
-            if len(self._sharing) <= _FACTORS_KEPT:
-                kept.append(batch)
-        return Evaluation(density, kept or None)
+    def _keeps_batches(self) -> bool:
+        return len(self._sharing) <= _FACTORS_KEPT
 
     def gradient(
         self,
