@@ -105,6 +105,13 @@ def days(dates: pd.Index) -> Floats:
     return np.array([(date - origin).total_seconds() / 86_400 for date in dates])
 
 
+def years(dates: pd.Index) -> Floats:
+    """The year, and the share of it that has passed, in the dates' own calendar."""
+    clock = np.asarray(dates.hour + dates.minute / 60 + dates.second / 3600) / 24
+    parts = xr.DataArray(dates).dt
+    return parts.year.values + (parts.dayofyear.values - 1 + clock) / parts.days_in_year.values
+
+
 def clock_change(label: object) -> str:
     """A sentence for the refusal of a time that occurs twice, if clocks may have gone back then."""
     with suppress(ValueError, TypeError):

@@ -16,15 +16,17 @@ from .._data import Fields, check_training
 from .._maps.maps import Regression
 from .._maps.transform import Link, Transform, Transformed, require_in_range
 from .._mean.cycles import Seasonal
-from .._mean.estimates import EmpiricalMean, departures, first_mean
+from .._mean.estimates import EmpiricalMean, departures, first_mean, with_spread
+from .._mean.predictors import Choice, Training
 from .._threads import single_blas_thread
 from .._types import Bools, Floats, Ints
 from . import progress
 from .options import Options
 from .power import JointPower, margin, marginal_power, most_likely, with_dry_floor
-from .predictors import Predictors
+from .predictors import regress as regress_on_predictors
 from .record import FitResult
 from .stages.mode import ROUGH, find_map, regress
+from .stages.seasonal_spread import learn_spread
 from .stages.start import start
 from .state import FitState
 
@@ -35,7 +37,7 @@ _NEIGHBOURS, _PRIOR_SAMPLE_SIZE = 8, 5.0
 
 @single_blas_thread()
 def latent_fields(
-    fields: Fields, transform: Transform, options: Options, predictors: Predictors | None
+    fields: Fields, transform: Transform, options: Options, predictors: Training | None
 ) -> tuple[Fields, Transformed]:
     estimated = transform.power == "auto"
     link = Link.of(transform, 0.5 if isinstance(transform.power, str) else float(transform.power))
@@ -59,7 +61,7 @@ def latent_fields(
 
 
 def _stochastic_em(
-    fields: Fields, link: Link, options: Options, predictors: Predictors | None, estimated: bool
+    fields: Fields, link: Link, options: Options, predictors: Training | None, estimated: bool
 ) -> tuple[Fields, Link]:
     sides = link.sides(fields.values)
     latent = replace(fields, values=_first_guess(fields, link, sides))
@@ -144,7 +146,7 @@ class _Expectation:
         fields: Fields,
         sides: Ints,
         options: Options,
-        predictors: Predictors | None,
+        predictors: Training | None,
         estimated: bool,
         rng: np.random.Generator,
     ) -> None:
@@ -154,11 +156,11 @@ class _Expectation:
             _has_own_scale(options) or _mean_is_given(options) or options.errors is not None
         )
         self._state: FitState | None = None
-        self._penalty: float | None = None
+        self._choice: Choice | None = None
         self._gaps: Floats | None = None
 
     def round(self, latent: Fields, link: Link, report: progress.Report) -> tuple[Fields, Link]:
-        state, centre = self._maximise(latent, report)
+        state, centre, sds = self._maximise(latent, report)
         used, observed = state.used, self._fields.values[:, state.used]
         centre, sides = centre[:, used], self._sides[:, used]
         current = latent.values[:, used] - centre
@@ -168,7 +170,8 @@ class _Expectation:
         precision = Precision(state.likelihood.system, state.map.parameters)
         seeds = self._rng.integers(2**62, size=len(bounds))
         whole = MarginalPrecision(precision, np.zeros(bounds.shape, bool))
-        drawn = self._gaps = CensoredChain(whole, bounds, sides, seeds, begin).advance(_STEPS)
+        chain = CensoredChain(whole, bounds, sides, seeds, begin)
+        drawn = self._gaps = chain.advance(_STEPS, sds[:, 0] ** 2)
         values = latent.values.copy()
         if not self._rescales:
             values[:, used] = np.where(sides != 0, drawn + centre, values[:, used])
@@ -176,32 +179,38 @@ class _Expectation:
 
         observed = np.where(np.isnan(bounds), np.nan, observed)
         by_place = isinstance(state.mean, EmpiricalMean)
-        joint = JointPower(
-            link, observed, sides, drawn + centre, drawn, precision.of_rows, by_place
-        )
+
+        def solve(rows: Floats) -> Floats:
+            return precision.of_rows(rows) / sds**2
+
+        joint = JointPower(link, observed, sides, drawn + centre, drawn, solve, by_place)
         link = most_likely(link, joint.loss) if self._estimated else link
         values = link.to_latent(self._fields.values)
         values[:, used] = np.where(sides != 0, joint.latent(link), values[:, used])
         return replace(latent, values=values), link
 
-    def _maximise(self, latent: Fields, report: progress.Report) -> tuple[FitState, Floats]:
-        """The model of these latent fields, and their (N, n) mean under it."""
+    def _maximise(self, latent: Fields, report: progress.Report) -> tuple[FitState, Floats, Floats]:
+        """The model of these latent fields, their (N, n) mean, and the factors on their sds."""
         rest = latent
         if self._predictors is not None:
-            fitted = self._predictors.regress(latent, self._options, self._penalty)
-            self._penalty = fitted.regression.penalty
-            known = fitted.regression.known
-            rest = replace(latent, values=latent.values - np.where(known, fitted.held_out, 0.0))
+            fitted, self._choice = regress_on_predictors(
+                latent, self._predictors, self._options, self._choice
+            )
+            explained = np.where(fitted.regression.known, fitted.held_out, 0.0)
+            rest = replace(latent, values=latent.values - explained - fitted.detail_values())
         if self._state is None:
             state = start(rest, self._options)
         else:
             mean = first_mean(self._options.mean, rest, self._options.time)[0]
+            if isinstance(last := self._state.mean, EmpiricalMean) and last.spread is not None:
+                mean = with_spread(last, rest, last.spread)
             state = regress(replace(self._state, fields=rest).with_mean(mean))
-        state = self._state = find_map(state, report, ROUGH)
+        state = self._state = learn_spread(find_map(state, report, ROUGH))
         mean = state.mean
         if isinstance(mean, EmpiricalMean) and mean.cycle is not None:
             mean = _pooled(mean, rest, (self._sides == 0) & ~np.isnan(rest.values))
-        return state, latent.values - departures(mean, rest)
+        sds = mean.sd_factors(rest) if isinstance(mean, EmpiricalMean) else np.ones((1, 1))
+        return state, latent.values - sds * departures(mean, rest), sds
 
 
 def _pooled(mean: EmpiricalMean, fields: Fields, exact: Bools) -> EmpiricalMean:

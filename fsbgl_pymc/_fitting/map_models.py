@@ -29,7 +29,8 @@ def with_map_models(record: FitResult) -> FitResult:
     if not isinstance(mean, EmpiricalMean):
         return record
     if mean.cycle and isinstance(mean.cycle.design, Harmonics) and record.cycle_model is None:
-        sample = sample_of(mean.design(record.fields)[:, 1:], _FIELDS) @ mean.cycle.maps
+        dates = mean.cycle.design(record.fields.replicates, "the fields")
+        sample = sample_of(dates, _FIELDS) @ mean.cycle.maps
         record = replace(record, cycle_model=_of_fields(sample, places))
     # That of anomalies is flat, and needs no model.
     flat = np.nanstd(mean.values) < 1e-5 * np.nanstd(record.fields.values)

@@ -124,6 +124,8 @@ def mean_of(result: FitResult) -> Mean:
     if (found := result.predictors) is not None:
         assert found.model is not None
         terms.append(kriged(found.model, sample_of(found.held_out, _SAMPLE)))
+        if found.regression.detail is not None:
+            terms.append(Known(found.regression.detail.at_new))
     if isinstance(estimate, RegressionMean) and places.terrain:
         terms.append(Known(estimate.extrapolation(result.fields).at))
     if not isinstance(estimate, EmpiricalMean):
@@ -139,7 +141,8 @@ def mean_of(result: FitResult) -> Mean:
     design, covariance = estimate.design(result.fields), estimate.sampling_covariance(result.fields)
     if estimate.cycle is not None and isinstance(estimate.cycle.design, Harmonics):
         assert result.cycle_model is not None
-        sample = sample_of(design[:, 1:], _SAMPLE) @ estimate.cycle.maps
+        dates = estimate.cycle.design(result.fields.replicates, "the fields")
+        sample = sample_of(dates, _SAMPLE) @ estimate.cycle.maps
         terms.append(replace(kriged(result.cycle_model, sample), cycle=estimate.cycle.maps))
     if result.clock is not None:  # fields that persist tell less of their mean
         steps = result.clock.steps(result.fields.replicates, "the fields")
@@ -148,7 +151,8 @@ def mean_of(result: FitResult) -> Mean:
         white = TimeCorrelation(steps.lags, medians(result)["phi"]).whiten(own.T)
         covariance = covariance + np.linalg.inv(white @ white.T) - np.linalg.inv(own.T @ own)
     root = np.linalg.cholesky(covariance)
-    return Mean(tuple(terms), root, 1 + float(np.mean(np.sum((design @ root) ** 2, axis=1))))
+    inflation = 1 + float(np.mean(np.sum((design @ root) ** 2, axis=1)))
+    return Mean(tuple(terms), root, inflation, estimate.spread)
 
 
 def kriged(maps: FitResult, sample: Floats) -> Kriged:

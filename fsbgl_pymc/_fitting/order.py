@@ -36,7 +36,8 @@ def as_given(record: FitResult, rows: Ints, replicates: Replicates) -> FitResult
         return replace(fields, values=fields.values[back], replicates=replicates)
 
     if (found := record.predictors) is not None:
-        found = replace(found, fields=restored(found.fields), held_out=found.held_out[back])
+        fields, inputs = restored(found.fields), found.inputs.take(back)
+        found = replace(found, fields=fields, held_out=found.held_out[back], detail=inputs.detail)
     if (transformed := record.transformed) is not None:
         transformed = replace(transformed, fields=restored(transformed.fields))
     return replace(

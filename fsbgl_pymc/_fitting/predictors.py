@@ -1,59 +1,35 @@
 """A fit on predictors: the regression first, and then the spatial model of what that leaves."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from .._aliases import DistanceUnit, FieldsLike
-from .._data import Fields, check_training, read_fields, units
+from .._data import Fields, check_training, neighbours, read_fields, units
 from .._data.directions import direction_notes
 from .._data.limits import require_values
-from .._data.pairing import pair
-from .._mean.estimates import departures, first_mean
-from .._mean.predictors import Variable, regress
+from .._data.pairing import Series, pair
+from .._mean.estimates import GivenMean, departures, first_mean
+from .._mean.predictors import Choice, Readings, Training, Variable, neighbourhoods
+from .._mean.predictors.climate import Climate
+from .._mean.predictors.detail import cells_with_detail
+from .._mean.predictors.terms import MeanCycle
 from .._prediction import predictor_inputs
 from .._prediction.predictor_inputs import PredictorsLike
 from .._threads import single_blas_thread
-from .._types import Floats, Ints
+from .._types import Floats
 from .map_models import with_regression_model
 from .models import kriged
 from .options import Options
 from .record import PredictorFit
 
 _LITTLE_EXPLAINED = 0.02
-
-
-@dataclass(frozen=True, eq=False)
-class Predictors:
-    """Those of the training, paired with its fields."""
-
-    names: list[Hashable]
-    variables: list[Variable]
-    values: list[Floats]
-
-    def take(self, rows: Ints) -> "Predictors":
-        return replace(self, values=[values[rows] for values in self.values])
-
-    def regress(
-        self, fields: Fields, options: Options, penalty: float | None = None
-    ) -> PredictorFit:
-        """Without a `penalty`, held-out blocks choose one.
-
-        A cycle of the mean comes off the fields and the predictors alike, which gives the slopes
-        of their joint regression (Frisch, Waugh and Lovell). Otherwise they would learn the cycle.
-        """
-        mean, response = first_mean(options.mean, fields, options.time)[0], fields
-        if mean.cycle is not None:
-            response = replace(fields, values=departures(mean, fields))
-        cycle = None if mean.cycle is None else mean.cycle.design
-        found = regress(response, self.names, self.variables, self.values, cycle, penalty)
-        return PredictorFit(found[0], fields, found[1])
+_SIDES = (-1, 1)
 
 
 def read_paired(
     source: FieldsLike | Fields, predictors: PredictorsLike, unit: DistanceUnit | None
-) -> tuple[Fields, Predictors, list[str]]:
+) -> tuple[Fields, Training, list[str]]:
     """The replicates that have both, and what to tell the user of the others."""
     fine = predictor_inputs.as_series(source, "the fields")
     arrays = [one.named_as(fine).expanded(fine.dims) for one in predictor_inputs.listed(predictors)]
@@ -62,41 +38,86 @@ def read_paired(
         for k, one in enumerate(arrays)
         for levels in predictor_inputs.levels_of(one, fine.dims)
     ]
-    (fine, *paired), notes = pair(
-        [fine, *(predictor_inputs.at_levels(arrays[k], levels) for k, levels in layers)]
-    )
+    series = [predictor_inputs.at_levels(arrays[k], levels) for k, levels in layers]
+    steps, count = [neighbours.usual_step(one) for one in series], len(series)
+    sides = () if None in steps else _SIDES
+    (fine, *paired), notes = pair([fine, *predictor_inputs.with_neighbours(series, steps, sides)])
     fields = read_fields(fine.array, unit)
     check_training(fields)
-    variables, values = [], []
-    for (k, levels), one in zip(layers, paired, strict=True):
+    points, used = fields.places.points, ~np.isnan(fields.values).all(axis=0)
+    readings = Readings([], {side: [] for side in sides}, [], neighbours.when([*paired, fine]))
+    variables, columns, detailed, climates = list[Variable](), [], {}, []
+    for position, ((k, levels), one) in enumerate(zip(layers, paired, strict=False)):
         what = f"{one.what} at {', '.join(map(str, levels))}" if levels else one.what
         require_values(one.array.size, f"The array of {what}")
         cells, read = predictor_inputs.stored(fields, one, None)
-        own_units = units.stated(one.array.attrs.get("units"))
-        values.append(read(cells.values))
-        variables.append(Variable.of(k, levels, what, own_units, read.places, values[-1]))
-        own = Fields(values[-1], read.places, fields.replicates, one.array.name, one.array.attrs)
+        own_units, values = units.stated(one.array.attrs.get("units")), read(cells.values)
+        whole = Variable.of(k, levels, what, own_units, read.places, values, steps[position])
+        variable, members = neighbourhoods(whole, count, points[used])
+        columns.append(members + sum(len(earlier.cells) for earlier in variables))
+        variables.append(variable)
+        readings.now.append(values[:, variable.cells])
+        for side, other in zip(sides, paired[position + count :: count], strict=True):
+            readings.neighbours[side].append(_neighbour(fields, other, variable))
+        if (finer := cells_with_detail(whole, points[used])) is not None:
+            detailed[position] = finer
+            readings.fine.append(values[:, finer.cells])
+        climates.append(Climate.of(read.places, values, readings.when, whole.skewed))
+        own = Fields(values, read.places, fields.replicates, one.array.name, one.array.attrs)
         notes += direction_notes(own, f"The values of {what}")
-    return fields, Predictors([one.array.name for one in arrays], variables, values), notes
+    table = np.zeros((len(points), sum(x.shape[1] for x in columns)), np.int32)
+    table[used], names = np.hstack(columns), tuple(one.array.name for one in arrays)
+    training = Training(names, tuple(variables), table, detailed, readings, tuple(climates))
+    return fields, training, notes
+
+
+def _neighbour(fields: Fields, shifted: Series, variable: Variable) -> Floats:
+    cells, read = predictor_inputs.stored(fields, shifted, None)
+    values = read(cells.values)[:, variable.cells]
+    return np.where(neighbours.found(shifted)[:, None], values, np.nan)
+
+
+def regress(
+    fields: Fields, training: Training, options: Options, choice: Choice | None = None
+) -> tuple[PredictorFit, Choice]:
+    """Without a `choice`, held-out blocks make one.
+
+    A cycle of the mean comes off the fields and the predictors alike, which gives the slopes of
+    their joint regression (Frisch, Waugh and Lovell). Otherwise they would learn the cycle.
+    """
+    mean, response, cycle = first_mean(options.mean, fields, options.time)[0], fields, None
+    if mean.cycle is not None:
+        response, design = replace(fields, values=departures(mean, fields)), mean.cycle.design
+        cycle = MeanCycle(design(fields.replicates, "the fields"), design.smooth_functions())
+    levels = None if isinstance(mean, GivenMean) else fields.values - response.values
+    regression, inputs, choice = training.regress(response, cycle, levels, choice)
+    assert inputs.regression is not None
+    return PredictorFit(regression, fields, inputs.regression, inputs.detail), choice
 
 
 @single_blas_thread()
 def take_off(
-    fields: Fields, predictors: Predictors, options: Options
+    fields: Fields, training: Training, options: Options
 ) -> tuple[Fields, PredictorFit, list[str]]:
     """The fields less their held-out regression, that regression, and what to tell the user."""
-    found, notes = predictors.regress(fields, options), list[str]()
+    (found, choice), notes = regress(fields, training, options), list[str]()
     regression, held_out = found.regression, found.held_out
-    for variable, x in zip(regression.variables, predictors.values, strict=True):
-        notes += variable.gap_notes(x[:, variable.cells], "which were dropped")
+    for variable, x in zip(regression.variables, training.readings.now, strict=True):
+        notes += variable.gap_notes(x, "which were dropped")
     if regression.explained < _LITTLE_EXPLAINED:
         notes.append(
             "The predictors explain next to nothing of the fields on held-out replicates. Check "
             "that they cover the same region, and that a label means the same weather in both."
+        )
+    if choice.sides == _SIDES[:1]:
+        notes.append(
+            "The predictors fit the fields of one step earlier better than those of their own "
+            "labels. So this is taken for a forecast, which may not use the predictors' next time. "
+            "If it is not one, check that a label means the same time in both."
         )
     if not np.isnan(fields.values[:, ~regression.known]).all():  # short records
         found = with_regression_model(found)
         assert found.model is not None
         term = kriged(found.model, found.model.fields.values)
         held_out = term.interpolation(fields.places)(held_out)
-    return replace(fields, values=fields.values - held_out), found, notes
+    return replace(fields, values=fields.values - held_out - found.detail_values()), found, notes

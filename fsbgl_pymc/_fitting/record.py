@@ -12,6 +12,7 @@ from .._maps.maps import Map
 from .._maps.transform import Transformed
 from .._mean.estimates import MeanEstimate
 from .._mean.predictors import PredictorRegression
+from .._mean.values import Inputs
 from .._pymc import Covariance
 from .._pymc.covariances import Parameter
 from .._small_scale import SmallScale
@@ -28,8 +29,19 @@ class PredictorFit:
     """The user's fields; with a transform, their latent values."""
     held_out: Floats
     """(N, n): the regression in each of them, as fitted without its block of replicates."""
+    detail: Floats | None = None
+    """(N, cells): the training anomalies of the predictors that are read at the targets."""
     model: "FitResult | None" = None
     """A fit to some of `held_out`, which kriges the regression to new places."""
+
+    @property
+    def inputs(self) -> Inputs:
+        return Inputs(regression=self.held_out, detail=self.detail)
+
+    def detail_values(self) -> Floats | float:
+        """(N, n): what those predictors add to `held_out`."""
+        term = self.regression.detail
+        return 0.0 if term is None else term.at(self.fields.places)(self.inputs)
 
 
 @dataclass(frozen=True, eq=False)

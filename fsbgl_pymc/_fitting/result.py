@@ -16,8 +16,11 @@ from .._mean.estimates import RegressionMean
 from .._model import Model
 from .._model.model import Mean
 from .._prediction import Predictor
+from .._prediction.adjustment import adjust
+from .._prediction.predictor_inputs import PredictorsLike
 from .._pymc import Covariance, compat
 from .._pymc.criticism import Criticised
+from .._threads import single_blas_thread
 from .._types import Floats
 from . import concerns, report, storage
 from .map_models import with_map_models
@@ -152,6 +155,50 @@ class Fit(Predictor, Criticised):
     def warnings(self) -> list[str]:
         """The warnings that `print` shows."""
         return concerns.concerns(self._record)
+
+    @single_blas_thread()
+    def adjust(
+        self, predictors: PredictorsLike, *, reference: PredictorsLike
+    ) -> xr.DataArray | xr.Dataset | list[xr.DataArray]:
+        """Take a climate model's run to the grids and the climate of the training predictors.
+
+        At each cell, the `reference` shows how the model's seasonal mean and sd differ from the
+        training's, and that difference is taken out. The run's slow change from the reference is
+        kept as it is. An amount such as rain has its quantiles matched instead, and keeps its
+        relative change (detrended quantile mapping).
+
+        Parameters
+        ----------
+        predictors
+            The run, under the names of the training predictors, on any grid, in any units and
+            calendar. It may have further dimensions, such as an ensemble's members.
+        reference
+            The same model's run for about the years of the training. A member that both have is
+            adjusted by its own reference, and any other members are pooled.
+
+        Returns
+        -------
+        xarray.DataArray, xarray.Dataset or list
+            Whichever `predictors` was, to be passed as `predictors=`. It is lazy if either run is
+            chunked with Dask.
+
+        Examples
+        --------
+        >>> import fsbgl_pymc as fs
+        >>> fine = fs.example_fields(count=60)
+        >>> coarse = fine.coarsen(lat=3, lon=3).mean()
+        >>> fit = fs.fit(fine, predictors=coarse, basis=None, method="map", progressbar=False)
+        >>> historical = 1.5 * coarse - 140  # a model that is too warm, and varies too much
+        >>> scenario = fit.adjust(historical + 3, reference=historical)
+        >>> round(float(scenario.mean() - coarse.mean()), 2)
+        3.0
+        """
+        if (regressed := self._regressed) is None:
+            raise ValueError(
+                "This model was fitted without predictors, so there is no climate to adjust a run "
+                "to. Fit with a reanalysis, say, as `predictors`."
+            )
+        return adjust(self._training, regressed.regression, predictors, reference)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that prediction needs to one NetCDF file, which `load` reads.

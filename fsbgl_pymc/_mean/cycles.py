@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from .._data import Fields, Replicates, read_fields
-from .._data.dates import as_counted, days, is_dated
+from .._data.dates import as_counted, days, is_dated, years
 from .._data.dating import Dating, dated_names
 from .._data.matching import match_fields
 from .._geometry import Geometry
@@ -165,11 +165,18 @@ class Climatology:
 
 def fit_seasonal(form: Seasonal, fields: Fields, time: str | None) -> tuple[Floats, Cycle, float]:
     """By least squares at each place: the level, the cycle, and the values for each coefficient."""
-    name, places = _time_name(fields.replicates, time), fields.places
+    name = _time_name(fields.replicates, time)
     raw = Harmonics(form, name, np.array(0.0), np.array(1.0))(fields.replicates, "the fields")
     spread = np.append(np.ones(2 * form.harmonics), [np.ptp(raw[:, -1]) or 1.0] * form.trend)
-    harmonics = Harmonics(form, name, raw.mean(axis=0), spread)
-    design = np.column_stack([np.ones(len(raw)), harmonics(fields.replicates, "the fields")])
+    return fit_harmonics(Harmonics(form, name, raw.mean(axis=0), spread), fields)
+
+
+def fit_harmonics(
+    harmonics: Harmonics, fields: Fields, sds: Floats | float = 1.0
+) -> tuple[Floats, Cycle, float]:
+    """The same for fields whose sds have these (N, 1) factors, by weighted least squares."""
+    dates, places = harmonics(fields.replicates, "the fields"), fields.places
+    design = np.column_stack([np.ones(len(dates)), dates]) / sds
     count, size = design.shape
     if count < size + 2 or np.linalg.cond(design) > 1e4:
         raise ValueError(
@@ -187,7 +194,7 @@ def fit_seasonal(form: Seasonal, fields: Fields, time: str | None) -> tuple[Floa
             f"Fewer than 3 places have a record that determines {harmonics.describe()}. Use "
             "fewer harmonics."
         )
-    scores = np.einsum("npq,qn->pn", inverses, axes.T @ np.nan_to_num(fields.values))
+    scores = np.einsum("npq,qn->pn", inverses, axes.T @ np.nan_to_num(fields.values / sds))
     maps = np.where(known, np.linalg.solve(triangle, scores), np.nan)
     return maps[0], Cycle(harmonics, places.points, maps[1:]), 1 / float(errors[known].mean())
 
@@ -269,8 +276,6 @@ def _periods(times: pd.Index, period: str | float, what: str) -> Floats:
     if not isinstance(period, str) and (counts := as_counted(times)).dtype.kind in "iuf":
         return np.asarray(counts, float) / period
     dates = _dates(times, what)
-    clock = np.asarray(dates.hour + dates.minute / 60 + dates.second / 3600) / 24
     if period == "year":
-        parts = xr.DataArray(dates).dt
-        return parts.year.values + (parts.dayofyear.values - 1 + clock) / parts.days_in_year.values
+        return years(dates)
     return days(dates) / (1.0 if isinstance(period, str) else period)

@@ -16,8 +16,10 @@ from .cycles import (
     Seasonal,
     climatology,
     coverage_notes,
+    fit_harmonics,
     fit_seasonal,
 )
+from .spread import SpreadCycle
 from .values import MeanValues
 
 MeanLike = Literal["empirical", "constant"] | MapLike | Regression | Seasonal
@@ -50,16 +52,25 @@ class EmpiricalMean:
     count: float
     """The usual number of values in an average; with a cycle, for each coefficient."""
     cycle: Cycle | None = None
+    spread: SpreadCycle | None = None
+    """With it, the `design` and the `departures` are divided by each field's factor on the sd."""
 
     def describe(self) -> str:
         if self.cycle is not None:
-            return f"a level with {self.cycle.design.describe()}, at each place"
+            spread = "" if self.spread is None else f"; {self.spread.describe()}"
+            return f"a level with {self.cycle.design.describe()}, at each place{spread}"
         return "empirical"
 
     def design(self, fields: Fields) -> Floats:
         """(N, p): 1, and any functions of the date."""
         dates = [self.cycle.design(fields.replicates, "the fields")] if self.cycle else []
-        return np.column_stack([np.ones(len(fields.values)), *dates])
+        return np.column_stack([np.ones(len(fields.values)), *dates]) / self.sd_factors(fields)
+
+    def sd_factors(self, fields: Fields) -> Floats:
+        """(N, 1)."""
+        if self.cycle is None or self.spread is None:
+            return np.ones((len(fields.values), 1))
+        return self.spread(self.cycle.design(fields.replicates, "the fields"))
 
     def sampling_covariance(self, fields: Fields) -> Floats:
         """(X'X)^-1 for independent fields, averaged over the places and their gaps."""
@@ -158,12 +169,24 @@ def first_mean(
     return RegressionMean(design, coefficients, np.zeros((len(coefficients),) * 2)), notes
 
 
+def with_spread(mean: EmpiricalMean, fields: Fields, spread: SpreadCycle) -> EmpiricalMean:
+    """A seasonal mean, fitted again with each field weighted by its season's precision."""
+    harmonics = mean.cycle and mean.cycle.design
+    assert isinstance(harmonics, Harmonics)
+    sds = spread(harmonics(fields.replicates, "the fields"))
+    level, cycle, count = fit_harmonics(harmonics, fields, sds)
+    return EmpiricalMean(level, count, cycle, spread)
+
+
 def departures(mean: MeanEstimate, fields: Fields) -> Floats:
-    """The training fields less their mean."""
+    """The training fields less their mean, and without any cycle in their variance."""
     if isinstance(mean, RegressionMean):
         return fields.values - mean.design(fields.places) @ mean.coefficients
     values = fields.values if mean.cycle is None else fields.values - mean.cycle.in_training(fields)
-    return values - (mean.map(fields.places) if isinstance(mean, GivenMean) else mean.values)
+    if isinstance(mean, GivenMean):
+        return values - mean.map(fields.places)
+    values = values - mean.values
+    return values if mean.spread is None else values / mean.sd_factors(fields)
 
 
 def anomalies(mean: MeanEstimate, fields: Fields) -> tuple[Floats, float]:

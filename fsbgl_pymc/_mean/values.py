@@ -10,15 +10,21 @@ from .._types import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """What the mean of N fields depends on."""
+    """What the law of N fields depends on, besides their places."""
 
     dates: Floats | None = None
     """(N, p): a cycle's functions of the date."""
     regression: Floats | None = None
     """(N, n): the regression on predictors at the training places. NaN if they are missing."""
+    detail: Floats | None = None
+    """(N, cells): the anomalies of the predictors that are read at the targets themselves."""
+    variance: Floats | None = None
+    """(N,): the factor that the regression puts on the variance of what it leaves."""
+    leverage: Floats | None = None
+    """(N, r): how much each field has of r independent errors in the regression's slopes."""
 
     def take(self, rows: Ints | slice) -> "Inputs":
-        return Inputs(*(None if x is None else x[rows] for x in (self.dates, self.regression)))
+        return Inputs(*(None if x is None else x[rows] for x in vars(self).values()))
 
 
 Varying = Callable[[Inputs], Floats]

@@ -20,9 +20,10 @@ from .families import Forecast
 from .joint import Component, JointLaw, Observations
 from .predictive import Gaussian, Predictive
 from .process import Timing
-from .process.contract import Anomalies, Lasting
+from .process.contract import Anomalies, Lasting, Law
 from .process.independent import BATCH_VALUES
 from .process.queries import POINTS, Query
+from .process.scaled import ScaledFields
 
 _RUN_VALUES = 2**26
 
@@ -50,8 +51,8 @@ class Conditional:
         if not (sides := law.family.sides(data.values)).any():
             # As many as if some were censored, so that no result depends on the other fields.
             return replace(bounded, latent=np.broadcast_to(latent, (count, *latent.shape)))
-        anomalies = bounded.anomalies(law.middle)[0]
-        drawn = law.family.complete(law.middle.law, data.values, anomalies, count)
+        anomalies, sds = bounded.anomalies(law.middle)[0], bounded.sd_factors
+        drawn = sds * law.family.complete(law.middle.law, data.values, anomalies / sds, count)
         return replace(bounded, latent=np.where(sides, drawn + (latent - anomalies), latent))
 
     @property
@@ -77,10 +78,29 @@ class Conditional:
             yield Conditional(self.law, latent, inputs, None, self.keys[rows])
 
     @cached_property
+    def sd_factors(self) -> Floats:
+        """(N, 1): what its season and its predictors multiply each field's sd by."""
+        factors, inputs = np.ones((self.latent.shape[1], 1)), self.inputs
+        if self.law.spread is not None:
+            assert inputs.dates is not None
+            factors = self.law.spread(inputs.dates)
+        return factors if inputs.variance is None else factors * np.sqrt(inputs.variance)[:, None]
+
+    @cached_property
     def _leverage(self) -> Floats:
-        root, dates = self.law.sampling_root, self.inputs.dates
-        level = np.tile(root[0], (self.latent.shape[1], 1))
-        return level if dates is None or len(root) == 1 else level + dates @ root[1:]
+        """(N, p): how much each field has of the errors in the maps that were estimated at each
+        place. Those are the level's and the cycle's, and then those of the predictors' slopes."""
+        root, dates, slopes = self.law.sampling_root, self.inputs.dates, self.inputs.leverage
+        found = np.tile(root[0], (self.latent.shape[1], 1))
+        found = found if dates is None or len(root) == 1 else found + dates @ root[1:]
+        if slopes is None or self.inputs.variance is None:
+            return found
+        return np.hstack([found, slopes * np.sqrt(self.inputs.variance)[:, None]])
+
+    def _condition(self, law: Law, values: Floats) -> Anomalies:
+        if (self.sd_factors == 1).all():
+            return law.condition(values, self._leverage, self.timing)
+        return ScaledFields.of(law, values, self._leverage, self.timing, self.sd_factors)
 
     def _site_mean(self, component: Component) -> Floats:
         mean, count = component.at_sites or component.at_targets, self.latent.shape[1]
@@ -127,10 +147,11 @@ class Conditional:
         """The process given the values that it takes; those values; and what to add to results."""
         offset, guard = query.of(self.target_mean(component)), self.law.guard
         values = self.anomalies(component)[completions]
-        if guard is not None and np.nan_to_num(excess := guard.excess(values)).any():
-            guarded = guard.law.condition(excess, self._leverage, self.timing)
+        sds = self.sd_factors
+        if guard is not None and np.nan_to_num(excess := sds * guard.excess(values / sds)).any():
+            guarded = self._condition(guard.law, excess)
             values, offset = values - excess, offset + guarded.predict(excess, query)
-        return component.law.condition(values, self._leverage, self.timing), values, offset
+        return self._condition(component.law, values), values, offset
 
     def _regression_errors(self, component: Component, given: Anomalies, query: Query) -> Floats:
         """(p, W or 1, k): what kriging misses of each standard error of the mean's coefficients."""
@@ -221,7 +242,7 @@ class Conditional:
 
     def _in_place(self, component: Component) -> Anomalies:
         anomalies = replace(self, latent=self.latent[-1:]).anomalies(component)
-        return component.law.condition(anomalies, self._leverage, self.timing)
+        return self._condition(component.law, anomalies)
 
     def leave_one_out(self, training: bool = False) -> tuple[Floats, Floats]:
         """The middle component's errors and their sds, (N, n) each.
@@ -230,7 +251,7 @@ class Conditional:
         One of the `training` fields has 1 - h times.
         """
         errors, sds = self._in_place(self.law.middle).leave_one_out()
-        leverage = (self._leverage**2).sum(axis=1, keepdims=True) * training
+        leverage = ((self._leverage / self.sd_factors) ** 2).sum(axis=1, keepdims=True) * training
         return errors, sds * np.sqrt((1 - leverage.clip(max=0.9)) / (1 + leverage))
 
     def log_density(self) -> Floats:

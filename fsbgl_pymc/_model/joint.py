@@ -9,6 +9,7 @@ import numpy as np
 from .._data import Places
 from .._maps.cells import averaging_weights
 from .._maps.sites import Sites
+from .._mean.spread import SpreadCycle
 from .._mean.values import Inputs, MeanValues
 from .._small_scale import Reach
 from .._types import Bools, Floats, Ints
@@ -52,6 +53,7 @@ class JointLaw:
     known_sites: Bools
     """Where the model's maps have values. Results are NaN at other targets."""
     sampling_root: Floats
+    spread: SpreadCycle | None
     errors: tuple[TermError, ...]
     guard: Guard | None
 
@@ -100,8 +102,8 @@ class JointLaw:
             own_layout = shared(middle.guard.layout(sites, given, at, reach, False))
             law = middle.guard.at(own_layout, given, at, measured)
             guard = Guard.of(middle.process.parametric, sites, at if averaged else given, law)
-        root = middle.mean.sampling_root
-        return cls(sites, components, middle.family, known, known_sites, root, errors, guard)
+        root, spread, family = middle.mean.sampling_root, middle.mean.spread, middle.family
+        return cls(sites, components, family, known, known_sites, root, spread, errors, guard)
 
     @property
     def middle(self) -> Component:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._data import Places
 from .._maps.sites import Sites
+from .._mean.spread import SpreadCycle
 from .._mean.values import Inputs, MeanValues
 from .._types import Floats
 from .families import Family, GaussianFamily
@@ -69,6 +70,8 @@ class Mean:
     """
     inflation: float = 1.0
     """The factor that this puts on a field's variance, on average: 1 + 1/N for a mean of N."""
+    spread: SpreadCycle | None = None
+    """The factor on each field's sd that goes with a seasonal mean."""
 
     def at(self, places: Places, observed: bool) -> MeanValues:
         return sum((term.at(places, observed) for term in self.terms), MeanValues())

@@ -1,7 +1,7 @@
 """What a result is conditional on: given fields, predictors, or both, paired by replicate."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +18,8 @@ from .._model import Observations
 from .._types import Bools, Floats, Ints, warn
 from . import arguments, inputs
 from .inputs import ChunkedFields
-from .predictor_inputs import NewPredictors, PredictorsLike, as_series, needed, select
+from .new_predictors import NewPredictors, new_series
+from .predictor_inputs import PredictorsLike, as_series, needed
 from .timing import Timeline, take_replicates
 
 
@@ -33,16 +34,16 @@ class Regressed(Protocol):
         """The training fields, with the regression in them."""
 
     @property
-    def held_out(self) -> Floats:
-        """(N, n): the regression in each of them, as fitted without it."""
+    def inputs(self) -> Inputs:
+        """Those of the training fields, each with the regression that was fitted without it."""
 
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
     given: Fields | ChunkedFields
     predictors: NewPredictors | None = None
-    held_out: Floats | None = None
-    """For the training fields, their regression, in place of `predictors`."""
+    trained: Inputs = field(default_factory=Inputs)
+    """For the training fields, what stands in for `predictors`."""
     empty: bool = False
     """Nothing was given. `given` is then NaN at one place, as kriging needs one."""
     truth: FieldsLike | None = None
@@ -71,10 +72,12 @@ class Conditions:
 
     def observations(self) -> Observations:
         assert isinstance(self.given, Fields)
-        fitted = self.held_out if self.predictors is None else self.predictors.load(self.dates)
+        known = replace(self.trained, dates=self.dates)
+        if self.predictors is not None:
+            known = self.predictors.load(self.dates)
         timing = None if self.timeline is None else self.timeline.timing()
         values = self.given.values[:, :0] if self.unconditional else self.given.values
-        return Observations(values, Inputs(self.dates, fitted), timing)
+        return Observations(values, known, timing)
 
     def selected(self, positions: Mapping[Hashable, Ints]) -> "Conditions":
         """For results at some of the training fields. All of a series is still conditioned on."""
@@ -85,8 +88,8 @@ class Conditions:
         if line is not None and asked is not None:
             line = replace(line, replicates=replicates, asked=asked)
         given = replace(self.given, values=self.given.values[rows], replicates=replicates)
-        kept = Inputs(self.dates, self.held_out).take(rows)
-        return replace(self, given=given, held_out=kept.regression, dates=kept.dates, timeline=line)
+        kept = replace(self.trained, dates=self.dates).take(rows)
+        return replace(self, given=given, trained=kept, dates=kept.dates, timeline=line)
 
 
 def read(
@@ -116,16 +119,16 @@ def read(
         except ValueError as error:
             needs = missing_predictors(regressed, "new fields")
             raise ValueError(f"{needs} Against the training fields: {error}") from None
-        return Conditions(regressed.fields, held_out=regressed.held_out, truth=truth)
+        return Conditions(regressed.fields, trained=regressed.inputs, truth=truth)
 
     named = {name: x for name, x in ((what, given), ("`truth`", truth)) if x is not None}
     series = [as_series(x, name) for name, x in named.items()]
     paired, notes = pair(
-        [*series, *select(regressed.regression, predictors)], training.replicates.dims
+        [*series, *new_series(regressed.regression, predictors)], training.replicates.dims
     )
     for note in notes:
         warn(note)
-    new = NewPredictors.of(training, regressed.regression, paired[len(named) :])
+    new = NewPredictors.of(training, regressed.regression, paired[len(named) :], paired[0])
     lazy = lazy and any(one.array.chunks is not None for one in paired)
     truth = None if truth is None else paired[len(named) - 1].array
     if given is None:

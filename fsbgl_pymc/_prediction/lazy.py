@@ -21,7 +21,7 @@ from .._types import Floats
 from . import overlap
 from .conditions import Conditions
 from .inputs import ChunkedFields, ChunkReader
-from .predictor_inputs import RegressionReader
+from .new_predictors import RegressionReader
 from .timing import Timeline, timing_of
 
 LAYER = "fsbgl_layer"
@@ -73,7 +73,7 @@ def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) ->
     else:
         values, blocks = job.read(blocks[0]), blocks[1:]
     with single_blas_thread():
-        inputs = Inputs(dates, job.regress(blocks, dates) if job.regress else None)
+        inputs = job.regress(blocks, dates, rows.ravel()) if job.regress else Inputs(dates)
         data = Observations(values, inputs, timing, rows.ravel())
         layers = job.targets.scatter(job.task(Conditional.of(job.law, data)))
     return layers.reshape(len(layers), *shape, *job.targets.index.shape)

@@ -32,7 +32,7 @@ def check(model: Model, conditional: Conditional, given: Fields) -> None:
     """Warn of the first thing that is implausible: level, single values, bias or roughness."""
     law = conditional.law
     residuals, given = (
-        conditional.anomalies(law.middle)[-1],
+        conditional.anomalies(law.middle)[-1] / conditional.sd_factors,
         replace(given, values=conditional.latent[-1]),
     )
     if np.isnan(residuals).all():

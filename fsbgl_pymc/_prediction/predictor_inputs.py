@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from itertools import cycle
 from typing import TypeAlias
 
 import numpy as np
@@ -10,12 +11,12 @@ import pandas as pd
 import xarray as xr
 
 from .._aliases import FieldsLike
-from .._data import Fields, as_fields, read_places, units
+from .._data import Fields, as_fields, neighbours, read_places, units
 from .._data.datasets import field_names, pick_variable
 from .._data.dating import with_bounds_of
 from .._data.pairing import Series, level_positions
-from .._mean.predictors import Level, PredictorRegression, Variable
-from .._types import Floats, Ints, warn
+from .._mean.predictors import Level, PredictorRegression
+from .._types import warn
 from .inputs import ChunkReader, positions_for
 
 PredictorsLike: TypeAlias = FieldsLike | Sequence[FieldsLike]
@@ -119,7 +120,9 @@ def needed(regression: PredictorRegression) -> str:
     return ", ".join("one with no name" if x is None else repr(x) for x in regression.names)
 
 
-def select(regression: PredictorRegression, predictors: PredictorsLike) -> list[Series]:
+def select(
+    regression: PredictorRegression, predictors: PredictorsLike, argument: str = ""
+) -> list[Series]:
     """One for each of the regression's variables. Arrays go by name, or in order if unnamed."""
     offered, wanted = listed(predictors), regression.names
     names = [one.array.name for one in offered]
@@ -132,8 +135,8 @@ def select(regression: PredictorRegression, predictors: PredictorsLike) -> list[
         order = list(range(len(names)))
     else:
         raise ValueError(
-            f"The fit needs the predictors {needed(regression)}, and was given {names}. Pass "
-            "those of the training, under the same names."
+            f"The fit needs the predictors {needed(regression)}, and was given {names}"
+            f"{argument and f' as {argument}'}. Pass those of the training, under the same names."
         )
     if unused := [one.what for k, one in enumerate(offered) if k not in order]:
         warn(f"The fit was not trained on {' or '.join(unused)}, and leaves it out.")
@@ -148,41 +151,12 @@ def stored(training: Fields, one: Series, ours: str | None) -> tuple[xr.Variable
     return array.variable.transpose(*one.dims, *places.dims), read
 
 
-@dataclass(frozen=True, eq=False)
-class RegressionReader:
-    """From a chunk of each variable to the regression at the training places. It pickles."""
+def with_neighbours(
+    series: Sequence[Series], steps: Sequence[float | None], sides: Sequence[int]
+) -> list[Series]:
+    """The variables, and then all of them again a step before (-1) or after (1), for each side.
 
-    regression: PredictorRegression
-    readers: tuple[ChunkReader, ...]
-    cells: tuple[Ints, ...]
-
-    def __call__(self, blocks: Sequence[np.ndarray], dates: Floats | None) -> Floats:
-        values = [
-            np.where(cells < 0, np.nan, read(block)[:, cells])
-            for read, cells, block in zip(self.readers, self.cells, blocks, strict=True)
-        ]
-        for variable, x in zip(self.regression.variables, values, strict=True):
-            for note in (*variable.gap_notes(x, "whose results are NaN"), *variable.range_notes(x)):
-                warn(note)
-        return self.regression(values, dates)
-
-
-@dataclass(frozen=True, eq=False)
-class NewPredictors:
-    """Predictors that have been checked against the training, of which no value has been read."""
-
-    variables: tuple[xr.Variable, ...]
-    read: RegressionReader
-
-    @classmethod
-    def of(
-        cls, training: Fields, regression: PredictorRegression, paired: Sequence[Series]
-    ) -> "NewPredictors":
-        known: Sequence[Variable] = regression.variables
-        found = [stored(training, one, v.units) for one, v in zip(paired, known, strict=True)]
-        variables, readers = zip(*found, strict=True)
-        cells = tuple(v.cells_among(read.places) for v, read in zip(known, readers, strict=True))
-        return cls(variables, RegressionReader(regression, readers, cells))
-
-    def load(self, dates: Floats | None) -> Floats:
-        return self.read([variable.values for variable in self.variables], dates)
+    They are shifted before they are paired, so a time that is not itself wanted is a neighbour too.
+    """
+    offsets = [step and side * step for side in sides for step in steps]
+    return [*series, *map(neighbours.shifted, cycle(series), offsets)]

@@ -17,7 +17,7 @@ from ... import _memory
 from ..._files import PathLike, atomic
 from ..._version import __version__
 
-FORMAT = 3
+FORMAT = 4
 Node = dict[str, Any]
 """A part of the manifest."""
 
@@ -46,6 +46,12 @@ class Group:
 
     def get(self, reference: Node) -> np.ndarray:
         return np.asarray(self.arrays[reference["variable"]], order=reference["order"])
+
+    def put_any(self, name: str, values: ArrayLike | None, *dims: str) -> Node | None:
+        return None if values is None else self.put(name, values, *dims)
+
+    def get_any(self, reference: Node | None) -> np.ndarray | None:
+        return None if reference is None else self.get(reference)
 
 
 def write_archive(path: PathLike, manifest: Node, root: Group) -> None:

@@ -14,7 +14,7 @@ from ..._mean.estimates import EmpiricalMean, GivenMean, MeanEstimate, Regressio
 from ..._types import Floats
 from ..scale import GivenScale, LearnedScale, RegressionScale, Scale
 from .archive import Group, Node
-from .series import read_cycle, write_cycle
+from .series import read_cycle, read_spread, write_cycle, write_spread
 
 _TOLERANCE = 1e-8
 
@@ -111,6 +111,7 @@ def write_mean(group: Group, mean: MeanEstimate, places: Places) -> Node:
             return {"kind": "given", "map": write_map(group, mean.map, places)} | cycle
         case EmpiricalMean():
             values = group.put("values", mean.values, "place")
+            cycle |= write_spread(group / "cycle", mean.spread)
             return {"kind": "empirical", "values": values, "count": float(mean.count)} | cycle
         case RegressionMean():
             return {
@@ -179,7 +180,8 @@ class MapReader:
             case "given":
                 return GivenMean(self.map(node["map"], "the mean"), cycle)
             case "empirical":
-                return EmpiricalMean(self._get(node["values"]), node["count"], cycle)
+                spread = read_spread(self._group, node.get("spread"))
+                return EmpiricalMean(self._get(node["values"]), node["count"], cycle, spread)
             case "regression":
                 estimate = self._get(node["coefficients"]), self._get(node["covariance"])
                 return RegressionMean(self.design(node["design"], "the mean"), *estimate)

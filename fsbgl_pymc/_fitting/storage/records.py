@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..._bases import Basis, restore_basis
 from ..._bases.basis import BasisFunction
-from ..._data import Fields, Places, Replicates
+from ..._data import Fields
 from ..._data.places import TerrainSource
 from ..._files import PathLike
 from ..._pymc import Covariance
@@ -19,6 +19,7 @@ from ..record import FitResult, PredictorFit
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
 from .covariances import optional_float, read_covariance, write_covariance
+from .fields import read_fields, write_fields
 from .labels import decode, encode, read_variables, write_variables
 from .migration import migrated
 from .predictors import read_regression, write_regression
@@ -57,7 +58,7 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
     penalty, cycle = record.penalty, record.cycle_model
     square = ("row", "column")
     return {
-        "fields": _write_fields(group / "fields", record.fields),
+        "fields": write_fields(group / "fields", record.fields),
         **({} if inner else write_terrain(group / "terrain", places)),
         "basis": None if record.basis is None else _write_basis(group / "basis", record.basis),
         "covariance": write_covariance(group / "cov", record.cov, posterior, places.geometry),
@@ -101,7 +102,7 @@ def _read_record(
     functions: maps.Functions,
     terrain: tuple[TerrainSource, ...],
 ) -> FitResult:
-    fields = _read_fields(group, node["fields"])
+    fields = read_fields(group, node["fields"])
     fields = replace(fields, places=replace(fields.places, terrain=terrain))
     reader = maps.MapReader(group, fields.places, functions)
     penalty, model = node["penalty"], node["mean_model"]
@@ -150,6 +151,7 @@ def _write_predictors(group: Group, fit: PredictorFit | None) -> Node:
         "regression": write_regression(group, fit.regression),
         "values": group.put("values", fit.fields.values, "replicate", "place"),
         "held_out": group.put("held_out", fit.held_out, "replicate", "place"),
+        "detail": group.put_any("detail", fit.detail, "replicate", "fine_cell"),
         "model": None if fit.model is None else _write_record(group / "model", fit.model),
     }
     return {"predictors": node}
@@ -164,53 +166,9 @@ def _read_predictors(
         regression=read_regression(group, node["regression"], residuals.places.geometry),
         fields=replace(residuals, values=group.get(node["values"])),
         held_out=group.get(node["held_out"]),
+        detail=group.get_any(node.get("detail")),
         model=_read_inner(group, node["model"], residuals, functions),
     )
-
-
-def _write_fields(group: Group, fields: Fields) -> Node:
-    places, replicates = fields.places, fields.replicates
-    return {
-        "name": encode(fields.name),
-        "attrs": encode(fields.attrs),
-        "values": group.put("values", fields.values, "replicate", "place"),
-        "places": {
-            "geometry": maps.write_geometry(places.geometry),
-            "points": group.put("points", places.points, "place", "axis"),
-            "index": group.put("index", places.index),
-            "dims": encode(places.dims),
-            "coords": write_variables(group / "place_coords", places.coords),
-            "stacked": encode(places.stacked),
-        },
-        "replicates": {
-            "dims": encode(replicates.dims),
-            "shape": [int(size) for size in replicates.shape],
-            "coords": write_variables(group / "replicate_coords", replicates.coords),
-            "order": encode(replicates.order),
-            "stacked": encode(replicates.stacked),
-        },
-    }
-
-
-def _read_fields(group: Group, node: Node) -> Fields:
-    where, when = node["places"], node["replicates"]
-    places = Places(
-        geometry=maps.read_geometry(where["geometry"]),
-        points=group.get(where["points"]),
-        index=group.get(where["index"]),
-        dims=decode(where["dims"]),
-        coords=read_variables(group, where["coords"]),
-        stacked=decode(where["stacked"]),
-    )
-    replicates = Replicates(
-        dims=decode(when["dims"]),
-        shape=tuple(when["shape"]),
-        coords=read_variables(group, when["coords"]),
-        order=decode(when["order"]),
-        stacked=decode(when["stacked"]),
-    )
-    values = group.get(node["values"])
-    return Fields(values, places, replicates, decode(node["name"]), decode(node["attrs"]))
 
 
 def _write_basis(group: Group, basis: Basis) -> Node:

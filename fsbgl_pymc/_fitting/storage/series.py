@@ -4,6 +4,7 @@ from dataclasses import asdict
 
 from ..._data.times import Clock
 from ..._mean.cycles import Calendar, Cycle, Harmonics, Seasonal
+from ..._mean.spread import SpreadCycle
 from .archive import Group, Node
 
 
@@ -48,3 +49,16 @@ def read_cycle(group: Group, node: Node | None) -> Cycle | None:
         form = Seasonal(node["harmonics"], node["trend"], node["period"])
         design = Harmonics(form, node["name"], group.get(node["centre"]), group.get(node["spread"]))
     return Cycle(design, group.get(node["points"]), group.get(node["maps"]))
+
+
+def write_spread(group: Group, spread: SpreadCycle | None) -> Node:
+    if spread is None:
+        return {}
+    coefficients = group.put("log_sd", spread.coefficients, "function")
+    return {"spread": {"coefficients": coefficients, "low": spread.low, "high": spread.high}}
+
+
+def read_spread(group: Group, node: Node | None) -> SpreadCycle | None:
+    if node is None:
+        return None
+    return SpreadCycle(group.get(node["coefficients"]), node["low"], node["high"])

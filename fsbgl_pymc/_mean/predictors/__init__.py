@@ -1,6 +1,23 @@
-"""The part of a field that other fields explain: a ridge regression at each place."""
+"""The part of a field that other fields explain.
 
-from .regression import FEWEST_REPLICATES, PredictorRegression, regress
+`variables` and `readings` are the predictors. `terms` makes regressors of them, which `selection`
+chooses among and `training` fits, by `ridge`. The result is a `regression`, which may also read a
+fine predictor's `detail` at the targets. `climate` adjusts another model's fields to the training.
+"""
+
+from .readings import Readings
+from .regression import PredictorRegression
+from .selection import Choice
+from .training import FEWEST_REPLICATES, Training, neighbourhoods
 from .variables import Level, Variable
 
-__all__ = ["FEWEST_REPLICATES", "Level", "PredictorRegression", "Variable", "regress"]
+__all__ = [
+    "FEWEST_REPLICATES",
+    "Choice",
+    "Level",
+    "PredictorRegression",
+    "Readings",
+    "Training",
+    "Variable",
+    "neighbourhoods",
+]

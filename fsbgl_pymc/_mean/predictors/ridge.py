@@ -1,14 +1,16 @@
 """Ridge regression of several responses on the same predictors, judged on held-out blocks.
 
-With x, (N, p), and y, (N, g), centred, the slopes are (x'x + penalty I)^-1 x'y. The sums without
-a block are those of all the rows less the block's own, so all the blocks cost one more pass.
+With x, (N, p), and y, (N, g), centred, the slopes are (x'x + diag(penalties))^-1 x'y. An infinite
+penalty leaves its predictor out. The sums without a block are those of all the rows less the
+block's own, so all the blocks cost one pass over the data.
 """
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from ..._folds import blocks
 from ..._types import Floats, Ints
 
 BLOCKS = 10
@@ -16,45 +18,75 @@ PENALTIES = 10 ** np.arange(-3, 7.1, 0.25)
 """For predictors of unit variance."""
 
 
+class _Fold(NamedTuple):
+    """A block, and the sums of the other rows about their own means."""
+
+    block: Ints
+    x: Floats
+    """The block's, about the others' mean."""
+    level: Floats
+    gram: Floats
+    moment: Floats
+
+
 class Ridge:
-    """Only the `rows` of y have data. Every row of x lies in one of the `blocks`."""
+    """Only the `rows` of y have data."""
 
-    def __init__(self, x: Floats, y: Floats, rows: Ints, blocks: list[Ints]) -> None:
-        self._seen = np.isin(np.arange(len(x)), rows)
-        self.centre, self._blocks = x[rows].mean(axis=0), blocks
-        self.x, self.y = x - self.centre, np.where(self._seen[:, None], y - y[rows].mean(axis=0), 0)
-        own = self.x[rows]
-        self._gram, self._moment = own.T @ own, own.T @ self.y[rows]
+    def __init__(self, x: Floats, y: Floats, rows: Ints) -> None:
+        self.seen = np.isin(np.arange(len(x)), rows)
+        self.centre = x[rows].mean(axis=0)
+        x, self.y = x - self.centre, np.where(self.seen[:, None], y - y[rows].mean(axis=0), 0)
+        cuts = blocks(len(x), BLOCKS)
+        parts = [(x[own], self.y[own]) for own in (block[self.seen[block]] for block in cuts)]
+        sums = [(a.T @ a, a.T @ b) for a, b in parts]
+        self._gram, self._moment = (np.sum(each, axis=0) for each in zip(*sums, strict=True))
+        self._folds = []
+        for block, (a, b), (gram, moment) in zip(cuts, parts, sums, strict=True):
+            others = max(len(rows) - len(a), 1)
+            x_mean, y_mean = -a.sum(axis=0) / others, -b.sum(axis=0) / others
+            gram = self._gram - gram - np.outer(others * x_mean, x_mean)
+            moment = self._moment - moment - np.outer(others * x_mean, y_mean)
+            self._folds.append(_Fold(block, x[block] - x_mean, y_mean, gram, moment))
 
-    def slopes(self, penalty: float) -> Floats:
+    def slopes(self, penalties: Floats) -> Floats:
         """(p, g)."""
-        return _solve(self._gram, self._moment, penalty)
+        return _solve(self._gram, self._moment, penalties)
 
-    def held_out(self, penalty: float) -> Floats:
+    def held_out(self, penalties: Floats) -> Floats:
         """(N, g): the centred prediction of each row from the other blocks, gaps included."""
-        folds = self._folds()
-        return np.vstack([y + x @ _solve(gram, moment, penalty) for _, x, y, gram, moment in folds])
+        return np.vstack([f.level + f.x @ _solve(f.gram, f.moment, penalties) for f in self._folds])
 
     def held_out_squares(self) -> Floats:
-        """(penalties, g): the sums of squares of its errors, for each of `PENALTIES`."""
+        """(penalties, g): the sums of squares of its errors, with each of `PENALTIES` for all."""
         total = np.zeros((len(PENALTIES), self.y.shape[1]))
-        for block, x, level, gram, moment in self._folds():
-            (values, vectors), seen = np.linalg.eigh(gram), self._seen[block]
+        for block, x, level, gram, moment in self._folds:
+            (values, vectors), seen = np.linalg.eigh(gram), self.seen[block]
             slopes = (vectors.T @ moment) / (values.clip(0) + PENALTIES[:, None])[..., None]
             total += ((self.y[block[seen]] - level - x[seen] @ vectors @ slopes) ** 2).sum(axis=1)
         return total
 
-    def _folds(self) -> Iterator[tuple[Ints, Floats, Floats, Floats, Floats]]:
-        """A block, its x about the other rows' mean, their mean of y, and their x'x and x'y."""
-        for block in self._blocks:
-            own = block[self._seen[block]]
-            x, y, others = self.x[own], self.y[own], max(int(self._seen.sum()) - len(own), 1)
-            x_mean, y_mean = -x.sum(axis=0) / others, -y.sum(axis=0) / others
-            gram = self._gram - x.T @ x - np.outer(others * x_mean, x_mean)
-            moment = self._moment - x.T @ y - np.outer(others * x_mean, y_mean)
-            yield block, self.x[block] - x_mean, y_mean, gram, moment
+    def error_root(self, penalties: Floats) -> Floats:
+        """R, such that a new row x has the leverage |R (x - centre)|^2.
+
+        That is the variance of its fitted value over the noise's, if the penalties are a prior.
+        """
+        return _inverse_root(self._gram, penalties)
+
+    def held_out_leverage(self, penalties: Floats) -> float:
+        """The average row's, under the other blocks."""
+        each = (f.x[self.seen[f.block]] @ _inverse_root(f.gram, penalties).T for f in self._folds)
+        return float(sum(np.sum(scores**2) for scores in each) / self.seen.sum())
 
 
-def _solve(gram: Floats, moment: Floats, penalty: float) -> Floats:
-    factor = scipy.linalg.cho_factor(gram + penalty * np.eye(len(gram)), check_finite=False)
-    return scipy.linalg.cho_solve(factor, moment, check_finite=False)
+def _inverse_root(gram: Floats, penalties: Floats) -> Floats:
+    lower = np.linalg.cholesky(gram + np.diag(penalties))
+    return scipy.linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
+
+
+def _solve(gram: Floats, moment: Floats, penalties: Floats) -> Floats:
+    kept, slopes = np.flatnonzero(np.isfinite(penalties)), np.zeros(moment.shape)
+    matrix = gram.copy() if len(kept) == len(gram) else gram[kept][:, kept]
+    matrix.flat[:: len(kept) + 1] += penalties[kept]
+    factor = scipy.linalg.cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    slopes[kept] = scipy.linalg.cho_solve(factor, moment[kept], check_finite=False)
+    return slopes

@@ -17,6 +17,10 @@ _FILLED_FROM = 4
 _FAR_FIELD, _FAR_VALUE = 2.0, 2.0
 """Limits beyond the training range: on most of a field, in sds, and on one value, in ranges."""
 _MANY_FIELDS, _MANY_OUTSIDE = 20, 1 / 3
+_SKEWED = 1.0
+"""An exponential law has a skewness of 2, daily rain one of 3 or more, and wind speed of 0.6."""
+_LEAST_SD = 0.5
+"""For a skewed variable, as a share of all its cells' rms sd: a shower may fall on a desert."""
 
 
 class Level(NamedTuple):
@@ -50,6 +54,12 @@ class Variable:
     moments: Floats
     """(4, c): the mean, the sd, the least and the greatest of the `count` training values."""
     count: int
+    skewed: bool = False
+    """It is an amount, such as rain: never below 0, and with a long upper tail."""
+    power: float = 1.0
+    """The regression takes this power of its values, and `moments` are of that."""
+    step: float | None = None
+    """Its usual time step in days, if it has dates."""
 
     @classmethod
     def of(
@@ -60,6 +70,7 @@ class Variable:
         units: str | None,
         places: Places,
         values: Floats,
+        step: float | None,
     ) -> "Variable":
         """From (N, n) values. Cells that never vary, or are mostly missing, are not used."""
         counts = (~np.isnan(values)).sum(axis=0)
@@ -70,12 +81,30 @@ class Variable:
                 f"The values of {what} are missing, or the same in every replicate, so it can "
                 "explain nothing. Leave it out."
             )
-        kept = values[:, cells]
-        moments = np.array([np.nanmean(kept, 0), np.nanstd(kept, 0), low[cells], high[cells]])
-        count = int(counts.max())
-        return cls(
-            source, levels, what, units, places.geometry, places.points, cells, moments, count
-        )
+        kept, count = values[:, cells], int(counts.max())
+        centred = kept - np.nanmean(kept, axis=0)
+        skewness = np.nanmean(centred**2 * centred) / np.nanmean(centred**2) ** 1.5
+        # A model's rounding may leave amounts a little below 0.
+        skewed = bool(skewness > _SKEWED and low[cells].min() > -0.01 * high[cells].max())
+        where = places.geometry, places.points, cells
+        one = cls(source, levels, what, units, *where, np.empty(0), count, skewed, 1.0, step)
+        return one.with_power(1.0, kept)
+
+    def with_power(self, power: float, values: Floats) -> "Variable":
+        """From its (N, c) training values."""
+        x = replace(self, power=power).raised(values)
+        sd = np.nanstd(x, axis=0)
+        if self.skewed:
+            sd = sd.clip(min=_LEAST_SD * np.sqrt(np.mean(sd**2)))
+        moments = np.array([np.nanmean(x, axis=0), sd, np.fmin.reduce(x), np.fmax.reduce(x)])
+        return replace(self, power=power, moments=moments)
+
+    def raised(self, values: Floats) -> Floats:
+        return values if self.power == 1 else values.clip(min=0) ** self.power
+
+    def only(self, kept: Ints) -> "Variable":
+        """With some of its cells."""
+        return replace(self, cells=self.cells[kept], moments=self.moments[:, kept])
 
     def around(self, points: Floats, count: int) -> tuple["Variable", Ints, Ints]:
         """The cells near some points: this variable with those alone, and two tables.
@@ -88,8 +117,7 @@ class Variable:
         centres, neighbourhood = np.unique(nearest, return_inverse=True)
         near = self.geometry.neighbours(own, own[centres], count)[1]
         used, members = np.unique(near, return_inverse=True)
-        smaller = replace(self, cells=self.cells[used], moments=self.moments[:, used])
-        return smaller, neighbourhood, members.reshape(near.shape)
+        return self.only(used), neighbourhood, members.reshape(near.shape)
 
     def cells_among(self, places: Places) -> Ints:
         """Each cell's row among new places. Some stations may be absent, and have -1."""
@@ -104,7 +132,7 @@ class Variable:
                 f"The grid of {self.what} is not that of the training: it lacks {absent.sum():,} "
                 f"of the {len(absent):,} places that the fit uses, such as "
                 f"{wanted[absent][0].tolist()}. Regrid it to the training predictor's places, as "
-                "with new.interp(lat=old.lat, lon=old.lon)."
+                "with new.interp(lat=old.lat, lon=old.lon). For a climate model, use fit.adjust."
             )
         return np.where(absent, -1, rows)
 
@@ -113,8 +141,8 @@ class Variable:
 
         A replicate with no value stays NaN.
         """
-        scores, points = (values - self.moments[0]) / self.moments[1], self.points[self.cells]
-        gaps = np.isnan(scores)
+        scores = (self.raised(values) - self.moments[0]) / self.moments[1]
+        gaps, points = np.isnan(scores), self.points[self.cells]
         alike: dict[bytes, list[int]] = {}
         for row in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
             alike.setdefault(gaps[row].tobytes(), []).append(int(row))
@@ -144,6 +172,7 @@ class Variable:
         values, (_, sd, low, high) = values[~np.isnan(values).all(axis=1)], self.moments
         if not len(values):
             return []
+        values = self.raised(values)
         beyond = np.maximum(values - high, low - values)
         # A short training record leaves more room outside its range.
         far = np.nanmedian(beyond / sd, axis=1) > _FAR_FIELD + 20 / self.count
@@ -160,6 +189,7 @@ class Variable:
             return []
         return [
             f"The values of {self.what} lie far outside those of the training, {finding}. The "
-            "regression extrapolates there, and `sd` does not count that. Check the variable and "
-            "its units. If it comes from another model, remove that model's bias first."
+            "regression extrapolates there. `sd` counts the error of its slopes, but not that they "
+            "may cease to hold. Check the variable and its units. If it comes from another model, "
+            "remove that model's bias with fit.adjust."
         ]
