@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ._bases import Cosine, EOFs, Needlets, WendlandBasis
     from ._data import as_fields, open_fields, open_places
     from ._data.examples import example_fields
+    from ._draws import check_draws
     from ._fitting import Fit, Regression, compare, fit, load
     from ._maps.surface import interpolator
     from ._maps.transform import Transform
@@ -50,6 +51,7 @@ __all__ = [
     "WendlandBasis",
     "__version__",
     "as_fields",
+    "check_draws",
     "compare",
     "example_fields",
     "fit",
@@ -66,6 +68,7 @@ __all__ = [
 _LAYERS = (
     "._data",
     "._data.examples",
+    "._draws",
     "._bases",
     "._maps.surface",
     "._mean.cycles",

@@ -18,7 +18,7 @@ LAYERS = [
     {"_recent"},
     {"_geometry", "_aliases", "_folds"},
     {"_data"},
-    {"_bases", "_maps"},
+    {"_bases", "_maps", "_draws"},
     {"_mean", "_small_scale"},
     {"_algebra"},
     {"_model"},

@@ -8,6 +8,7 @@ except ImportError as error:
     ) from error
 
 from ._curves import covariance, penalty_path, pit, reliability
+from ._draws import check_draws
 from ._frames import axes
 from ._graph import neighbours, sparsity
 from ._maps import field, gaps, prediction
@@ -16,6 +17,7 @@ from ._suspects import suspects
 
 __all__ = [
     "axes",
+    "check_draws",
     "correlation",
     "covariance",
     "field",
