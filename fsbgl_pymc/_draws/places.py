@@ -23,7 +23,8 @@ def shared_places(truth: Fields, drawn: Places) -> tuple[Ints, Ints]:
     observed = np.flatnonzero(~np.isnan(truth.values).all(axis=0))
     if np.array_equal(ours, drawn.points[:, :2]):
         return observed, drawn.cell_of_point[observed]
-    apart, nearest = (x[:, 0] for x in geometry.neighbours(drawn.points, ours[observed], 1))
+    distances, index = geometry.neighbours(drawn.points, ours[observed], 1)
+    apart, nearest = distances[:, 0], index[:, 0]
     reach = _ROUNDING * (geometry.radius or np.abs(ours).max())
     if len(drawn) > 1:
         spacing = np.median(geometry.neighbours(drawn.points, drawn.points[nearest], 2)[0][:, 1])

@@ -46,6 +46,11 @@ def rain_of(truth: Fields, units: str | None, axis: Axis, wet: float | bool | No
         return None
     total_units = "mm" if rate else (units or "") if amount else ""
     if axis.dates is not None and axis.step > 1.01:
+        if wet is not None and wet is not True:
+            raise ValueError(
+                f"`wet` is the threshold of a wet day, and a step here lasts {axis.step:.3g} days. "
+                "Leave it out, or pass wet=True to say that the fields are rain."
+            )
         return Rain(None, rate, total_units)
     if wet is not None and wet is not True:
         return Rain(float(wet), rate, total_units)

@@ -117,7 +117,8 @@ def _paired(
     ]:
         raise _Unpaired(f"`truth` has the dimension {lacking[0]!r}, and `draws` does not.")
     further = [dim for dim in second.dims if dim not in first.dims]
-    kept, rows, notes = first.array, second.array, []
+    kept, rows = first.array, second.array
+    notes: list[str] = []
     if first.dims:
         try:
             (one, other), notes = pair([first, second])

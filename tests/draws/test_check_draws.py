@@ -166,6 +166,8 @@ def test_monthly_steps_have_totals_and_no_days(units):
     lagged = truth.to_pandas().apply(pd.Series.autocorr).mean()
     assert observed["lag-one correlation"] == pytest.approx(lagged)
     assert not [x for x in observed.index if "day" in x or "spell" in x]
+    with pytest.raises(ValueError, match="threshold of a wet day"):
+        fs.check_draws(draws, truth, wet=1)
 
 
 def test_a_few_months_are_no_year_and_undated_replicates_no_series():
