@@ -116,9 +116,14 @@ def north_america() -> Split:
 
     The data are a Met Office projection for the A1B scenario, under the Open Government Licence.
     """
-    dataset = xr.load_dataset(_sample_data() / "A1B_north_america.nc")
-    train, test = dataset["air_temperature"][:200], dataset["air_temperature"][200:]
+    fields = a1b()
+    train, test = fields[:200], fields[200:]
     return Split(_thin(train), _thin(test), _without_coarse_cells(test))
+
+
+def a1b() -> xr.DataArray:
+    """All 240 fields of `north_america`, whole."""
+    return xr.load_dataset(_sample_data() / "A1B_north_america.nc")["air_temperature"]
 
 
 def bilinear(given: xr.DataArray, at: xr.DataArray | xr.Dataset) -> xr.DataArray:
@@ -145,6 +150,31 @@ def bilinear(given: xr.DataArray, at: xr.DataArray | xr.Dataset) -> xr.DataArray
         name=given.name,
         attrs=given.attrs,
     )
+
+
+def plain(values: np.ndarray) -> np.ndarray:
+    """With an ordinary NaN for R's NA, a signalling one that makes NumPy warn."""
+    return np.where(np.isnan(values), np.nan, values)
+
+
+def matrix(fields: xr.DataArray) -> np.ndarray:
+    """Fields on (time, lat, lon) as (times, cells that are never NaN)."""
+    return fields.stack(cell=("lat", "lon")).dropna("cell").values
+
+
+def nearest(grid: xr.DataArray, stations: xr.DataArray) -> xr.DataArray:
+    """The series of the nearest cell with data to each station, as (time, station)."""
+    cells = grid.stack(cell=("lat", "lon")).dropna("cell", how="all")
+    values = cells.values[:, degrees_apart(stations, cells).argmin(axis=1)]
+    return xr.DataArray(values, {"time": grid["time"]}, ("time", "station"), grid.name, grid.attrs)
+
+
+def degrees_apart(first: xr.DataArray, second: xr.DataArray) -> np.ndarray:
+    """Great-circle distances between two lists of places, by the haversine formula."""
+    lon, lat = (np.radians(first[name].values)[:, None] for name in ("lon", "lat"))
+    to_lon, to_lat = (np.radians(second[name].values) for name in ("lon", "lat"))
+    across = np.cos(lat) * np.cos(to_lat) * np.sin((lon - to_lon) / 2) ** 2
+    return np.degrees(2 * np.arcsin(np.sqrt(np.sin((lat - to_lat) / 2) ** 2 + across)))
 
 
 def _axes(grid: xr.DataArray | xr.Dataset) -> tuple[str, str]:

@@ -17,23 +17,35 @@ import xarray as xr
 
 import fsbgl_pymc as fs
 
-from . import datasets, markdown, rivals
+from . import boosting, datasets, markdown, rivals
+from .datasets import matrix
 
 SOURCE = "the Iberian .rda files of https://github.com/SantanderMetGroup/climate4R.datasets"
 PREDICTORS = ("tas", "psl", "ta850", "hus850")
 TRAINING_DAYS = 1354
+_UNITS = {"tas": "degC", "pr": "mm", "psl": "Pa", "ta850": "K", "hus850": "1"}
+_MODEL_UNITS = {("CMIP5", "tas"): "K", ("CMIP5", "pr"): "kg m-2 s-1", ("NCEP", "pr"): "kg m-2 s-1"}
+"""The files state these in attributes that `rdata` drops."""
 Split = tuple[xr.DataArray, list[xr.DataArray]]
 """Fine fields, and their predictors."""
 
 
-def read_grid(folder: str | Path, source: str, variable: str) -> xr.DataArray:
+def read_grid(folder: str | Path, source: str, variable: str, run: str = "") -> xr.DataArray:
+    """A grid, or VALUE's stations. CMIP5's `run` is "" for the historical one, or ".rcp85"."""
     import rdata
 
-    name = f"{source}_Iberia_{variable}"
+    name = f"{source}_Iberia_{variable}{run}"
     grid = rdata.read_rda(datasets.existing(Path(folder, f"{name}.rda"), SOURCE))[name]
     days = pd.to_datetime([str(day)[:10] for day in grid["Dates"]["start"]])
-    coords = {"time": days, "lat": grid["xyCoords"]["y"], "lon": grid["xyCoords"]["x"]}
-    return xr.DataArray(np.asarray(grid["Data"]), coords, list(coords), variable)
+    values = datasets.plain(np.asarray(grid["Data"]))
+    lat, lon = (np.asarray(grid["xyCoords"][axis]) for axis in "yx")
+    attrs = {"units": _MODEL_UNITS.get((source, variable), _UNITS[variable])}
+    if values.ndim == 3:
+        coords = {"time": days, "lat": lat, "lon": lon}
+        return xr.DataArray(values, coords, list(coords), variable, attrs)
+    stations = {"time": days, "station": np.asarray(grid["Metadata"]["name"])}
+    fields = xr.DataArray(values, stations, list(stations), variable, attrs)
+    return fields.assign_coords(lon=("station", lon), lat=("station", lat))
 
 
 def read(folder: str | Path) -> tuple[Split, Split]:
@@ -54,12 +66,19 @@ def ours(train: Split, test: Split) -> dict[str, float]:
 def ridge(train: Split, test: Split) -> dict[str, float]:
     """Each cell on all the standardised predictors. Held-out blocks give the penalty and sds."""
     (x, y), (new_x, new_y) = (
-        (np.hstack([_matrix(one) for one in coarse]), _matrix(fine))
-        for fine, coarse in (train, test)
+        (np.hstack([matrix(one) for one in coarse]), matrix(fine)) for fine, coarse in (train, test)
     )
-    centre, spread = x.mean(axis=0), x.std(axis=0)
-    mean, sd = rivals.ridge((x - centre) / spread, y, (new_x - centre) / spread)
+    x, new_x = rivals.standardised(x, new_x)
+    mean, sd = rivals.ridge(x, y, new_x)
     return rivals.gaussian_scores(new_y - mean, sd)
+
+
+def boosted(train: Split, test: Split) -> dict[str, float]:
+    """Gaussian, with each cell's sd from its errors on held-out blocks."""
+    y = matrix(train[0])
+    held_out, mean = boosting.predict(train[0], train[1], test[1])
+    sd = np.sqrt(np.mean((y - held_out) ** 2, axis=0))
+    return rivals.gaussian_scores(matrix(test[0]) - mean, sd)
 
 
 def kriging(train: Split, test: Split) -> dict[str, float]:
@@ -75,16 +94,11 @@ def kriging(train: Split, test: Split) -> dict[str, float]:
             np.exp(-np.linalg.norm(known[:, None] - points, axis=2) / scale)
             for points in (known, targets)
         )
-        anomalies = _matrix(split[1][0] - coarse.mean("time"))
-        return _matrix(split[0] - fine.mean("time")) - anomalies @ np.linalg.solve(among, across)
+        anomalies = matrix(split[1][0] - coarse.mean("time"))
+        return matrix(split[0] - fine.mean("time")) - anomalies @ np.linalg.solve(among, across)
 
     scale = min(50 * 2.0 ** np.arange(8), key=lambda value: np.mean(errors(train, value) ** 2))
     return rivals.gaussian_scores(errors(test, scale), errors(train, scale).std(axis=0))
-
-
-def _matrix(fields: xr.DataArray) -> np.ndarray:
-    """(days, cells that have data)."""
-    return fields.stack(cell=("lat", "lon")).dropna("cell").values
 
 
 def _kilometres(fields: xr.DataArray) -> np.ndarray:
@@ -102,6 +116,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     methods = {
         "fsbgl-pymc, defaults": ours,
         "Ridge regression": ridge,
+        "Gradient boosting": boosted,
         "Kriging of NCEP's temperature": kriging,
     }
     rows = []

@@ -1,6 +1,6 @@
 """Winter rain over Iberia from a reanalysis: predictors and a transform together.
 
-The data are those of `models.iberia`. NCEP's rain enters by its root.
+The data are those of `models.iberia`. The package gets NCEP's rain as it comes.
 """
 
 import argparse
@@ -10,10 +10,14 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import fsbgl_pymc as fs
 
-from . import iberia, markdown
+from . import boosting, iberia, markdown, rivals
+from .datasets import matrix
+
+PREDICTORS = (*iberia.PREDICTORS, "pr")
 
 
 def read(folder: str | Path) -> tuple[iberia.Split, iberia.Split]:
@@ -21,11 +25,21 @@ def read(folder: str | Path) -> tuple[iberia.Split, iberia.Split]:
     whole = fine.notnull().all("time") & iberia.read_grid(folder, "EOBS", "tas").notnull().all(
         "time"
     )
-    coarse = [iberia.read_grid(folder, "NCEP", name) for name in iberia.PREDICTORS]
-    coarse.append(np.sqrt(iberia.read_grid(folder, "NCEP", "pr").clip(min=0)))
+    coarse = [iberia.read_grid(folder, "NCEP", name) for name in PREDICTORS]
     train, test = slice(iberia.TRAINING_DAYS), slice(iberia.TRAINING_DAYS, None)
     fine = fine.where(whole)
     return (fine[train], [x[train] for x in coarse]), (fine[test], [x[test] for x in coarse])
+
+
+def with_root(coarse: list[xr.DataArray]) -> list[xr.DataArray]:
+    """With the root of the rain, as someone who knows the data would give it to a rival."""
+    return [np.sqrt(x.clip(min=0)) if x.name == "pr" else x for x in coarse]
+
+
+def boosted(train: iberia.Split, test: iberia.Split) -> dict[str, float]:
+    """Boosting of the root of rain. Its distribution is the rain after like held-out forecasts."""
+    held_out, new = boosting.predict(np.sqrt(train[0]), with_root(train[1]), with_root(test[1]))
+    return rivals.analogue_scores(held_out, matrix(train[0]), new, matrix(test[0]))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -39,7 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     def row(name: str, scores: dict[str, float], seconds: str) -> list[str]:
         return [name, *(f"{scores[key]:.3f}" for key in ("crps", "rmse", "coverage")), seconds]
 
-    rows = [row("Ridge regression", iberia.ridge(train, test), "")]
+    rows = [
+        row("Ridge regression", iberia.ridge(train, test), ""),
+        row("Gradient boosting", boosted(train, test), ""),
+    ]
     for name, transform in ("defaults", None), ("transform='rain'", "rain"):
         began = time.perf_counter()
         fit = fs.fit(

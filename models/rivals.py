@@ -28,6 +28,48 @@ def gaussian_scores(errors: np.ndarray, sd: ArrayLike) -> dict[str, float]:
     }
 
 
+def analogue_scores(
+    forecasts: np.ndarray, outcomes: np.ndarray, new: np.ndarray, truth: np.ndarray
+) -> dict[str, float]:
+    """Score point forecasts `new` as the distribution of the outcomes of like past forecasts.
+
+    The past forecasts, which must be held-out ones, are cut into classes of equal size. A class's
+    CRPS is E|X - y| - E|X - X'| / 2, over its outcomes X.
+    """
+    forecasts, outcomes, new, truth = map(np.ravel, (forecasts, outcomes, new, truth))
+    count = round(len(forecasts) ** (1 / 3))
+    edges = np.unique(np.quantile(forecasts, np.arange(1, count) / count, method="lower"))
+    edges = edges[edges < forecasts.max()]
+    past, present = np.searchsorted(edges, forecasts), np.searchsorted(edges, new)
+    crps, squares, inside = np.empty((3, len(new)))
+    for label in np.unique(present):
+        rows, x = present == label, np.sort(outcomes[past == label])
+        y, n, sums = truth[rows], len(x), np.append(0, np.cumsum(x))
+        below = np.searchsorted(x, y)
+        distance = (y * (2 * below - n) + sums[-1] - 2 * sums[below]) / n
+        crps[rows] = distance - x @ (2 * np.arange(n) + 1 - n) / n**2
+        low, high = np.quantile(x, [0.025, 0.975])
+        squares[rows], inside[rows] = (y - x.mean()) ** 2, (low <= y) & (y <= high)
+    return {
+        "crps": float(crps.mean()),
+        "rmse": float(np.sqrt(squares.mean())),
+        "coverage": float(inside.mean()),
+    }
+
+
+def standardised(train: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+    """Each (N, p) matrix by the means and sds of the columns of the first."""
+    centre, spread = train.mean(axis=0), train.std(axis=0)
+    return [(x - centre) / np.where(spread > 0, spread, 1) for x in (train, *others)]
+
+
+def components(train: np.ndarray, new: np.ndarray, count: int) -> list[np.ndarray]:
+    """The leading principal components of standardised columns, each with an sd of 1."""
+    train, new = standardised(train, new)
+    directions = np.linalg.svd(train, full_matrices=False)[2][:count].T
+    return standardised(train @ directions, new @ directions)
+
+
 def ridge(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Regress (N, m) `y` on (N, p) `x`: the means at the rows of `new`, and each target's sd.
 

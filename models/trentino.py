@@ -1,7 +1,8 @@
 """Monthly means at ungauged Alpine stations, from draws of daily minimum temperature.
 
-A total over time is honest only if a draw holds the error of the mean through all its days. The
-data are those of Cordano and Eccel's R package RMAWGEN (GPL). Download data/trentino.rda from
+A total over time is honest only if a draw holds the error of the mean through all its days, and a
+day's interval only if the spread follows the season. The data are those of Cordano and Eccel's R
+package RMAWGEN (GPL). Download data/trentino.rda from
 https://github.com/cran/RMAWGEN.
 """
 
@@ -21,6 +22,10 @@ from . import datasets, markdown
 SOURCE = "data/trentino.rda in https://github.com/cran/RMAWGEN"
 FAULTY = ["T0355", "T0018"]
 FOLDS, DRAWS = 5, 200
+PERIODS = {"Days": "D", "Months": "MS", "Years": "YS"}
+SEASONS = ("DJF", "MAM", "JJA", "SON")
+Checks = dict[str, xr.DataArray]
+"""Whether the 95% interval holds the mean of each period; and each day's "error" and "variance"."""
 
 
 def read(path: str | Path) -> xr.DataArray:
@@ -43,22 +48,45 @@ def read(path: str | Path) -> xr.DataArray:
     return fields[:, fields.notnull().mean("time") > 0.8]
 
 
-def held_out(fields: xr.DataArray, fold: int) -> dict[str, xr.DataArray]:
-    """Whether the 95% interval holds each mean, at every fifth station in the last two years."""
+def held_out(fields: xr.DataArray, fold: int) -> tuple[Checks, Checks]:
+    """At every fifth station in the last two years: given the others, and given nothing."""
     held = np.arange(fields.sizes["station"]) % FOLDS == fold
     training, later = fields.sel(time=slice("2002")), fields.sel(time=slice("2003", None))
     model = {"mean": fs.Seasonal(), "time": "time", "terrain": "elevation"}
     fit = fs.fit(training[:, ~held], **model, random_seed=1, progressbar=False)
     truth = later[:, held]
-    draws = fit.simulate(truth, later[:, ~held], draws=DRAWS, random_seed=1).where(truth.notnull())
-    found = {}
-    for name, period in {"Days": "D", "Months": "MS", "Years": "YS"}.items():
+    given = fit.simulate(truth, later[:, ~held], draws=DRAWS, random_seed=1)
+    free = fit.simulate(truth, conditional=False, draws=DRAWS, random_seed=1)
+    return checks(given, truth), checks(free, truth)
+
+
+def checks(draws: xr.DataArray, truth: xr.DataArray) -> Checks:
+    draws = draws.where(truth.notnull())
+    found = {
+        "error": draws.mean("draw") - truth,
+        "variance": draws.var("draw", ddof=1, skipna=False),
+    }
+    for name, period in PERIODS.items():
         true, drawn = (
             x if period == "D" else x.resample(time=period).mean() for x in (truth, draws)
         )
         low, high = drawn.quantile([0.025, 0.975], "draw", skipna=False)
         found[name] = ((low <= true) & (true <= high)).where(true.notnull())
     return found
+
+
+def by_season(folds: Sequence[Checks]) -> pd.DataFrame:
+    """The coverage of the daily intervals, and the errors beside the predicted sd."""
+    inside, error, variance = (
+        xr.concat([fold[name] for fold in folds], "station")
+        for name in ("Days", "error", "variance")
+    )
+
+    def mean(days: xr.DataArray) -> pd.Series:
+        return days.groupby("time.season").mean(...).to_series()
+
+    columns = {"Coverage": mean(inside), "RMSE": mean(error**2) ** 0.5, "Sd": mean(variance) ** 0.5}
+    return pd.DataFrame(columns).loc[list(SEASONS)]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -69,12 +97,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except FileNotFoundError as error:
         parser.error(str(error))
     warnings.simplefilter("once", fs.FitWarning)
-    folds, rows = [held_out(fields, fold) for fold in range(FOLDS)], []
-    for name in folds[0]:
+    folds, free = zip(*(held_out(fields, fold) for fold in range(FOLDS)), strict=True)
+    rows = []
+    for name in PERIODS:
         inside = np.concatenate([fold[name].values.ravel() for fold in folds])
         rows.append([name, f"{np.isfinite(inside).sum():,}", f"{np.nanmean(inside):.3f}"])
     print(f"{fields.sizes['station']} stations\n")
     print(markdown.table(["Means over", "Count", "Coverage"], rows))
+    for title, found in {"Given the other stations": folds, "Given nothing": free}.items():
+        seasons = by_season(found)
+        rows = [[str(name), *(f"{x:.3f}" for x in row)] for name, row in seasons.iterrows()]
+        print(f"\n{markdown.table([title, *seasons.columns], rows)}")
+        print(f"\nCoverage differs by {np.ptp(seasons['Coverage'].values):.3f} between seasons.")
 
 
 if __name__ == "__main__":
