@@ -42,7 +42,8 @@ class Case:
         values += 0.5 + np.sin(3 * x) * y + 0.2 * rng.normal(size=PLACES)
         if "seasons" in options:
             arguments["mean"] = fs.Seasonal(1)
-            values += np.outer(np.cos(2 * np.pi * times.day_of_year / 365), 0.5 + x)
+            wave = np.cos(2 * np.pi * times.day_of_year.values / 365)
+            values = values * np.exp(0.3 * wave)[:, None] + np.outer(wave, 0.5 + x)
         if "terrain" in options:
             arguments["terrain"] = "height"
             values -= height
@@ -50,9 +51,13 @@ class Case:
         if "predictors" in options:
             axes = {"time": times, "y": [0.0, 1.0], "x": [0.0, 1.0]}
             coarse = xr.DataArray(rng.normal(size=(count, 2, 2)), axes, name="model")
-            values += coarse.interp(x=xr.DataArray(x), y=xr.DataArray(y)).values
-            arguments["predictors"] = coarse[:TRAINING_FIELDS]
-            self.inputs = {"predictors": coarse[TRAINING_FIELDS:]}
+            axes |= dict.fromkeys("yx", np.linspace(0, 1, 14))
+            radar = xr.DataArray(rng.normal(size=(count, 14, 14)), axes, name="radar")
+            effect = coarse.interp_like(radar) + 0.5 * radar
+            effect += 0.7 * coarse.shift(time=1, fill_value=0).mean(["y", "x"])
+            values += effect.interp(x=xr.DataArray(x), y=xr.DataArray(y)).values
+            arguments["predictors"] = [coarse[:TRAINING_FIELDS], radar[:TRAINING_FIELDS]]
+            self.inputs = {"predictors": [coarse[TRAINING_FIELDS:], radar[TRAINING_FIELDS:]]}
         if "errors" in options:
             arguments["errors"] = ERROR
             values += ERROR * rng.normal(size=values.shape)

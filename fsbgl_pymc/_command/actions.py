@@ -19,7 +19,7 @@ from .._types import Ints
 from . import inputs, outputs, terrain
 from .interruption import Interruption
 from .messages import as_flags
-from .predictors import predictors
+from .predictors import predictors, read_all
 from .targets import targets
 
 if TYPE_CHECKING:
@@ -181,8 +181,15 @@ def _regression(fit: "PredictorFit") -> dict[str, object]:
 
 def _given(args: Namespace) -> tuple["Fit", xr.DataArray | None, list[xr.DataArray] | None]:
     """The fit, the fields to condition on, and predictors. With neither, the training fields."""
-    given, new = inputs.fields(args.given, args) if args.given else None, predictors(args)
-    fit = _load(args)
+    given = inputs.fields(args.given, args) if args.given else None
+    if args.reference:
+        if not args.predictors:
+            raise ValueError("`reference` adjusts the run in `predictors`. Pass that too.")
+        run, reference = (read_all(x, args) for x in (args.predictors, args.reference))
+        fit = _load(args)  # The whole run is adjusted first, since its trend takes all its years.
+        adjusted = cast(list[xr.DataArray], fit.adjust(run, reference=reference))
+        return fit, given, [inputs.select(x, args) for x in adjusted]
+    new, fit = predictors(args), _load(args)
     if given is None and new is None and args.select:
         given = inputs.select(fit.fields, args)
     return fit, given, new

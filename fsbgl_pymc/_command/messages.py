@@ -12,6 +12,7 @@ _ADVICE = {
     r" For presence and absence, use FullScale.*?\.(?!\w)|, or load it and use as_fields": "",
     r", as with (pandas\.to_datetime|new\.interp\(.*?\))": "",
     r", (with xarray's \w+|or give Seasonal a number as its period)": "",
+    r"fit\.adjust(\(predictors, reference=historical\))?": "--reference",
     r"dayfirst or date_format": "dayfirst= or date_format=",
     r"cov=fs\.TaperedMatern\((.*?)\)": r"--fix \1",
     r"mean=fs\.Seasonal\(\)": "--mean seasonal",

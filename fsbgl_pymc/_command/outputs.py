@@ -74,6 +74,7 @@ def _input_files(args: Namespace) -> list[str]:
     values = [getattr(args, name, None) for name in _INPUTS]
     entries = [x for value in values for x in (value if isinstance(value, list) else [value])]
     entries += [split(entry)[0] for entry in args.predictors or ()]
+    entries += [split(entry)[0] for entry in getattr(args, "reference", None) or ()]
     entries += [terrain.split(entry)[1] for entry in args.terrain or ()]
     names = [os.path.expanduser(entry) for entry in entries if isinstance(entry, str)]
     return [

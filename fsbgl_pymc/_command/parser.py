@@ -29,6 +29,7 @@ _EXAMPLES = {
         "fsbgl predict fit.nc --resolution 0.5 -o fine.nc",
         "fsbgl predict fit.nc --given coarse.nc --grid fine_grid.nc -o downscaled.nc",
         "fsbgl predict fit.nc --predictors new_surface.nc new_upper_air.nc -o downscaled.nc",
+        "fsbgl predict fit.nc --predictors rcp85.nc --reference historical.nc -o scenario.nc",
         "fsbgl predict fit.nc --grid elevation.tif --select time=-1 -o map.tif",
         "fsbgl predict fit.nc --points towns.csv --quantiles 0.05 0.95 -o towns_predicted.csv",
     ],
@@ -233,6 +234,13 @@ def _add_given(parser: ArgumentParser) -> None:
         help="(default: the training fields, or none with --predictors)",
     )
     _add_predictors(add, "new fields of the predictors that the fit has")
+    add(
+        "--reference",
+        nargs="+",
+        metavar="FILE",
+        help="the same model's run for the years of the training, by which the predictors are "
+        "adjusted to the training's grid and climate; --select does not apply to it",
+    )
     add("--averaged", action="store_true", help="the given values are averages over their cells")
     add("--posterior-draws", type=int, metavar="N", help="how many to mix over")
 

@@ -37,11 +37,13 @@ def _exists(pattern: str) -> bool:
 
 
 def predictors(args: Namespace) -> list[xr.DataArray] | None:
+    return [select(x, args) for x in read_all(args.predictors, args)] if args.predictors else None
+
+
+def read_all(entries: list[str], args: Namespace) -> list[xr.DataArray]:
     """Files that hold the same variable are joined along their replicates."""
-    if not args.predictors:
-        return None
     files: dict[tuple[Hashable, str | None, bool], list[Path]] = {}
-    for path, names, label in map(split, args.predictors):
+    for path, names, label in map(split, entries):
         for file, found in variables_by_file(path).items():
             for name in names or found or [None]:
                 files.setdefault((name, label, found is None), []).append(file)
@@ -50,7 +52,7 @@ def predictors(args: Namespace) -> list[xr.DataArray] | None:
         options = table_options(args) if table else {"missing": args.missing}
         read = partial(open_fields, variable=name, **options)
         arrays += [read(path=paths).rename(label)] if label else _products(paths, read)
-    return [select(array, args) for array in arrays]
+    return arrays
 
 
 def _products(paths: list[Path], read: Callable[..., xr.DataArray]) -> list[xr.DataArray]:

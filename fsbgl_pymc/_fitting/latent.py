@@ -32,6 +32,8 @@ from .state import FitState
 
 _FEWEST_EXACT = 20
 _ROUNDS, _ROUNDS_FOR_A_POWER, _STEPS = 12, 3, 120
+_ROUNDS_WITH_ALL_TERMS = 3
+"""Until these last ones, a regression on predictors is linear, which is several times quicker."""
 _NEIGHBOURS, _PRIOR_SAMPLE_SIZE = 8, 5.0
 
 
@@ -72,7 +74,9 @@ def _stochastic_em(
         rng = np.random.default_rng(0)
         expectation = _Expectation(fields, sides, options, predictors, estimated, rng)
         with progress.stage("Latent fields", options.progressbar) as report:
-            for _ in range(rounds):
+            for rounds_left in range(rounds, 0, -1):
+                if rounds_left == min(rounds, _ROUNDS_WITH_ALL_TERMS):
+                    expectation.allow_further_terms()
                 latent, link = expectation.round(latent, link, report)
     return latent, link
 
@@ -157,7 +161,11 @@ class _Expectation:
         )
         self._state: FitState | None = None
         self._choice: Choice | None = None
+        self._further = False
         self._gaps: Floats | None = None
+
+    def allow_further_terms(self) -> None:
+        self._choice, self._further = None, True
 
     def round(self, latent: Fields, link: Link, report: progress.Report) -> tuple[Fields, Link]:
         state, centre, sds = self._maximise(latent, report)
@@ -194,7 +202,7 @@ class _Expectation:
         rest = latent
         if self._predictors is not None:
             fitted, self._choice = regress_on_predictors(
-                latent, self._predictors, self._options, self._choice
+                latent, self._predictors, self._options, self._choice, self._further
             )
             explained = np.where(fitted.regression.known, fitted.held_out, 0.0)
             rest = replace(latent, values=latent.values - explained - fitted.detail_values())

@@ -78,9 +78,13 @@ def _neighbour(fields: Fields, shifted: Series, variable: Variable) -> Floats:
 
 
 def regress(
-    fields: Fields, training: Training, options: Options, choice: Choice | None = None
+    fields: Fields,
+    training: Training,
+    options: Options,
+    choice: Choice | None = None,
+    further: bool = True,
 ) -> tuple[PredictorFit, Choice]:
-    """Without a `choice`, held-out blocks make one.
+    """Without a `choice`, held-out blocks make one, which has `further` terms if those pay.
 
     A cycle of the mean comes off the fields and the predictors alike, which gives the slopes of
     their joint regression (Frisch, Waugh and Lovell). Otherwise they would learn the cycle.
@@ -90,7 +94,7 @@ def regress(
         response, design = replace(fields, values=departures(mean, fields)), mean.cycle.design
         cycle = MeanCycle(design(fields.replicates, "the fields"), design.smooth_functions())
     levels = None if isinstance(mean, GivenMean) else fields.values - response.values
-    regression, inputs, choice = training.regress(response, cycle, levels, choice)
+    regression, inputs, choice = training.regress(response, cycle, levels, choice, further)
     assert inputs.regression is not None
     return PredictorFit(regression, fields, inputs.regression, inputs.detail), choice
 

@@ -1,5 +1,7 @@
 """Sparse matrices that carry many fields from one set of places to another."""
 
+from itertools import product
+
 import numpy as np
 from scipy import sparse
 
@@ -8,6 +10,8 @@ from .._types import Floats, Ints
 
 _PLANE, _AVERAGE = 7, 13
 """How many of the nearest places each kind takes. The last has no weight."""
+_RANGES, _NUGGETS = (0.5, 2.0, 8.0), (0.01, 0.1, 1.0)
+"""Of some exponential covariances, which between them suit most fields. Ranges are in spacings."""
 
 
 def spacing(geometry: Geometry, points: Floats) -> float:
@@ -53,6 +57,25 @@ def regridding_weights(geometry: Geometry, known: Floats, points: Floats) -> spa
     averages = sparse.csr_array(entries, (len(points), len(known)))
     planes = sparse.diags_array(1.0 * (counts < 4)) @ plane_weights(geometry, known, points)
     return (averages + planes).tocsr()
+
+
+def leave_one_out_krigings(geometry: Geometry, points: Floats) -> list[sparse.csr_array]:
+    """For some covariances, the weights of ordinary kriging of each place from the nearest."""
+    count, xyz = len(points), geometry.embed(points) / (spacing(geometry, points) or 1.0)
+    near = geometry.neighbours(points, points, _AVERAGE)[1]
+    # A place that is given twice need not come first among its own neighbours.
+    order = np.argsort(near == np.arange(count)[:, None], axis=1, kind="stable")
+    near = np.take_along_axis(near, order, axis=1)[:, :-1]
+    among = np.linalg.norm(xyz[near, None] - xyz[near][:, None], axis=-1)
+    across, size = np.linalg.norm(xyz[near] - xyz[:, None], axis=-1), near.shape[1]
+    found = []
+    for length, nugget in product(_RANGES, _NUGGETS):
+        sides = np.stack([np.exp(-across / length), np.ones(across.shape)], axis=-1)
+        simple, level = np.linalg.solve(np.exp(-among / length) + nugget * np.eye(size), sides).T
+        weights = (simple + level * (1 - simple.sum(axis=0)) / level.sum(axis=0)).T
+        entries = weights.ravel(), near.ravel(), size * np.arange(count + 1)
+        found.append(sparse.csr_array(entries, (count, count)))
+    return found
 
 
 def _matrix(weights: Floats, index: Ints, size: int) -> sparse.csr_array:

@@ -14,7 +14,8 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
 from fsbgl_pymc._fitting.options import Options
 from fsbgl_pymc._fitting.predictors import read_paired, take_off
-from fsbgl_pymc._mean.predictors import regression
+from fsbgl_pymc._mean.predictors import Readings, training
+from fsbgl_pymc._mean.predictors.problem import Problem
 from fsbgl_pymc._mean.predictors.ridge import PENALTIES
 
 QUICK = {"basis": None, "scale": None, "method": "map", "progressbar": False}
@@ -55,6 +56,12 @@ def fit():
     return fs.fit(FINE[TRAIN], predictors=OLD, **QUICK)
 
 
+@pytest.fixture
+def unpooled(monkeypatch):
+    """Each place then keeps its own regression."""
+    monkeypatch.setattr(training, "choose_pooling", lambda *_: None)
+
+
 def design(arrays):
     x = np.hstack([one.values.reshape(len(one), -1) for one in arrays])
     return (x - x[TRAIN].mean(axis=0)) / x[TRAIN].std(axis=0)
@@ -79,7 +86,8 @@ def held_out_errors(x, y, penalty):
     return y - np.concatenate(parts)
 
 
-def test_the_mean_is_a_dense_ridge_regression_with_the_best_held_out_penalty(fit):
+def test_the_mean_is_a_dense_ridge_regression_with_the_best_held_out_penalty(unpooled):
+    fit = fs.fit(FINE[TRAIN], predictors=OLD, **QUICK)
     x, y = design([TAS, PSL]), FINE[TRAIN].values.reshape(120, -1)
     errors = {penalty: held_out_errors(x[TRAIN], y, penalty) for penalty in PENALTIES}
     penalty = min(errors, key=lambda p: np.log((errors[p] ** 2).sum(axis=0)).sum())
@@ -109,18 +117,21 @@ def test_stations_are_regressed_on_the_days_that_they_have_and_their_nearest_cel
     wide = wide.sortby(wide.lon % 360)  # the order of `variable.points`
     x, seen = design([wide])[:, cells], ~np.isnan(values[:, 1])
     expected = dense_ridge(x[seen], values[seen, 1], x, ridge.penalty)
-    fitted = ridge([wide.values.reshape(120, -1)[:, variable.cells]])[:, station]
+    values, undated = wide.values.reshape(120, -1)[:, variable.cells], np.full((120, 2), np.nan)
+    fitted = ridge(Readings([values], {}, [], undated)).regression[:, station]
     np.testing.assert_allclose(fitted - fitted.mean(), expected - expected.mean(), atol=1e-9)
 
 
-def test_gaps_do_not_make_the_slopes_of_neighbours_differ_by_chance(fit):
+def test_gaps_do_not_make_the_slopes_of_neighbours_differ_by_chance(unpooled):
+    fit = fs.fit(FINE[TRAIN], predictors=OLD, **QUICK)
+
     def roughness(one):
         change = (one.predict(FINE, predictors=NEW) - fit.predict(FINE, predictors=NEW))["mean"]
         return float(change.diff("lon").std())
 
     gappy = FINE[TRAIN].where(np.random.default_rng(0).random(FINE[TRAIN].shape) > 0.3)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(regression._Problem, "completed", lambda self, *_: self)
+        patch.setattr(Problem, "completed", lambda self, *_: self)
         separate = fs.fit(gappy, predictors=OLD, **QUICK)
     assert roughness(fs.fit(gappy, predictors=OLD, **QUICK)) < 0.8 * roughness(separate)
 
@@ -282,7 +293,7 @@ def test_levels_pairing_checkpoints_and_saving(tmp_path):
     assert fit.coefficients(FINE[TEST], predictors=new)["mean"].shape == (40, 4)
     fit.save(tmp_path / "fit.nc")
     with netCDF4.Dataset(tmp_path / "fit.nc") as file:
-        assert file.fsbgl_format == 3
+        assert file.fsbgl_format == 4
     loaded = fs.load(tmp_path / "fit.nc")
     assert repr(loaded) == repr(fit) and loaded.fields.identical(fit.fields)
     assert loaded.predict(BETWEEN).identical(fit.predict(BETWEEN))

@@ -4,6 +4,7 @@ Formats 2 and 3 have only the linear term, with one set of slopes.
 """
 
 import numpy as np
+from scipy import sparse
 
 from ..._geometry import Geometry
 from ..._maps.surface import Surface
@@ -19,7 +20,7 @@ from .labels import decode, encode
 
 
 def write_regression(group: Group, regression: PredictorRegression) -> Node:
-    errors, detail = regression.errors, regression.detail
+    errors, detail, pooling = regression.errors, regression.detail, regression.pooling
     return {
         "names": encode(regression.names),
         **_write_terms(group, regression.terms),
@@ -30,6 +31,7 @@ def write_regression(group: Group, regression: PredictorRegression) -> Node:
         ],
         "penalty": regression.penalty,
         "explained": regression.explained,
+        "pooling": None if pooling is None else _write_sparse(group / "pooling", pooling),
         "errors": errors and _write_errors(group / "errors", errors),
         "detail": detail and _write_detail(group / "fine", detail),
         "climates": [
@@ -52,10 +54,22 @@ def read_regression(group: Group, node: Node, geometry: Geometry) -> PredictorRe
         slopes=slopes,
         penalty=node["penalty"],
         explained=node["explained"],
+        pooling=_read_sparse(group, node.get("pooling"), len(columns)),
         errors=errors and _read_errors(group, errors),
         detail=detail and _read_detail(group, detail, geometry),
         climates=tuple(_read_climate(group, one) for one in node.get("climates", ())),
     )
+
+
+def _write_sparse(group: Group, matrix: sparse.csr_array) -> Node:
+    return {name: group.put(name, getattr(matrix, name)) for name in ("data", "indices", "indptr")}
+
+
+def _read_sparse(group: Group, node: Node | None, size: int) -> sparse.csr_array | None:
+    if node is None:
+        return None
+    entries = tuple(group.get(node[name]) for name in ("data", "indices", "indptr"))
+    return sparse.csr_array(entries, (size, size))
 
 
 def _write_terms(group: Group, terms: Terms) -> Node:

@@ -10,7 +10,6 @@ other. The places' own regressions are then fitted to what this term leaves.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +18,7 @@ from ..._data import Places
 from ..._folds import blocks, clearly_better
 from ..._geometry import Geometry
 from ..._maps.surface import Surface, best_surface
-from ..._maps.weights import average_weights, plane_weights, spacing
+from ..._maps.weights import average_weights, leave_one_out_krigings, plane_weights, spacing
 from ..._types import Floats, warn
 from ..values import Inputs, MeanValues
 from .terms import MeanCycle, less_cycle
@@ -27,9 +26,7 @@ from .variables import Variable
 
 _FINER = 0.8
 """A predictor may have detail if its spacing is under this share of the training places'."""
-_FEWEST_PLACES, _NEIGHBOURS, _MOST_VALUES = 6, 12, 10**6
-_RANGES, _NUGGETS = (0.5, 2.0, 8.0), (0.01, 0.1, 1.0)
-"""Of the exponential covariances that are tried for that kriging. Ranges are in spacings."""
+_FEWEST_PLACES, _MOST_VALUES = 6, 10**6
 _OUTSIDE = 3.0
 """A place this many spacings from the nearest cell lies outside a predictor."""
 
@@ -132,7 +129,7 @@ def estimate_detail(
         """(regressors + 1, N, n)."""
         return np.array([(x - x @ kriging.T) * seen for x in both])
 
-    krigings = list(_leave_one_out_krigings(geometry, points))
+    krigings = leave_one_out_krigings(geometry, points)
     sums = [np.einsum("atn,btn->nab", x, x) for x in map(errors, krigings)]
     without = min((x[:, -1, -1] for x in sums), key=np.sum)
     held_out = [_squares(x, _slopes(x.sum(axis=0) - x)) for x in sums]
@@ -148,23 +145,6 @@ def estimate_detail(
     means = replace(detail, level=(1.0, 0.0)).at(places).level
     factor = _level_factor(*(x - krigings[best] @ x for x in (means, left)))
     return replace(detail, level=(factor, -factor * float(means.mean())))
-
-
-def _leave_one_out_krigings(geometry: Geometry, points: Floats) -> Iterator[sparse.csr_array]:
-    """For some covariances, the weights of ordinary kriging of each place from the nearest."""
-    count, xyz = len(points), geometry.embed(points) / (spacing(geometry, points) or 1.0)
-    near = geometry.neighbours(points, points, _NEIGHBOURS + 1)[1]
-    # A place that is given twice need not come first among its own neighbours.
-    order = np.argsort(near == np.arange(count)[:, None], axis=1, kind="stable")
-    near = np.take_along_axis(near, order, axis=1)[:, :-1]
-    among = np.linalg.norm(xyz[near, None] - xyz[near][:, None], axis=-1)
-    across, size = np.linalg.norm(xyz[near] - xyz[:, None], axis=-1), near.shape[1]
-    for length, nugget in product(_RANGES, _NUGGETS):
-        sides = np.stack([np.exp(-across / length), np.ones(across.shape)], axis=-1)
-        simple, level = np.linalg.solve(np.exp(-among / length) + nugget * np.eye(size), sides).T
-        weights = (simple + level * (1 - simple.sum(axis=0)) / level.sum(axis=0)).T
-        entries = weights.ravel(), near.ravel(), size * np.arange(count + 1)
-        yield sparse.csr_array(entries, (count, count))
 
 
 def _slopes(sums: Floats) -> Floats:

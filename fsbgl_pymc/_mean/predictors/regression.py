@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..._types import Bools, Floats, Ints
 from ..values import Inputs
@@ -76,6 +77,8 @@ class PredictorRegression:
     """That of the linear term."""
     explained: float
     """The share of the fields' variance about their means, on held-out blocks of replicates."""
+    pooling: sparse.csr_array | None = None
+    """(k, k): from the places' own fitted values to those that are used."""
     errors: SlopeErrors | None = None
     detail: Detail | None = None
     climates: tuple[Climate, ...] = ()
@@ -106,7 +109,7 @@ class PredictorRegression:
                 found = slopes.values[members] @ (x if len(cases) == 1 else x[rows]).T
                 own[members[:, None], rows] = found + slopes.levels[members, None]
         fitted = np.full((count, len(self.known)), np.nan)
-        fitted[:, self.known] = own.T
+        fitted[:, self.known] = (own if self.pooling is None else self.pooling @ own).T
         detail = None if self.detail is None else self.detail.anomalies(readings.fine, dates)
         if self.errors is None:
             return Inputs(dates, fitted, detail)
@@ -131,6 +134,7 @@ class PredictorRegression:
         return (
             f"{', '.join(names)}; ridge regression on {self.columns.shape[1]} values near each "
             f"place, penalty {self.penalty:.3g}"
+            + ", pooled with its neighbours'" * (self.pooling is not None)
             + f"; with {', '.join(further)}" * bool(further)
             + "; their detail between the places is read at each target" * bool(self.detail)
             + f"; {self.explained:.0%} of the variance explained on held-out replicates"

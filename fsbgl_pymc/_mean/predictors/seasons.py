@@ -79,4 +79,4 @@ class Seasons:
 
 def _waves(when: Floats, harmonics: int) -> Floats:
     angles = 2 * np.pi * (when % 1)[..., None] * np.arange(1, harmonics + 1)
-    return np.concatenate([np.cos(angles), np.sin(angles)], axis=2).reshape(len(when), -1)
+    return np.concatenate([np.cos(angles), np.sin(angles)], axis=2).reshape(-1, 4 * harmonics)

@@ -12,6 +12,7 @@ from ..._types import Bools, Floats, Ints
 from ..values import Inputs
 from .climate import Climate
 from .detail import Detail, estimate_detail
+from .pooling import choose_pooling
 from .problem import Penalties, Problem
 from .readings import Readings
 from .regression import PredictorRegression, SlopeErrors, Slopes
@@ -54,10 +55,11 @@ class Training:
         fields: Fields,
         mean: MeanCycle | None,
         removed: Floats | None,
-        choice: Choice | None = None,
+        choice: Choice | None,
+        further: bool,
     ) -> tuple[PredictorRegression, Inputs, Choice]:
         """The regression; its inputs to the training fields, as fitted without each one's block of
-        replicates; and what it chose, unless it was given that.
+        replicates; and what it chose, unless it was given that. It may choose `further` terms.
 
         The `fields` have lost the `mean`'s cycle. If their level is yet to be estimated, it may
         follow a fine predictor's, and `removed` has all that came off them.
@@ -95,7 +97,9 @@ class Training:
         penalty = choice.penalties[LINEAR] if choice else best_penalty(problem)[0]
         some = problem.columns[[members[0] for members in sample(problem)]]
         terms = problem.regressors.terms.with_further(readings, mean, some, sides)
-        if choice is None:
+        if choice is None and not further:
+            choice = Choice(powers, sides, {LINEAR: penalty})
+        elif choice is None:
             trials = Trials(replace(problem, regressors=terms(readings, dates)))
             choice = Choice(powers, sides, trials.forward(penalty))
         problem = replace(problem, regressors=terms.only(choice.penalties)(readings, dates))
@@ -140,6 +144,9 @@ class Training:
         if problem.has_gaps:
             completed = problem.completed(held_out[:, known], places)
             slopes, levels, held_out[:, known], _ = completed.solve(each)
+        pooling = choose_pooling(problem.y, held_out[:, known], problem.seen, places)
+        if pooling is not None:
+            held_out[:, known] = held_out[:, known] @ pooling.T
         variances = (_variance(trials, penalties, own) for own in each)
         regression = PredictorRegression(
             self.names,
@@ -149,6 +156,7 @@ class Training:
             tuple(map(Slopes, lacking, slopes, levels, variances)),
             penalties[LINEAR],
             float(1 - squares.sum() / total) if total else 0.0,
+            pooling,
             _slope_errors(trials, penalties),
             detail,
             self.climates,
