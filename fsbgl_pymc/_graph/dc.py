@@ -5,6 +5,9 @@ graphical lasso on the posterior second moment of the coefficients. Two devices 
 momentum, and a sharper update for coefficients without edges. A step is kept only if it lowers
 the objective, and the plain step is the fallback.
 
+The penalty on excess variance is convex in Q, so its tangent alone would overshoot. A proximal
+term, d (tr(Q0^-1 Q) - log det Q) about the present Q0, makes up for its curvature.
+
 The momentum acts on the second moment, not on Q. A nearly singular Q has entries that cancel
 closely, which any push would spoil, while the lasso turns any moment into a sound, sparse Q.
 """
@@ -49,6 +52,8 @@ class Iterate:
     value: float
     moment: Floats
     bound: Bound
+    divisor: float
+    """The weight of -log det Q in the bound, by which the lasso's terms are divided."""
     expected: Floats
     observed: Floats
 
@@ -59,16 +64,20 @@ class Iterate:
         fit = likelihood.evaluate(across if mixing is None else across @ mixing.T)
         bound = penalty.bound(precision, logdet)
         moment = across.T @ ((fit.residuals.T @ fit.residuals - fit.expected) @ across)
-        moment += covariance
+        cost, slope = penalty.excess(covariance.diagonal())
+        above = np.flatnonzero(slope)
+        rows = covariance[above] * np.sqrt(slope[above, None])
+        proximal = 2 * float(np.linalg.norm(rows[:, above] * np.sqrt(slope[above])))
+        moment += (1 + proximal) * covariance - rows.T @ rows
         moment.flat[:: len(moment) + 1] += bound.linear
-        moment /= 1 + bound.barrier
-        value = fit.value + bound.value
-        return cls(precision, covariance, value, moment, bound, *likelihood.power(fit))
+        moment /= (divisor := 1 + bound.barrier + proximal)
+        value, (expected, observed) = fit.value + bound.value + cost, likelihood.power(fit)
+        return cls(precision, covariance, value, moment, bound, divisor, expected + slope, observed)
 
     @cached_property
     def lasso(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """The graphical lasso's S, Lambda and kappa, then this Q and its inverse."""
-        bound, share = self.bound, 1 / (1 + self.bound.barrier)
+        bound, share = self.bound, 1 / self.divisor
         weights = share * bound.weights if bound.barrier else bound.weights
         return self.moment, weights, share * bound.kappa, self.precision, self.covariance
 
@@ -77,7 +86,7 @@ class Iterate:
         """The bound touches the objective, so they share their optimality conditions."""
         free = isolated(self.precision) & (self.bound.linear == 0)
         return max(
-            (1 + self.bound.barrier) * optimality_gap(*self.lasso),
+            self.divisor * optimality_gap(*self.lasso),
             growth_gap(self.expected[free], self.observed[free]),
         )
 

@@ -6,6 +6,14 @@ import numpy as np
 
 from .._types import Floats, Ints
 
+_EXCESS = 0.01
+"""The weight of a marginal variance's excess over its anchor, as a share of the barrier's.
+
+On the Pacific's training fields, at weights of 0, 0.001, 0.003 and 0.01, the greatest variance is
+7,800, 180, 59 and 9 times its anchor. A change of 2e-12 in the data then moves Q by 0.09, 5e-4,
+6e-5 and 7e-11, on the scale of a correlation. This is the least of them that magnifies no rounding.
+"""
+
 
 def level_mean(values: Floats, levels: Ints) -> Floats:
     """The mean of `values` over each function's level. Levels are numbered from 0, without gaps."""
@@ -35,6 +43,7 @@ class Penalty:
     barrier : float
         The weight of the divergence tr(V Q) - log det(V Q) - J. It is infinite for a singular Q,
         towards which the lasso drifts wherever the data do not determine the coefficients.
+        It also weighs `excess`.
     anchor : (J,) array or None
         The diagonal of V: the variances at which the divergence is zero.
     """
@@ -69,6 +78,20 @@ class Penalty:
                 (self.anchor * diagonal - np.log(self.anchor) - 1).sum() - logdet
             )
         return Bound(value, weights, linear, kappa, self.barrier)
+
+    def excess(self, variance: Floats) -> tuple[float, Floats]:
+        """The cost of marginal variances above their anchors, and its slope in each variance.
+
+        It is a multiple of sum(r - 1 - log r), over the ratios r = variance / anchor above 1. The
+        divergence holds only the conditional variances. A function that barely reaches the data
+        could still follow the others with ever larger regression coefficients, along a valley so
+        flat that it has no one optimum.
+        """
+        if self.anchor is None:
+            return 0.0, np.zeros(len(variance))
+        ratio, weight = np.maximum(variance / self.anchor, 1), _EXCESS * self.barrier
+        cost = weight * float(np.sum(ratio - 1 - np.log(ratio)))
+        return cost, weight * (1 - 1 / ratio) / self.anchor
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 from scipy.stats import multivariate_normal
 
 from fsbgl_pymc._graph import Projection, bootstrap, estimate_precision
+from fsbgl_pymc._graph.penalty import Penalty
 
 
 def chain(size, strength=0.45):
@@ -318,3 +320,31 @@ def test_refuses_bad_arguments(arguments, message):
 def test_projection_refuses_parts_that_do_not_fit(change):
     with pytest.raises(ValueError, match=next(iter(change))):
         replace(Problem.draw(chain(4), 6).projection(), **change)
+
+
+def test_rounding_does_not_move_q_where_functions_barely_reach_the_data():
+    """Without a cost on excess variance this takes over 800 steps, and Q moves by 0.06."""
+    rng, points = np.random.default_rng(0), np.indices((12, 12)).reshape(2, -1).T / 11
+    lattices = {k: (np.indices((k + 3, k + 3)).reshape(2, -1).T - 1) / k for k in (1, 3)}
+    apart = np.hstack([cdist(points, centres) * k / 2 for k, centres in lattices.items()])
+    basis = np.maximum(1 - apart, 0) ** 4 * (1 + 4 * apart)
+    levels, seen = np.repeat([0, 1], [len(x) for x in lattices.values()]), basis.any(axis=0)
+    root = 4 * np.linalg.cholesky(np.exp(-cdist(points, points) / 0.3))
+    fields = rng.normal(size=(300, 144)) @ root.T + rng.normal(size=(300, 144))
+    problems = (Problem(basis[:, seen], None, np.eye(144), x * fields) for x in (1, 1 + 2e-12))
+    first, second = (
+        estimate_precision(x.projection(), start=1.0, levels=levels[seen]) for x in problems
+    )
+    assert_sound(first)
+    assert first.converged
+    assert np.count_nonzero(first.precision) > len(first.precision)
+    sd = np.sqrt(first.precision.diagonal())
+    assert np.abs((first.precision - second.precision) / np.outer(sd, sd)).max() < 1e-5
+
+
+def test_the_slope_of_the_cost_of_excess_variance_is_its_derivative():
+    anchor, variance = np.array([1.0, 2.0, 0.5]), np.array([0.4, 9.0, 30.0])
+    excess = Penalty(np.zeros((3, 3)), barrier=0.3, anchor=anchor).excess
+    slopes = [(excess(variance + h)[0] - excess(variance - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(excess(variance)[1], slopes, rtol=1e-6)
+    assert excess(anchor / 2)[0] == 0
