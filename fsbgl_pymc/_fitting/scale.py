@@ -26,7 +26,9 @@ from .progress import Report
 FEWEST_FOR_A_MAP = 4
 _PENALTIES = 10.0 ** np.arange(4.5, -0.1, -0.75)
 _NEIGHBOURS = 8
-_STEPS = 25
+_STEPS, _STEPS_TO_CONVERGE = 25, 200
+"""Of L-BFGS. A few rank the penalties. The map that is kept must converge, because iterates that
+are cut short magnify rounding: on the Pacific, where 170 are enough, from 1e-10 to 3e-3."""
 _STEEPEST, _DEEPEST = np.log(10.0), np.log(300.0)
 """How far log sd may lie below that of a neighbour, and below the map's upper decile.
 
@@ -123,7 +125,12 @@ class MapLearner:
         self._laplacian = sparse.csgraph.laplacian((graph + graph.T) / 2).tocsr()
 
     def _maximise(
-        self, likelihood: ScaleLikelihood, penalty: float, start: Floats, precision_diagonal: Floats
+        self,
+        likelihood: ScaleLikelihood,
+        penalty: float,
+        start: Floats,
+        precision_diagonal: Floats,
+        most: int = _STEPS,
     ) -> Floats:
         """The diagonal of D^-1 gives each place a step of its own size."""
         values, laplacian = likelihood.values, self._laplacian
@@ -137,7 +144,7 @@ class MapLearner:
             (density, gradient), pull = likelihood(log_sd), penalty * (laplacian @ log_sd)
             return log_sd @ pull / 2 - density, steps * (pull - gradient)
 
-        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 0, "gtol": 0.01}
+        options = {"maxiter": most, "maxfun": 2 * most, "ftol": 0, "gtol": 0.01}
         found = scipy.optimize.minimize(
             objective, 0 * start, jac=True, method="L-BFGS-B", options=options
         )
@@ -188,8 +195,8 @@ class MapLearner:
         assert terms.scale is not None
         whole, precision_diagonal = self._small_scale(terms)
         log_sd = np.log(terms.scale)
-        for _ in range(2):
-            log_sd = self._maximise(whole, penalty, log_sd, precision_diagonal)
+        for most in (_STEPS, _STEPS_TO_CONVERGE):  # the second sizes its steps at a better map
+            log_sd = self._maximise(whole, penalty, log_sd, precision_diagonal, most)
         log_sd = self._bounded(log_sd)
         return log_sd - log_sd.mean()
 
