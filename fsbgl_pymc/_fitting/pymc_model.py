@@ -12,7 +12,7 @@ from .._folds import blocks
 from .._mean.estimates import anomalies
 from .._pymc import compat
 from .._pymc.autoregression import Autoregression
-from .._pymc.cross_fitting import CrossFittedLikelihood
+from .._pymc.cross_fitting import FACTOR, cross_fitted
 from .._pymc.observation import Observation
 from .._pymc.structure import Structure
 from .._pymc.varying import ByPlace
@@ -49,14 +49,14 @@ def last_stage(record: FitResult) -> pm.Model:
             variance, roughness = (record.figures[f"prior_{x}"] for x in ("variance", "roughness"))
             scales = replace(structure.scales, variance=variance, roughness=roughness)
             structure = replace(structure, scales=scales)
-        if len(record.folds):
-            rows = in_time_order(record.fields, None)[1]
-            own = [rows[block] for block in blocks(len(rows))]
-            crossed = CrossFittedLikelihood(structure.likelihood, own, record.folds)
-            structure = replace(structure, likelihood=crossed)
         scale = None if sd is None else ByPlace(np.where(sd > 0, sd, 1.0))
         known = None if errors is None else ByPlace(np.nan_to_num(errors))
         observation = Observation.of("y", structure, fields, record.precision, 0, scale, known)
+        if len(record.folds):
+            rows = in_time_order(record.fields, None)[1]
+            own = [rows[block] for block in blocks(len(rows))]
+            free = FACTOR in record.groups["posterior"]  # older files have none
+            observation = cross_fitted(observation, own, record.folds, free)
         if record.clock is not None:
             time = Autoregression.of(record.clock, pm.Uniform("phi", 0.0, 1.0))
             observation = replace(observation, time=time)

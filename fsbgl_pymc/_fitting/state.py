@@ -14,6 +14,7 @@ from .._graph import PrecisionEstimate
 from .._maps.maps import Map
 from .._mean.estimates import MeanEstimate, anomalies
 from .._pymc import Posterior
+from .._pymc.cross_fitting import FACTOR
 from .._pymc.inference.laplace import LogPosterior
 from .._pymc.inference.mode import Mode
 from .._pymc.observation import Observation
@@ -31,8 +32,6 @@ class MapEstimate:
     observation: Observation
     target: LogPosterior
     mode: Mode
-    widening: Floats | None = None
-    """If gaps were drawn: the matrix that widens the posterior about the mode, for their doubt."""
 
     def __post_init__(self) -> None:
         weakref.finalize(self, self.observation.density.release)
@@ -43,7 +42,11 @@ class MapEstimate:
 
     @cached_property
     def parameters(self) -> CovarianceParameters:
-        return Posterior(self.observation, self.point).training_terms()[0]
+        """Q is the plug-in itself, whatever factor a cross-fitted posterior allows on it."""
+        point = self.point
+        if FACTOR in point:
+            point = point.assign({FACTOR: xr.ones_like(point[FACTOR])})
+        return Posterior(self.observation, point).training_terms()[0]
 
     def start_for(
         self, target: LogPosterior, guesses: Mapping[str, float]
@@ -80,6 +83,8 @@ class FitState:
     folds: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """If D is cross-fitted: the Q for each block of replicates, estimated without that block."""
     estimate: MapEstimate | None = None
+    widening: Floats | None = None
+    """If gaps or censored values were drawn: the matrix on the posterior's steps from its mode."""
     volatility: float = 0.0
     choices: dict[str, str]
     notes: tuple[str, ...]

@@ -12,6 +12,7 @@ from ..._algebra.series import DirectGaps, TimeCorrelation, are_few
 from ..._mean.estimates import anomalies
 from ..._pymc import compat
 from ..._pymc.covariances import is_distribution
+from ..._pymc.cross_fitting import FACTOR
 from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
 from ..._pymc.settings import QUIET_PYMC
 from ..._threads import cores, single_blas_thread
@@ -49,7 +50,7 @@ def inspect_data(state: FitState) -> FitState:
 def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Dataset]:
     """ArviZ's groups."""
     options, target, mode = state.options, state.map.target, state.map.mode
-    widening = state.map.widening
+    widening = state.widening
     if options.method == "map" or not len(mode.point):
         return {"posterior": state.map.point}
     if options.method == "laplace":
@@ -134,11 +135,12 @@ def _figures(state: FitState, precision: Floats) -> dict[str, float]:
         large = np.sum(root * (gram @ root)) / len(state.used)
         sd = 1.0 if parameters.scale is None else parameters.scale
         share = large / (large + np.mean((parameters.kernel.variance + parameters.nugget) * sd**2))
+    estimated = len(state.map.mode.point) - (FACTOR in state.map.point)
     return {
         "log_likelihood": float(density),
         "hat_trace": hat_trace,
         "basis_share": float(share),
-        "caic": float(-2 * density + 2 * (hat_trace + len(state.map.mode.point))),
+        "caic": float(-2 * density + 2 * (hat_trace + estimated)),
         "prior_variance": state.structure.scales.variance,
         "prior_roughness": state.structure.scales.roughness,
     }

@@ -13,7 +13,7 @@ from ..._maps.maps import Design
 from ..._mean.estimates import RegressionMean
 from ..._pymc import compat
 from ..._pymc.covariances import as_float
-from ..._pymc.cross_fitting import CrossFittedLikelihood
+from ..._pymc.cross_fitting import cross_fitted
 from ..._pymc.inference.laplace import LogPosterior
 from ..._pymc.inference.mode import find_mode
 from ..._pymc.observation import Observation
@@ -47,13 +47,9 @@ def find_map(
     with compat.building(), pm.Model(model=None) as model:
         series, innovations = state.series, None
         if series is None:
-            structure = state.structure
+            observation = _observe(state, state.structure, scale_design, 1.0)
             if len(state.folds):
-                crossed = CrossFittedLikelihood(
-                    state.likelihood, blocks(len(state.residuals)), state.folds
-                )
-                structure = replace(structure, likelihood=crossed)
-            observation = _observe(state, structure, scale_design, 1.0)
+                observation = cross_fitted(observation, blocks(len(state.residuals)), state.folds)
             values, weight = as_float(state.values), state.weight
         else:
             innovations, copies = Innovations.of(series, state.used), series.drawn.shape[1]
@@ -80,7 +76,7 @@ def find_map(
             state = replace(state, notes=(*state.notes, UNSETTLED))
     mode = find_mode(target, start, curvature, tolerance, confirm)
     widening = expectation.widening(mode) if expectation and confirm and len(start) else None
-    state = replace(state, estimate=MapEstimate(observation, target, mode, widening))
+    state = replace(state, estimate=MapEstimate(observation, target, mode), widening=widening)
     if series is None:
         return state
     phi = state.map.point["phi"].item() if series.clock else 0.0

@@ -42,8 +42,9 @@ def refit_small_scale(state: FitState, confirm: bool) -> FitState:
 
     That posterior is cross-fitted, if the search for Q has left an estimate for each fold.
     """
-    if confirm and state.graph is not None and state.graph.folds and state.series is None:
-        state = replace(state, folds=np.array(state.graph.folds))
+    graph, is_free = state.graph, bool(set(state.map.point) - {"alpha", "scale_slopes"})
+    if confirm and is_free and graph is not None and graph.folds and state.series is None:
+        state = replace(state, folds=np.array(graph.folds))
     with progress.stage("Small scale, given Q", state.options.progressbar) as report:
         return regress(find_map(state, report, FINAL, confirm, settle=True))
 
