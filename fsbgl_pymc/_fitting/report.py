@@ -60,11 +60,14 @@ def _plug_ins(record: FitResult) -> Iterator[str]:
     """What the intervals take as known, though it was estimated from the same data."""
     if len(record.folds):
         yield f"Q is cross-fitted over {len(record.folds)} blocks of replicates"
+    if "censored" in record.choices:
+        yield record.choices["censored"]
     held = {
         "Q": record.choices.get("precision", "given") != "given" and not len(record.folds),
         "the scale map": isinstance(record.scale, RegressionScale)
         or (isinstance(record.scale, LearnedScale) and record.scale.log_sd.any()),
         "the drawn censored values": record.transformed is not None
+        and "censored" not in record.choices
         and record.transformed.link.sides(record.transformed.fields.values).any(),
     }
     if names := [name for name, is_held in held.items() if is_held]:

@@ -15,6 +15,7 @@ from ..options import Options
 from ..precisions import basis_for
 from ..record import FitResult
 from ..state import FitState
+from .censored import Censored, widen_for_censoring
 from .expectation import refit_mean
 from .finish import draw_posterior, inspect_data, result_of
 from .flat_mean import flatten_mean
@@ -23,11 +24,14 @@ from .mode import ROUGH, find_map
 from .small_scale import estimate_small_scale, refit_small_scale
 from .start import start
 
-__all__ = ["run"]
+__all__ = ["Censored", "run"]
 
 
 def run(
-    fields: Fields, options: Options, finished: Callable[[FitResult], None] | None = None
+    fields: Fields,
+    options: Options,
+    finished: Callable[[FitResult], None] | None = None,
+    censored: Censored | None = None,
 ) -> FitResult:
     """Fit, passing a usable result to `finished` after each stage but the last."""
 
@@ -54,6 +58,7 @@ def run(
         state = flatten_mean(inspect_data(refit_mean(state)))
         if sampled:
             offer(state, 2)
+            state = widen_for_censoring(state, censored, rng)
     groups = draw_posterior(state, rng)
     with single_blas_thread():
         result = result_of(state, groups, options.method)

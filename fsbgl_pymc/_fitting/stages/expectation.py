@@ -82,8 +82,7 @@ class Expectation:
         """S, which takes steps from the mode given complete fields to steps given the data.
 
         Drawing the same gaps under other parameters moves the gradient by the information that
-        is missing (supplemented EM). If that is a share F in some direction, the variance is
-        1 / (1 - F) times as large, and the noise of K draws adds F / (1 + F) / K of that again.
+        is missing (supplemented EM).
         """
         system, (base, terms) = self._system, self._at(mode.point)
         used, normals = system.used, _normals(base, system)
@@ -113,11 +112,20 @@ class Expectation:
             change = gaps.solve_roughly(moved * base.spread**2, 0.05)
             shares[k] = root.T @ (gradient(change) - first) / length
         self._innovations.set(self.series)
-        missing, axes = np.linalg.eigh((shares + shares.T) / 2)
-        missing = missing.clip(0, _MOST_MISSING)
-        factors = (1 + missing / (1 + missing) / base.drawn.shape[1]) / (1 - missing)
-        inverse = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
-        return root @ (axes * np.sqrt(factors)) @ axes.T @ inverse
+        return widening_for(root, shares, base.drawn.shape[1])
+
+
+def widening_for(root: Floats, shares: Floats, copies: int) -> Floats:
+    """S, from the `shares` F of the information that are missing along the axes of `root`.
+
+    The variance in such a direction is 1 / (1 - F) times as large, and the noise of K `copies` of
+    the drawn values adds F / (1 + F) / K of that again.
+    """
+    missing, axes = np.linalg.eigh((shares + shares.T) / 2)
+    missing = missing.clip(0, _MOST_MISSING)
+    factors = (1 + missing / (1 + missing) / copies) / (1 - missing)
+    inverse = scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    return root @ (axes * np.sqrt(factors)) @ axes.T @ inverse
 
 
 def _gaps(series: FilledSeries, system: System, terms: CovarianceParameters) -> IterativeGaps:
