@@ -175,6 +175,7 @@ def fit(
     paired = paired and paired.take(rows)
     if transform is not None:
         data, transformed = latent_fields(data, transform, options, paired)
+    censored = transformed and stages.Censored.of(data, transformed)
     notes += concerns.about_input(data, transform, transformed)
     if paired is not None:
         with progress.stage("Regression on the predictors", progressbar):
@@ -191,7 +192,7 @@ def fit(
         if checkpoint is not None:
             checkpoint(Fit(as_given(whole(record), rows, replicates)))
 
-    record = whole(stages.run(data, options, checkpoint and finished))
+    record = whole(stages.run(data, options, checkpoint and finished, censored))
     if regression is not None or isinstance(record.mean, EmpiricalMean):
         with progress.stage("Model of the mean", progressbar):
             record = with_map_models(record)

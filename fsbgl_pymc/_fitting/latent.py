@@ -238,10 +238,7 @@ def in_own_units(record: FitResult, transformed: Transformed) -> FitResult:
     share, words = np.mean(link.sides(values)[used] != 0), link.describe()
     jacobian = np.nan
     if share:
-        words += (
-            f"; {share:.0%} of the values are censored, and the intervals below take a draw of "
-            "those as data, so they are too narrow"
-        )
+        words += f"; {share:.0%} of the values are censored"
         if record.clock is not None:
             words += ". Each field's are drawn from that field alone, which leaves phi too low"
     else:
