@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._maps.surface import interpolator
     from ._maps.transform import Transform
     from ._mean.cycles import Seasonal
+    from ._model.autoregression import Autoregression
     from ._pymc import (
         Covariance,
         FullScale,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from ._small_scale import Vecchia
 
 __all__ = [
+    "Autoregression",
     "Cosine",
     "Covariance",
     "EOFs",
@@ -74,6 +76,7 @@ _LAYERS = (
     "._mean.cycles",
     "._maps.transform",
     "._small_scale",
+    "._model.autoregression",
     "._pymc",
     "._fitting",
 )

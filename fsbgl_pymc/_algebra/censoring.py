@@ -7,12 +7,12 @@ The BAOAB splitting has no error for a Gaussian, and one of second order in the 
 """
 
 import math
+from typing import Protocol
 
 import numpy as np
 
 from .._jit import jit
-from .._types import Floats, Ints
-from .precision import MarginalPrecision
+from .._types import Bools, Floats, Ints
 
 _STEP = 0.35
 """In radians of the fastest oscillation. The dynamics are stable up to 2, but bounces bias them:
@@ -24,6 +24,15 @@ _GRID = 2.0**-16
 such as BLAS makes between a few fields and many, until a draw depended on how they were chunked."""
 
 
+class FieldPrecision(Protocol):
+    """That of each of N fields, with some `gaps` integrated out. All its arrays are (N, n)."""
+
+    gaps: Bools
+    diagonal: Floats
+
+    def __call__(self, x: Floats) -> Floats: ...
+
+
 class CensoredChain:
     """One chain for each of N fields of mean 0.
 
@@ -33,7 +42,7 @@ class CensoredChain:
     """
 
     def __init__(
-        self, precision: MarginalPrecision, values: Floats, sides: Ints, seeds: Ints, start: Floats
+        self, precision: FieldPrecision, values: Floats, sides: Ints, seeds: Ints, start: Floats
     ) -> None:
         values = np.where(precision.gaps, 0.0, values)
         self._precision, self._seeds, self._count = precision, seeds.astype(np.uint64), 0

@@ -100,13 +100,14 @@ class Clock:
             return Steps.of(np.arange(float(replicates.shape[axis])), replicates.shape, axis)
         return Steps.of(self.times(index, what), replicates.shape, axis)
 
-    def describe(self) -> str:
+    def describe(self, steps: float = 1.0) -> str:
+        length = steps * self.step
         if self.kind == "numbers":
-            return f"{self.step:g}"
+            return f"{length:g}" if steps == 1 else f"{length:.3g}"
         units = ((1, "day"), (24, "hour"), (1440, "minute"), (86_400, "second"))
-        count, name = next((x for x in units if self.step * x[0] > 0.999), units[-1])
-        size = f"{self.step * count:.4g}"
-        return f"{size} {name}{'s' * (size != '1')}"
+        count, name = next((x for x in units if length * x[0] > 0.999), units[-1])
+        size = f"{length * count:.{4 if steps == 1 else 3}g}"
+        return f"{float(size):,g} {name}{'s' * (size != '1')}"
 
 
 def labels(dim: Hashable, coords: Mapping[Hashable, xr.Variable]) -> pd.Index | None:

@@ -15,6 +15,7 @@ from .._data import read_fields
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._maps.transform import TransformLike, as_transform
 from .._mean.estimates import EmpiricalMean, MeanLike
+from .._model.autoregression import TimeLike, as_autoregression
 from .._prediction import conditions
 from .._prediction.inputs import positions_for
 from .._prediction.predictor_inputs import PredictorsLike
@@ -22,8 +23,10 @@ from .._pymc import Covariance
 from .._pymc.covariances import Parameter
 from .._pymc.matern_family import CovarianceLike
 from .._small_scale import EngineLike
+from .._threads import single_blas_thread
 from .._types import Floats, warn
 from . import concerns, progress, stages, storage
+from .dynamics import learn_dynamics
 from .latent import in_own_units, latent_fields
 from .map_models import with_map_models
 from .options import Method, Options, PrecisionLike, ScaleLike
@@ -39,7 +42,7 @@ def fit(
     predictors: PredictorsLike | None = None,
     terrain: TerrainLike | None = None,
     transform: TransformLike = None,
-    time: str | None = None,
+    time: TimeLike = None,
     basis: BasisLike = "auto",
     cov: CovarianceLike = "auto",
     nugget: Parameter = None,
@@ -82,10 +85,12 @@ def fit(
     transform : "rain", "log" or Transform, optional
         For fields that are skewed or bounded. The model is then that of a latent Gaussian field,
         and results are in the field's own units.
-    time : str, optional
+    time : str or Autoregression, optional
         The dimension along which replicates follow each other, as an autoregression whose
-        coefficient is the parameter "phi". Steps may be uneven. Other dimensions, such as an
-        ensemble's, stay independent. Predictions then use the fields before and after.
+        coefficient is the parameter "phi". Further lags, and leading patterns that last longer or
+        drift, take its place if they forecast held-out times better. Steps may be uneven. Other
+        dimensions, such as an ensemble's, stay independent. Predictions then use the fields before
+        and after.
     basis : "auto", callable or None
         A function from (n, 2) points to an (n, J) matrix. None gives stationary kriging.
     cov : "auto", Covariance or None
@@ -142,8 +147,9 @@ def fit(
     >>> list(result.predict(fine, given=fine[-1, ::2, ::2]))
     ['mean', 'sd', 'latent_sd']
     """
+    autoregression = as_autoregression(time)
     options = Options(
-        time=time,
+        time=None if autoregression is None else autoregression.dim,
         basis=basis,
         cov=cov,
         nugget=nugget,
@@ -170,12 +176,12 @@ def fit(
         data, paired, notes = read_fields(fields, unit), None, list[str]()
     else:
         data, paired, notes = read_paired(fields, predictors, unit)
-    in_order, rows = in_time_order(with_terrain(data, rasters), time)
+    in_order, rows = in_time_order(with_terrain(data, rasters), options.time)
     data, replicates, transformed, regression = in_order, data.replicates, None, None
     paired = paired and paired.take(rows)
     if transform is not None:
         data, transformed = latent_fields(data, transform, options, paired)
-    censored = transformed and stages.Censored.of(data, transformed)
+    censored = None if transformed is None else stages.Censored.of(data, transformed)
     notes += concerns.about_input(data, transform, transformed)
     if paired is not None:
         with progress.stage("Regression on the predictors", progressbar):
@@ -193,6 +199,9 @@ def fit(
             checkpoint(Fit(as_given(whole(record), rows, replicates)))
 
     record = whole(stages.run(data, options, checkpoint and finished, censored))
+    if autoregression is not None:
+        with progress.stage("Dynamics", progressbar) as report, single_blas_thread():
+            record = learn_dynamics(record, autoregression, censored, report)
     if regression is not None or isinstance(record.mean, EmpiricalMean):
         with progress.stage("Model of the mean", progressbar):
             record = with_map_models(record)

@@ -1,9 +1,11 @@
 """The latent Gaussian fields behind transformed ones, by stochastic EM.
 
 Each round fits the first stage's model to the latent fields, draws the censored values afresh
-under it, and updates the power. The stages then fit the last draw as they would any fields.
+under it, along time if there is any, and updates the power.
+The stages then fit the last draw as they would any fields.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 
@@ -12,6 +14,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from .._algebra.censoring import CensoredChain
 from .._algebra.precision import MarginalPrecision, Precision
+from .._algebra.series import SeriesChain, SeriesPrecision
 from .._data import Fields, check_training
 from .._maps.maps import Regression
 from .._maps.transform import Link, Transform, Transformed, require_in_range
@@ -175,11 +178,8 @@ class _Expectation:
         bounds = np.where(sides != 0, link.to_latent(observed) - centre, current)
         sides = np.where(np.isnan(bounds), 0, sides).astype(np.int8)
         begin = np.where(np.isnan(current), 0.0 if self._gaps is None else self._gaps, current)
-        precision = Precision(state.likelihood.system, state.map.parameters)
-        seeds = self._rng.integers(2**62, size=len(bounds))
-        whole = MarginalPrecision(precision, np.zeros(bounds.shape, bool))
-        chain = CensoredChain(whole, bounds, sides, seeds, begin)
-        drawn = self._gaps = chain.advance(_STEPS, sds[:, 0] ** 2)
+        drawn, solve = self._drawn(state, bounds, sides, begin, sds)
+        self._gaps = drawn
         values = latent.values.copy()
         if not self._rescales:
             values[:, used] = np.where(sides != 0, drawn + centre, values[:, used])
@@ -187,15 +187,35 @@ class _Expectation:
 
         observed = np.where(np.isnan(bounds), np.nan, observed)
         by_place = isinstance(state.mean, EmpiricalMean)
-
-        def solve(rows: Floats) -> Floats:
-            return precision.of_rows(rows) / sds**2
-
         joint = JointPower(link, observed, sides, drawn + centre, drawn, solve, by_place)
         link = most_likely(link, joint.loss) if self._estimated else link
         values = link.to_latent(self._fields.values)
         values[:, used] = np.where(sides != 0, joint.latent(link), values[:, used])
         return replace(latent, values=values), link
+
+    def _drawn(
+        self, state: FitState, bounds: Floats, sides: Ints, begin: Floats, sds: Floats
+    ) -> tuple[Floats, Callable[[Floats], Floats]]:
+        """New (N, n) anomalies, and the product of any such with the precision of them all."""
+        precision = Precision(state.likelihood.system, state.map.parameters)
+        seeds = self._rng.integers(2**62, size=len(bounds))
+        if (series := state.series) is None:
+            whole = MarginalPrecision(precision, np.zeros(bounds.shape, bool))
+            drawn = CensoredChain(whole, bounds, sides, seeds, begin).advance(
+                _STEPS, sds[:, 0] ** 2
+            )
+            return drawn, lambda x: precision.of_rows(x) / sds**2
+        joint = SeriesPrecision(precision, replace(series.correlation, design=None))
+        rows, sds = series.rows, series.spread * sds
+
+        def by_row(x: Floats) -> Floats:
+            found = np.zeros(bounds.shape)
+            found[rows] = x.T
+            return found
+
+        own = (bounds / sds)[rows].T, sides[rows].T, int(seeds[0]), (begin / sds)[rows].T
+        drawn = sds * by_row(SeriesChain(joint, *own).advance(_STEPS))
+        return drawn, lambda x: by_row(joint((x / sds)[rows].T[:, None])[:, 0]) / sds
 
     def _maximise(self, latent: Fields, report: progress.Report) -> tuple[FitState, Floats, Floats]:
         """The model of these latent fields, their (N, n) mean, and the factors on their sds."""
@@ -206,19 +226,29 @@ class _Expectation:
             )
             explained = np.where(fitted.regression.known, fitted.held_out, 0.0)
             rest = replace(latent, values=latent.values - explained - fitted.detail_values())
-        if self._state is None:
-            state = start(rest, self._options)
+        if (last := self._state) is None:
+            state = start(rest, self._options, in_series=self._options.time is not None)
         else:
             mean = first_mean(self._options.mean, rest, self._options.time)[0]
-            if isinstance(last := self._state.mean, EmpiricalMean) and last.spread is not None:
-                mean = with_spread(last, rest, last.spread)
-            state = regress(replace(self._state, fields=rest).with_mean(mean))
+            if isinstance(last.mean, EmpiricalMean) and last.mean.spread is not None:
+                mean = with_spread(last.mean, rest, last.mean.spread)
+            state = regress(self._in_series(replace(last, fields=rest).with_mean(mean)))
         state = self._state = learn_spread(find_map(state, report, ROUGH))
         mean = state.mean
         if isinstance(mean, EmpiricalMean) and mean.cycle is not None:
             mean = _pooled(mean, rest, (self._sides == 0) & ~np.isnan(rest.values))
         sds = mean.sd_factors(rest) if isinstance(mean, EmpiricalMean) else np.ones((1, 1))
         return state, latent.values - sds * departures(mean, rest), sds
+
+    def _in_series(self, state: FitState) -> FitState:
+        """With `time`: as the innovations of the new fields, with the last draws in their gaps."""
+        if (last := state.series) is None or self._gaps is None:
+            return state
+        values, mean = departures(state.mean, state.fields), state.mean
+        sds = mean.sd_factors(state.fields) if isinstance(mean, EmpiricalMean) else 1.0
+        own = values[:, state.used]
+        values[:, state.used] = np.where(np.isnan(own), self._gaps / sds, own)
+        return state.with_series(replace(last, drawn=np.nan_to_num(values[last.rows].T)[:, None]))
 
 
 def _pooled(mean: EmpiricalMean, fields: Fields, exact: Bools) -> EmpiricalMean:
@@ -256,8 +286,6 @@ def in_own_units(record: FitResult, transformed: Transformed) -> FitResult:
     jacobian = np.nan
     if share:
         words += f"; {share:.0%} of the values are censored"
-        if record.clock is not None:
-            words += ". Each field's are drawn from that field alone, which leaves phi too low"
     else:
         weight = 1 - 1 / record.mean.count if isinstance(record.mean, EmpiricalMean) else 1.0
         jacobian = weight * float(link.log_slope(values[used]).sum())

@@ -45,24 +45,20 @@ def medians(result: FitResult) -> dict[str, float]:
 def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
     """At most `count`, evenly spaced. A bootstrap of Q gives several even for a single mode.
 
-    A learned covariance is one estimate, about the parameters' medians.
+    A learned covariance, or learned dynamics, are one estimate about the parameters' medians.
     """
     chosen, precisions = [medians(result)], [result.precision]
-    if result.local is None:
+    if result.local is None and result.dynamics is None:
         draws, resampled = parameter_draws(result), result.resampled
         rows = spaced(len(draws["nugget"]), count)
         if len(rows) == 1 and len(resampled):
             rows *= min(count, len(resampled))
         chosen = [{name: float(values[row]) for name, values in draws.items()} for row in rows]
         precisions = list(resampled) if len(resampled) and count > 1 else precisions
-    each = parametric_at(result, chosen, precisions)
-    processes: list[Process] = list(each)
-    if result.local is not None:
-        graph, volatility = result.local.graph, result.local.volatility
-        processes = [Learned(each[0], graph, result.fields.places, volatility)]
-    elif result.rehearsed:
-        rehearsal = Rehearsal(result, each[len(each) // 2], mean.inflation)
-        processes = [Rehearsed(parametric, rehearsal) for parametric in each]
+    processes = processes_of(result, chosen, precisions)
+    if result.rehearsed and result.local is None:
+        rehearsal = Rehearsal(result, processes[len(chosen) // 2].parametric, mean.inflation)
+        processes = [Rehearsed(process.parametric, rehearsal) for process in processes]
     family: Family = GaussianFamily()
     if result.transformed is not None:
         family = CensoredFamily(result.transformed.link)
@@ -71,11 +67,21 @@ def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
     def model(process: Process, draw: dict[str, float]) -> Model:
         guard: Process | None = _stationary(process.parametric) if guarded else None
         if result.clock is not None:
-            process = Autoregressive(process, draw["phi"])
+            process = Autoregressive(process, draw["phi"], result.dynamics, result.fields.places)
             guard = guard and Autoregressive(guard, draw["phi"])
         return Model(mean, process, family, guard)
 
     return list(map(model, processes, chosen))
+
+
+def processes_of(
+    result: FitResult, chosen: list[dict[str, float]], precisions: list[Floats]
+) -> list[Process]:
+    """Those of a single field: as `parametric_at` gives them, or as learned about that."""
+    each = parametric_at(result, chosen, precisions)
+    if (local := result.local) is None:
+        return list(each)
+    return [Learned(each[0], local.graph, result.fields.places, local.volatility)]
 
 
 def _stationary(process: Parametric) -> Parametric:

@@ -55,8 +55,6 @@ class Options:
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"`method` must be one of {METHODS}, not {self.method!r}.")
-        if self.time is not None and not isinstance(self.time, str):
-            raise TypeError(f"`time` must name a dimension, as in time='time', not {self.time!r}.")
         for name in ("draws", "chains"):
             require_count(getattr(self, name), name)
         for name in ("rounds", "bootstrap", "tune"):

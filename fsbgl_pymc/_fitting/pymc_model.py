@@ -11,7 +11,7 @@ import pymc as pm
 from .._folds import blocks
 from .._mean.estimates import anomalies
 from .._pymc import compat
-from .._pymc.autoregression import Autoregression
+from .._pymc.autoregression import TimeTerm
 from .._pymc.cross_fitting import FACTOR, cross_fitted
 from .._pymc.observation import Observation
 from .._pymc.structure import Structure
@@ -58,7 +58,7 @@ def last_stage(record: FitResult) -> pm.Model:
             free = FACTOR in record.groups["posterior"]  # older files have none
             observation = cross_fitted(observation, own, record.folds, free)
         if record.clock is not None:
-            time = Autoregression.of(record.clock, pm.Uniform("phi", 0.0, 1.0))
+            time = TimeTerm.of(record.clock, pm.Uniform("phi", 0.0, 1.0))
             observation = replace(observation, time=time)
         observation.observe("y", weight=weight)
     return model

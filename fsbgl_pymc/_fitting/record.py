@@ -13,6 +13,7 @@ from .._maps.transform import Transformed
 from .._mean.estimates import MeanEstimate
 from .._mean.predictors import PredictorRegression
 from .._mean.values import Inputs
+from .._model.process import Dynamics
 from .._pymc import Covariance
 from .._pymc.covariances import Parameter
 from .._small_scale import SmallScale
@@ -91,6 +92,8 @@ class FitResult:
     transformed: Transformed | None = None
     clock: Clock | None = None
     """With it, the parameters are those of the innovations of an autoregression."""
+    dynamics: Dynamics | None = None
+    """What takes the place of that autoregression in all results, if anything does."""
     cycle_model: "FitResult | None" = None
     """A fit to some fields of a seasonal cycle, which kriges that to new places."""
     priors: tuple[Covariance | None, Parameter] | None = None

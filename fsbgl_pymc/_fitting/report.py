@@ -9,6 +9,7 @@ from .._maps.terrain import parameter_name
 from .._mean.estimates import RegressionMean
 from .._pymc.posterior import posterior_draws
 from .concerns import concerns
+from .dynamics import describe_dynamics
 from .models import medians
 from .record import FitResult
 from .scale import LearnedScale, RegressionScale
@@ -74,6 +75,12 @@ def _plug_ins(record: FitResult) -> Iterator[str]:
         yield f"intervals take {' and '.join(names)} as known, and so may be too narrow"
 
 
+def _dynamics(record: FitResult) -> str | None:
+    if record.dynamics is None or record.clock is None:
+        return record.choices.get("dynamics")
+    return describe_dynamics(record.dynamics, record.clock)
+
+
 def describe(record: FitResult) -> str:
     fields, posterior, choices = record.fields, record.groups["posterior"], record.choices
     geometry, count = fields.places.geometry, len(fields.values)
@@ -109,6 +116,7 @@ def describe(record: FitResult) -> str:
         "transform": choices.get("transform"),
         "predictors": record.predictors and record.predictors.regression.describe(),
         "time": choices.get("time"),
+        "dynamics": _dynamics(record),
         "gaps": choices.get("gaps"),
         "mean": choices["mean"],
         "terrain": describe_terrain(record),

@@ -237,7 +237,9 @@ class Fit(Predictor, Criticised):
         return self._record.groups
 
     def _sampled_models(self, count: int) -> list[Model]:
-        parametric = replace(self._record, local=None, rehearsed=False, resampled=np.empty(0))
+        parametric = replace(
+            self._record, local=None, dynamics=None, rehearsed=False, resampled=np.empty(0)
+        )
         return models_of(parametric, self._mean, count)
 
     def _prior_model(self) -> pm.Model | None:

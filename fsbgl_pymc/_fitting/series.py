@@ -11,9 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from .._algebra import Precision, plan_batches
-from .._algebra.series import IterativeGaps, TimeCorrelation
+from .._algebra.series import IterativeGaps, SeriesPrecision, TimeCorrelation
 from .._data import Fields
-from .._data.times import Clock, Steps
+from .._data.naming import in_words
+from .._data.times import Clock, Steps, labels
 from .._mean.cycles import shifted
 from .._mean.estimates import EmpiricalMean, MeanEstimate, departures
 from .._types import Bools, Floats, Ints
@@ -25,6 +26,8 @@ _LITTLE_WORK, _LIGHT_SHARE = 2e9, 0.15
 """Patterns times places cubed, and the share missing, up to which a network stays exact."""
 _SLOW_SHARE = 0.8
 """With more missing than this EM is slow, and a few places are better factored field by field."""
+REPEATED = 0.02
+"""In steps. A field this soon after another is a second reading, and starts a new series."""
 DRAW_ERROR, MEAN_ERROR = 0.02, 0.01
 """In sds: how closely a draw and a mean are solved for."""
 
@@ -41,6 +44,22 @@ def has_many_gaps(missing: Bools) -> bool:
         return many and bool(missing.mean() <= _SLOW_SHARE)
     factors = sum(bool(len(batch.blocked)) + len(batch.gaps) / _MANY_PLACES for batch in batches)
     return many or factors >= _MANY_FACTORS
+
+
+def repeated_readings(clock: Clock | None, fields: Fields) -> list[str]:
+    """What to say of fields that follow another all but at once."""
+    index = None if clock is None else labels(clock.dim, fields.replicates.coords)
+    if clock is None or index is None:
+        return []
+    order = np.argsort(times := clock.times(index, "the fields"))
+    if not len(close := np.flatnonzero(np.diff(times[order]) < REPEATED)):
+        return []
+    first, second = (in_words(index[k]) for k in order[close[0] : close[0] + 2])
+    return [
+        f"{len(close):,} of the times follow another within {REPEATED:.0%} of a step, such as "
+        f"{second} after {first}. Their difference is mostly noise, so phi was estimated without "
+        "it. Predictions around them will be too sure: average each pair, or keep one."
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +90,8 @@ class FilledSeries:
         if clock is not None:
             steps = clock.steps(replicates, "the fields")
         steps = steps.only(~missing.all(axis=1))
+        # Noise persists in this model, so one repeated reading would say that nothing does.
+        steps = Steps(steps.order, np.where(steps.lags < REPEATED, np.inf, steps.lags))
         rows, design = steps.order, None
         if isinstance(mean, EmpiricalMean):
             design = mean.design(fields)[rows]
@@ -129,13 +150,13 @@ class FilledSeries:
     def rough_innovations(self) -> Floats:
         """The same from the values alone, with NaN wherever a gap would enter."""
         values = np.where(self.missing, np.nan, self.drawn[:, 0])
-        before = np.where(self.correlation.carried > 0, np.roll(values, 1, axis=1), 0.0)
-        white = (values - self.correlation.carried * before) / self.correlation.fresh
+        before = np.where(self.correlation.slopes[0] > 0, np.roll(values, 1, axis=1), 0.0)
+        white = (values - self.correlation.slopes[0] * before) / self.correlation.fresh
         enough = np.isfinite(white).sum() >= np.isfinite(values).sum() / 20
         return (white if enough else values).T * np.sqrt(1 - self.phi**2)
 
     def gaps(self, precision: Precision, used: Ints) -> IterativeGaps:
-        return IterativeGaps(precision, self.correlation, self.missing[used])
+        return IterativeGaps(SeriesPrecision(precision, self.correlation), self.missing[used])
 
     def filled(self, gaps: IterativeGaps, used: Ints, noise: Floats | None) -> "FilledSeries":
         """With a draw in each gap, from `noise` of the innovations' covariance; or the mean."""

@@ -52,7 +52,8 @@ class Conditional:
             # As many as if some were censored, so that no result depends on the other fields.
             return replace(bounded, latent=np.broadcast_to(latent, (count, *latent.shape)))
         anomalies, sds = bounded.anomalies(law.middle)[0], bounded.sd_factors
-        drawn = sds * law.family.complete(law.middle.law, data.values, anomalies / sds, count)
+        own = law.middle.law, data.values, anomalies / sds, data.timing
+        drawn = sds * law.family.complete(*own, count)
         return replace(bounded, latent=np.where(sides, drawn + (latent - anomalies), latent))
 
     @property

@@ -73,7 +73,7 @@ def _adjusted(
     reference, past_when = reference.isel({_REFERENCE: kept}), past_when[kept]
     unit = _unit(variable, climate, past, reference, past_when)
     cells = xr.DataArray(np.arange(future.sizes[_CELL]), dims=_CELL)
-    chunks = future.chunksizes if future.chunks else None
+    chunks = dict(future.chunksizes)
     if chunks or reference.chunks:  # the change in the mean takes each cell's whole record
         width = max(1, _BLOCK_VALUES // max(len(when), len(past_when)))
         future = future.chunk({**dict.fromkeys(future.dims, 1), time: -1, _CELL: width})
@@ -92,7 +92,7 @@ def _adjusted(
         output_dtypes=[float],
     )
     if found.chunks is not None:
-        found = found.chunk(chunks or {time: "auto", _CELL: -1})
+        found = found.chunk(chunks) if chunks else found.chunk({time: "auto", _CELL: -1})
     found = found.transpose(*future.dims) if time in run.dims else found.isel({time: 0})
     return _labelled(found.transpose(*run.dims, _CELL), variable, climate.places, run, own_places)
 

@@ -25,12 +25,12 @@ _INPUTS = (*INPUTS, "phi")
 
 
 @dataclass(frozen=True, eq=False)
-class Autoregression:
+class TimeTerm:
     clock: Clock
     phi: TensorVariable
 
     @classmethod
-    def of(cls, clock: Clock, phi: float | TensorVariable) -> "Autoregression":
+    def of(cls, clock: Clock, phi: float | TensorVariable) -> "TimeTerm":
         if isinstance(phi, Real) and not 0 <= float(phi) < 1:
             raise ValueError(f"`phi` is a correlation from 0 to below 1, so it cannot be {phi}.")
         if (tensor := as_float(phi)).ndim:

@@ -19,12 +19,13 @@ from .._data.directions import direction_notes
 from .._data.times import Clock
 from .._graph import PrecisionEstimate, estimate_precision
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
+from .._model.autoregression import TimeLike, separable_dim
 from .._prediction import inputs
 from .._small_scale import EngineLike, Vecchia
 from .._threads import single_blas_thread
 from .._types import Floats, warn
 from . import compat
-from .autoregression import Autoregression
+from .autoregression import TimeTerm
 from .conditional import register_conditional
 from .covariances import Covariance, Parameter, combine
 from .derived import has_copy
@@ -75,9 +76,9 @@ class FullScale:
         whose `terrain_ranges` take your priors. With a basis and several replicates, each is also
         a last function of the basis, which `precision` must count. A drift in the mean is yours
         to write, as in `mu=lambda points, elevation: slope * elevation`.
-    time : str, optional
-        The dimension along which fields follow each other, as in `fit`: anomaly[t] = phi
-        anomaly[t - 1] + innovation[t]. The covariance above is then the innovation's. Gaps are
+    time : str or Autoregression, optional
+        The dimension along which fields follow each other, with one lag for all scales: anomaly[t]
+        = phi anomaly[t - 1] + innovation[t]. The covariance above is the innovation's. Gaps are
         integrated out exactly, which is slow with more than some 200 in each field.
     phi : optional
         With `time`, the correlation over the usual step, from 0 to below 1: a number, a prior or
@@ -129,7 +130,7 @@ class FullScale:
         *,
         scale: VaryingLike | None = None,
         terrain: TerrainLike | None = None,
-        time: str | None = None,
+        time: TimeLike = None,
         phi: Parameter = None,
         engine: EngineLike = "auto",
         unit: DistanceUnit | None = None,
@@ -140,7 +141,7 @@ class FullScale:
             raise ValueError("`precision` belongs to a basis. Give one, or leave precision out.")
         if time is None and phi is not None:
             raise ValueError("`phi` belongs to `time`. Name that dimension, or leave phi out.")
-        self._time, self._phi = time, phi
+        self._time, self._phi = separable_dim(time), phi
         self._basis, self._precision, self._cov = basis, precision, as_covariance(cov)
         self._nugget, self._scale, self._engine, self._unit = nugget, scale, engine, unit
         self._terrain = named(terrain)
@@ -334,7 +335,7 @@ class FullScale:
         first, nugget = earlier[0], next((o.nugget.value for o in noisy), self._nugget)
         return first.structure.basis, first.precision, first.cov, nugget
 
-    def _autoregression(self, name: str, new: Observation) -> Autoregression | None:
+    def _autoregression(self, name: str, new: Observation) -> TimeTerm | None:
         """That of this model's earlier fields, if it has any, so that phi keeps its step."""
         if self._time is None:
             return None
@@ -342,7 +343,7 @@ class FullScale:
         if earlier := [o.time for o in self._observations.values() if o.model is new.model]:
             return earlier[0]
         phi = pm.Uniform.dist(0.0, 1.0) if self._phi is None else self._phi
-        return Autoregression.of(clock, Parameters(name, new.structure.scales).resolve("phi", phi))
+        return TimeTerm.of(clock, Parameters(name, new.structure.scales).resolve("phi", phi))
 
     def _observation(self, name: str | None) -> Observation:
         names = list(self._observations)

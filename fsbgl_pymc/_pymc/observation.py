@@ -22,7 +22,7 @@ from .._model.process import Autoregressive, Parametric, Process, SiteValues
 from .._small_scale import Kernel, Lags, SmallScale
 from .._types import Floats
 from . import compat
-from .autoregression import Autoregression, SeriesDensity
+from .autoregression import SeriesDensity, TimeTerm
 from .covariances import Covariance, as_float
 from .derived import carry_over, mark
 from .kernels import kernel_inputs
@@ -68,7 +68,7 @@ class Observation:
     nugget: Varying
     scale: Varying | None
     errors: Varying | None
-    time: Autoregression | None = field(default=None, kw_only=True)
+    time: TimeTerm | None = field(default=None, kw_only=True)
     """With it the terms above are an innovation's, and the inputs below those of a whole field."""
     variable: TensorVariable | None = field(default=None, kw_only=True)
     """The random variable that stands for the fields in `model`, once it has one."""

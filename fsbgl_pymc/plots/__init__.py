@@ -14,6 +14,7 @@ from ._graph import neighbours, sparsity
 from ._maps import field, gaps, prediction
 from ._moments import correlation, sd
 from ._suspects import suspects
+from ._transition import transition
 
 __all__ = [
     "axes",
@@ -30,4 +31,5 @@ __all__ = [
     "sd",
     "sparsity",
     "suspects",
+    "transition",
 ]

@@ -13,6 +13,7 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._algebra.series import (
     DirectGaps,
     IterativeGaps,
+    SeriesPrecision,
     TimeCorrelation,
     iterative,
 )
@@ -126,7 +127,7 @@ def test_conjugate_gradients_agree_with_the_sweeps(quick_steps, monkeypatch):
     correlation = TimeCorrelation(np.diff(fields.replicates.coords["time"], prepend=-np.inf), 0.95)
     missing, values = np.isnan(fields.values).T.copy(), np.nan_to_num(fields.values).T[:, None]
     exact, found = (
-        kind(precision, correlation, missing).complete(values, 1e-7)
+        kind(SeriesPrecision(precision, correlation), missing).complete(values, 1e-7)
         for kind in (DirectGaps, IterativeGaps)
     )
     np.testing.assert_allclose(found, exact, atol=1e-4)

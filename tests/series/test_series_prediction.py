@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from series_cases import TIMES, at_points, basis, conditional, joint, known_fit, points_of, series
 
 import fsbgl_pymc as fs
-from fsbgl_pymc._model.process import autoregressive, gap_errors
+from fsbgl_pymc._model.process import autoregressive, gap_errors, series_fields
 from fsbgl_pymc._prediction import overlap
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
@@ -52,7 +52,7 @@ def test_predictions_at_any_times(fit, case):
 
 def test_predictions_from_many_gaps(fit, case, many_gaps, monkeypatch):
     at, mean, covariance = case
-    for module in (autoregressive, gap_errors):
+    for module in (series_fields, gap_errors):
         monkeypatch.setattr(module, "ERROR_DRAWS", 600)
     found, sd = fit.predict(at), np.sqrt(covariance.diagonal())
     assert np.abs((found["mean"].values.ravel() - mean) / sd).max() < 0.03

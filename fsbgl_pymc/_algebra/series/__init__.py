@@ -1,21 +1,30 @@
 """Fields in a series, and their gaps.
 
-The fields have the covariance T (x) C, for a correlation T in time and the model's C in space. The
-gaps m therefore have the precision A = (T^-1 (x) C^-1)[m, m] given all the values. Arrays here are
-(places, copies, times), where the copies are separate problems that have the same gaps.
+`joint` has the precision of all the values, which is banded in time. The gaps m have its block
+A = precision[m, m] as their own precision, given all the values. Arrays here are (nodes, copies,
+times), where the copies are separate problems that have the same gaps.
 """
 
+from .censoring import SeriesChain
 from .correlation import TimeCorrelation
 from .direct import DirectGaps, are_few
 from .gaps import Gaps
 from .iterative import IterativeGaps
+from .joint import Patterns, SeriesPrecision
 from .likelihood import SeriesLikelihood
+from .vector import VectorAutoregression, VectorWhitening, whole_steps
 
 __all__ = [
     "DirectGaps",
     "Gaps",
     "IterativeGaps",
+    "Patterns",
+    "SeriesChain",
     "SeriesLikelihood",
+    "SeriesPrecision",
     "TimeCorrelation",
+    "VectorAutoregression",
+    "VectorWhitening",
     "are_few",
+    "whole_steps",
 ]

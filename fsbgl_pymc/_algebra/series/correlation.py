@@ -1,15 +1,18 @@
-"""The correlation T of an autoregression: x[t] = a[t] x[t - 1] + sqrt(1 - a[t]^2) e[t].
+"""The covariance T of a scalar autoregression: x[t] = sum_j a_j[t] x[t - j] + f[t] e[t].
 
-Here a = phi^lag, and e = W x with W bidiagonal, so T^-1 = W' W. Time is the last axis of an array.
+In one of first order, a = phi^lag and f^2 = 1 - a^2. Always e = W x with W banded, so T^-1 = W' W.
+Time is the last axis of an array.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 
 from ..._jit import jit
 from ..._types import Floats
+from .vector import VectorAutoregression, earlier_offsets
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,39 +24,72 @@ class TimeCorrelation:
     """(times, p): a mean at each place that is not known. T^-1 then ignores these columns."""
     excess: Floats | float = 0.0
     """What is added to the variance of each innovation."""
+    process: VectorAutoregression | None = None
+    """One of any order and variance, in place of `phi`, which then only guides preconditioners."""
+
+    @property
+    def order(self) -> int:
+        return 1 if self.process is None else self.process.order
 
     @cached_property
-    def carried(self) -> Floats:
-        """a."""
-        return self.phi**self.lags
+    def _regressions(self) -> tuple[Floats, Floats]:
+        if self.process is None:
+            return (carried := self.phi**self.lags)[None], 1 - carried**2
+        slopes, left = np.zeros((self.order, len(self.lags))), np.empty(len(self.lags))
+        offsets = earlier_offsets(self.lags, self.order)
+        for times, columns, own, variance in self.process.regressions(offsets):
+            slopes[columns[:, None], times], left[times] = own[:, 0], variance.item()
+        return slopes, left
+
+    @property
+    def slopes(self) -> Floats:
+        """a, (order, times)."""
+        return self._regressions[0]
 
     @cached_property
     def fresh(self) -> Floats:
-        """sqrt(1 - a^2)."""
-        return np.sqrt(1 - self.carried**2 + self.excess)
+        """f."""
+        return np.sqrt(self._regressions[1] + self.excess)
 
     @cached_property
-    def below(self) -> Floats:
-        """T^-1[t, t - 1]."""
-        return -self.carried / self.fresh**2
+    def damping(self) -> Floats:
+        """f without the `excess`, over f with it."""
+        return np.sqrt(self._regressions[1]) / self.fresh
 
     @cached_property
+    def bands(self) -> Floats:
+        """(order + 1, times): T^-1[t, t - j]."""
+        rows, count = (
+            np.vstack([np.ones(len(self.lags)), -self.slopes]) / self.fresh,
+            len(self.lags),
+        )
+        bands = np.zeros(rows.shape)
+        for k in range(min(self.order + 1, count)):
+            bands[: len(rows) - k, : count - k] += (rows[k] * rows[k:])[:, k:]
+        return bands
+
+    @property
     def diagonal(self) -> Floats:
         """That of T^-1."""
-        return self.fresh**-2 - np.append((self.carried * self.below)[1:], 0.0)
+        return self.bands[0]
 
     def whiten(self, x: Floats) -> Floats:
         """W x."""
         white = x / self.fresh
-        white[..., 1:] -= x[..., :-1] * (self.carried / self.fresh)[1:]
+        for j, slopes in enumerate(self.slopes / self.fresh, 1):
+            white[..., j:] -= x[..., :-j] * slopes[j:]
         return white
 
     def colour(self, e: Floats) -> Floats:
         """W^-1 e."""
-        x = e * self.fresh
-        for t in np.flatnonzero(self.carried):
-            x[..., t] += self.carried[t] * x[..., t - 1]
+        x = np.ascontiguousarray(e * self.fresh)
+        _recur(np.ascontiguousarray(self.slopes), x.reshape(-1, x.shape[-1]))
         return x
+
+    def multiply(self, x: Floats) -> Floats:
+        """T x."""
+        upper = np.asfortranarray(self.bands[::-1])
+        return scipy.linalg.solveh_banded(upper, x.reshape(-1, x.shape[-1]).T).T.reshape(x.shape)
 
     @cached_property
     def _whitened_design(self) -> tuple[Floats, Floats]:
@@ -79,14 +115,15 @@ class TimeCorrelation:
         return self._transposed(self._off_design(e))
 
     def _transposed(self, e: Floats) -> Floats:
-        x = e / self.fresh
-        x[..., :-1] -= x[..., 1:] * self.carried[1:]
+        x = (e := e / self.fresh).copy()
+        for j, slopes in enumerate(self.slopes, 1):
+            x[..., :-j] -= e[..., j:] * slopes[j:]
         return x
 
     def solve(self, x: Floats) -> Floats:
         """T^-1 x."""
         flat = np.ascontiguousarray(x).reshape(-1, x.shape[-1])
-        solved = _tridiagonal_product(self.diagonal, self.below, flat)
+        solved = _banded_product(self.bands, flat)
         if self.design is not None:
             axes = self._transposed(self._whitened_design[0].T)
             _take_off(solved, flat @ axes.T, np.ascontiguousarray(axes))
@@ -98,16 +135,27 @@ def _times(x: Floats, matrix: Floats) -> Floats:
 
 
 @jit(fastmath={"contract"})
-def _tridiagonal_product(diagonal: Floats, below: Floats, x: Floats) -> Floats:
+def _banded_product(bands: Floats, x: Floats) -> Floats:
     out = np.empty_like(x)
     for i in range(len(x)):
         for t in range(x.shape[1]):
-            out[i, t] = diagonal[t] * x[i, t]
-        for t in range(x.shape[1] - 1):
-            out[i, t] += below[t + 1] * x[i, t + 1]
-        for t in range(x.shape[1] - 1):
-            out[i, t + 1] += below[t + 1] * x[i, t]
+            out[i, t] = bands[0, t] * x[i, t]
+        for j in range(1, len(bands)):
+            band, early, late = bands[j, j:], x[i], x[i, j:]
+            to_early, to_late = out[i], out[i, j:]
+            for t in range(len(band)):
+                to_early[t] += band[t] * late[t]
+            for t in range(len(band)):
+                to_late[t] += band[t] * early[t]
     return out
+
+
+@jit()
+def _recur(slopes: Floats, x: Floats) -> None:
+    for i in range(len(x)):
+        for t in range(1, x.shape[1]):
+            for j in range(min(t, len(slopes))):
+                x[i, t] += slopes[j, t] * x[i, t - 1 - j]
 
 
 @jit(fastmath={"contract"})

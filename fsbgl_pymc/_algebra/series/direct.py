@@ -1,21 +1,20 @@
-"""Few gaps in each field, exactly: A has a dense block for each time, and is block tridiagonal.
+"""Few gaps in each field, exactly: A has a dense block for each time, and is block banded.
 
-With P = C^-1, block (t, u) is T^-1[t, u] P[m_t, m_u]. A sweep forwards leaves the inverse G_t of
-each Schur complement, and one backwards gives solutions and covariances.
+The gaps are listed in order of time. Each innovation links those of its own time and of the p
+before. A sweep forwards adds up the innovations' terms, and eliminates each time once its last term
+is in. One backwards gives solutions and covariances.
 """
 
-import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from ... import _memory
-from ..._types import Bools, Floats
-from ..precision import Precision
+from ..._types import Bools, Floats, Ints
 from ..woodbury import cholesky, whiten
-from .correlation import TimeCorrelation
 from .gaps import Gaps
+from .joint import SeriesPrecision
 
 _RUN, _FEW, _FEW_PLACES = 512, 200, 3000
 
@@ -27,115 +26,168 @@ def are_few(missing: Bools) -> bool:
 
 
 class DirectGaps(Gaps):
-    """Without a design. `gaps[t]` lists the gaps at time t among all their `places`."""
+    """Without a design. Gap g lies at the time `times[g]`, and at `places[listed[g]]`."""
 
-    def __init__(self, precision: Precision, correlation: TimeCorrelation, missing: Bools) -> None:
-        super().__init__(precision, correlation, missing)
-        self.places = np.flatnonzero(missing.any(axis=1))
-        self.gaps = [np.flatnonzero(column) for column in missing[self.places].T]
-        count, most = len(self.places), max(map(len, self.gaps), default=0)
+    def __init__(self, joint: SeriesPrecision, missing: Bools) -> None:
+        super().__init__(joint, missing)
+        self.places, self._order = np.flatnonzero(missing.any(axis=1)), joint.order
+        self.times, self.listed = np.nonzero(missing[self.places].T)
+        self._starts = np.append(0, np.cumsum(counts := missing.sum(axis=0))).tolist()
+        count, most = len(self.places), (2 * self._order + 1) * int(counts.max())
         _memory.require(
-            8.0 * (count**2 + 6 * most**2),
+            8.0 * (count**2 + 3 * most**2 + (self._order + 1) * float(counts @ counts)),
             f"The exact law of gaps at {count:,} places",
-            "Take a smaller region.",
+            "Take a smaller region, or chunk the series with Dask.",
         )
         self._among = np.empty((count, count))
         for run in (slice(start, start + _RUN) for start in range(0, count, _RUN)):
-            self._among[:, run] = precision.columns(self.places[run])[self.places]
+            self._among[:, run] = joint.columns_of_rest(self.places[run])[self.places]
 
-    def block(self, t: int, u: int) -> Floats:
-        return self._among[np.ix_(self.gaps[t], self.gaps[u])]
+    def span(self, first: int, last: int) -> slice:
+        """The gaps from one time to another, both included. Either may lie outside the series."""
+        count = len(self._starts) - 1
+        return slice(
+            self._starts[min(max(first, 0), count)], self._starts[min(max(last + 1, 0), count)]
+        )
+
+    def block(self, rows: slice, columns: slice) -> Floats:
+        """That of P - F F'."""
+        return self._among[self.listed[rows, None], self.listed[columns]]
+
+    def _innovation(self, t: int) -> tuple[slice, Floats, Floats | None]:
+        """The gaps that enter it; each one's factor in the rest, and its column in the scores'."""
+        joint, window = self.joint, self.span(t - self._order, t)
+        factors = self._rows[t, t - self.times[window]]
+        if joint.patterns is None or joint.scores is None:
+            return window, factors, None
+        rows, weights = joint.scores.rows[joint.scores.kinds[t]], joint.patterns.weights
+        each = (self.places[self.listed[self.span(t - j, t - j)]] for j in range(self._order + 1))
+        parts = [row @ weights[nodes].T for row, nodes in zip(rows, each, strict=True)]
+        return window, factors, np.hstack(parts[::-1]) * joint.correlation.damping[t]
 
     @cached_property
-    def _sweep(self) -> list[tuple[Floats, Floats]]:
-        """G_t, and the gain -G_(t-1) A[t - 1, t] that carries a solution back from t."""
-        found, last = [], np.empty((0, 0))
-        for t, below in enumerate(self.correlation.below):
-            schur, gain = self.correlation.diagonal[t] * self.block(t, t), np.empty((0, 0))
-            if t:
-                link = below * self.block(t - 1, t)
-                gain = -last @ link
-                schur += link.T @ gain
-            last = _inverse(schur)
-            found.append((last, gain))
+    def _rows(self) -> Floats:
+        correlation = self.joint.correlation
+        rows = np.vstack([np.ones(len(correlation.fresh)), -correlation.slopes]) / correlation.fresh
+        return np.pad(rows.T, ((0, 0), (0, self._order - correlation.order)))
+
+    def _term(self, window: slice, factors: Floats, columns: Floats | None) -> Floats:
+        term = self.block(window, window) * factors * factors[:, None]
+        return term if columns is None else term + columns.T @ columns
+
+    @cached_property
+    def _sweep(self) -> list[tuple[int, slice, slice, Floats, Floats]]:
+        """For each time that has gaps: it, they, the gaps of the p times after, their covariance
+        given those, and their slopes on those."""
+        found, known, count = [], np.empty((0, 0)), self.missing.shape[1]
+        for t in range(count + self._order):
+            first = t - self._order
+            own, rest = self.span(first, first), self.span(first + 1, t)
+            if own.start == rest.stop:
+                continue
+            term = self._term(*self._innovation(t)) if t < count else np.zeros(known.shape)
+            term[: len(known), : len(known)] += known
+            size = own.stop - own.start
+            known = term[size:, size:]
+            if size:
+                covariance = _inverse(term[:size, :size])
+                slopes = -covariance @ term[:size, size:]
+                known = known + term[size:, :size] @ slopes
+                found.append((first, own, rest, covariance, slopes))
         return found
 
     def solve(self, b: Floats, error: float) -> Floats:
-        parts = [b[self.places[gaps], :, t] for t, gaps in enumerate(self.gaps)]
-        for t in range(1, len(parts)):
-            parts[t] += self._sweep[t][1].T @ parts[t - 1]
-        x = np.zeros(b.shape)
-        for t in reversed(range(len(parts))):
-            parts[t] = self._sweep[t][0] @ parts[t]
-            if t + 1 < len(parts):
-                parts[t] += self._sweep[t + 1][1] @ parts[t + 1]
-            x[self.places[self.gaps[t]], :, t] = parts[t]
-        return x
+        nodes = self.places[self.listed]
+        x, solved = b[nodes, :, self.times], np.zeros(b.shape)
+        for _, own, rest, _, slopes in self._sweep:
+            x[rest] += slopes.T @ x[own]
+        for _, own, rest, covariance, slopes in reversed(self._sweep):
+            x[own] = covariance @ x[own] + slopes @ x[rest]
+        solved[nodes, :, self.times] = x
+        return solved
 
-    def covariances(self) -> Iterator[tuple[int, Floats, Floats | None]]:
-        """From the last time back: t, the covariance of its gaps, and that with those of t + 1."""
-        later = None
-        for t in reversed(range(len(self.gaps))):
-            own, cross = self._sweep[t][0], None
-            if later is not None:
-                gain = self._sweep[t + 1][1]
-                cross = gain @ later
-                own = own + cross @ gain.T
-            yield t, (later := own), cross
+    def covariances(self, width: int) -> Iterator[tuple[int, Floats]]:
+        """From the last time with gaps back: t, and the covariance of the gaps from t to t + width.
+
+        The width is at least p. This is Takahashi's recursion, in blocks.
+        """
+        later = np.empty((0, 0))
+        for t, own, _, covariance, slopes in reversed(self._sweep):
+            size, kept = len(covariance), self.span(t, t + width).stop - own.stop
+            window, cross = np.empty((size + kept,) * 2), slopes @ later[: slopes.shape[1], :kept]
+            window[:size, :size] = covariance + cross[:, : slopes.shape[1]] @ slopes.T
+            window[:size, size:], window[size:, :size] = cross, cross.T
+            window[size:, size:] = later[:kept, :kept]
+            yield t, (later := window)
+
+    def covariances_of(self, firsts: Ints, lasts: Ints) -> Iterator[tuple[int, slice, Floats]]:
+        """For each span of times that has gaps: its position, those gaps, and their covariance."""
+        spans, asked = list(map(self.span, firsts.tolist(), lasts.tolist())), dict[int, list[int]]()
+        for k, span in enumerate(spans):
+            if span.stop > span.start:
+                asked.setdefault(int(self.times[span.start]), []).append(k)
+        for t, window in self.covariances(max(self._order, int((lasts - firsts).max()))):
+            for k in asked.pop(t, ()):
+                size = spans[k].stop - spans[k].start
+                yield k, spans[k], window[:size, :size]
+            if not asked:
+                return
 
     def observed_precision(self) -> Floats:
-        """(places, times): the diagonal of the precision of the values, gaps integrated out.
+        """(nodes, times): the diagonal of the precision of the values, gaps integrated out.
 
-        A value's row of T^-1 (x) P reaches the gaps of its own time, and of those on each side.
+        A value's row of the whole precision reaches the gaps of the p times on each side.
         """
-        correlation, count = self.correlation, len(self.gaps)
-        diagonal = np.outer(self.precision.diagonal(), correlation.diagonal)
-        columns, covariance = self.precision.columns(self.places), {}
-        for t, own, cross in self.covariances():
-            covariance[t, t], covariance[t, t + 1] = own, own if cross is None else cross
-            if t + 2 < count:
-                covariance[t, t + 2] = self._sweep[t + 1][1] @ covariance[t + 1, t + 2]
-        for t in range(count):
-            links = {
-                t - 1: correlation.below[t],
-                t: correlation.diagonal[t],
-                t + 1: correlation.below[(t + 1) % count],
-            }
-            rows = {u: x * columns[:, self.gaps[u]] for u, x in links.items() if 0 <= u < count}
-            for u, v in itertools.combinations_with_replacement(rows, 2):
-                lost = np.einsum("ng,ng->n", rows[u] @ covariance[u, v], rows[v])
-                diagonal[:, t] -= lost if u == v else 2 * lost
+        joint, order, times = self.joint, self._order, np.arange(self.missing.shape[1])
+        diagonal, of_rest = joint.diagonal.copy(), joint.columns_of_rest(self.places)
+        for t, span, covariance in self.covariances_of(times - order, times + order):
+            links = np.zeros((joint.size, len(covariance)))
+            for later in range(t, min(t + order + 1, len(times))):
+                window, factors, columns = self._innovation(later)
+                own = links[:, window.start - span.start : window.stop - span.start]
+                own += self._rows[later, later - t] * factors * of_rest[:, self.listed[window]]
+                if joint.patterns is not None and joint.scores is not None:
+                    row = joint.scores.rows[joint.scores.kinds[later], later - t]
+                    own += joint.patterns.weights @ (row.T @ columns)
+            diagonal[:, t] -= np.einsum("ng,ng->n", links @ covariance, links)
         return diagonal
 
     def log_densities(self, values: Floats) -> Floats:
-        """That of each time's values given all earlier ones, from (places, times) with 0 in gaps.
+        """That of each time's values given all earlier ones, from (nodes, times) with 0 in gaps.
 
-        This is a filter on the gaps. If those of t - 1 have the mean x and the precision F so far,
-        the gaps of both times are integrated out of the innovation's density together.
+        This is a filter on the gaps. If those of the last p times have the mean x and the precision
+        F so far, they and the new ones are integrated out of the innovation's density together.
         """
-        correlation, size = self.correlation, self.precision.size
+        joint, correlation = self.joint, self.joint.correlation
         white = correlation.whiten(values)
-        solved, densities = self.precision(white), np.empty(len(self.gaps))
-        squares, solved = np.einsum("it,it->t", white, solved), solved[self.places]
-        before, mean, known, known_logdet = self.gaps[0][:0], np.empty(0), np.empty((0, 0)), 0.0
-        for t, gaps in enumerate(self.gaps):
-            both, old = np.append(before, gaps), len(before)
-            signs = (
-                np.repeat([-correlation.carried[t], 1.0], [old, len(gaps)]) / correlation.fresh[t]
+        solved, scores = joint.of_rest(white), np.zeros((0, values.shape[1]))
+        deviances = np.einsum("it,it->t", white, solved) + joint.precision.logdet
+        deviances += 2 * joint.size * np.log(correlation.fresh)
+        deviances += (~self.missing).sum(axis=0) * np.log(2 * np.pi)
+        if joint.patterns is not None and joint.scores is not None:
+            scores = (
+                joint.scores(joint.patterns.scores(values)[:, None])[:, 0] * correlation.damping
             )
-            joint = self._among[np.ix_(both, both)] * np.outer(signs, signs)
-            joint[:old, :old] += known
-            pull = -signs * solved[both, t]
-            pull[:old] += known @ mean
-            lower = cholesky(joint, "The precision of the gaps")
-            scores, logs = whiten(lower, pull), 2 * np.log(lower.diagonal())
-            deviance = squares[t] + mean @ known @ mean - scores @ scores
-            deviance += self.precision.logdet + 2 * size * np.log(correlation.fresh[t])
-            deviance += logs.sum() - known_logdet + (size - len(gaps)) * np.log(2 * np.pi)
-            densities[t], own = -deviance / 2, lower[old:, old:]
-            before, known, known_logdet = gaps, own @ own.T, logs[old:].sum()
-            mean = np.linalg.solve(own.T, scores[old:])
-        return densities
+            deviances += (scores**2).sum(axis=0) + joint.scores.logdets
+            deviances -= 2 * len(scores) * np.log(correlation.fresh * correlation.damping)
+        solved, mean, known, known_logdet = solved[self.places], np.empty(0), np.empty((0, 0)), 0.0
+        for t in range(values.shape[1] if len(self.times) else 0):
+            window, factors, columns = self._innovation(t)
+            term, pull = (
+                self._term(window, factors, columns),
+                -factors * solved[self.listed[window], t],
+            )
+            pull -= 0.0 if columns is None else scores[:, t] @ columns
+            term[: len(mean), : len(mean)] += known
+            pull[: len(mean)] += known @ mean
+            lower = cholesky(term, "The precision of the gaps")
+            pull, logs = whiten(lower, pull), 2 * np.log(lower.diagonal())
+            deviances[t] += mean @ known @ mean - pull @ pull + logs.sum() - known_logdet
+            oldest = self.span(t - self._order, t - self._order).stop - window.start
+            own = lower[oldest:, oldest:]
+            known, known_logdet = own @ own.T, logs[oldest:].sum()
+            mean = np.linalg.solve(own.T, pull[oldest:])
+        return -deviances / 2
 
 
 def _inverse(matrix: Floats) -> Floats:

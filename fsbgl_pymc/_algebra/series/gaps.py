@@ -3,19 +3,18 @@
 from abc import ABC, abstractmethod
 
 from ..._types import Bools, Floats
-from ..precision import Precision
-from .correlation import TimeCorrelation
+from .joint import SeriesPrecision
 
 
 class Gaps(ABC):
-    """`missing` is (places, times)."""
+    """`missing` is (nodes, times)."""
 
-    def __init__(self, precision: Precision, correlation: TimeCorrelation, missing: Bools) -> None:
-        self.precision, self.correlation, self.missing = precision, correlation, missing
+    def __init__(self, joint: SeriesPrecision, missing: Bools) -> None:
+        self.joint, self.missing = joint, missing
 
     def product(self, x: Floats) -> Floats:
-        """(T^-1 (x) C^-1) x, at the gaps, and 0 elsewhere."""
-        out = self.precision(self.correlation.solve(x))
+        """The precision of all the values times x, at the gaps, and 0 elsewhere."""
+        out = self.joint(x)
         out *= self.missing[:, None]
         return out
 
@@ -27,11 +26,8 @@ class Gaps(ABC):
         """The values of `guess`, with their conditional mean in the gaps.
 
         With `noise`, which holds independent fields of covariance C, they are a draw instead:
-        A^-1 (W' (x) C^-1) noise has the covariance A^-1.
+        it gives a force whose covariance is A, and A^-1 times that has the covariance A^-1.
         """
         if not self.missing.any():
             return guess
-        pull = -self.correlation.solve(guess)
-        if noise is not None:
-            pull = pull + self.correlation.gather(noise)
-        return guess + self.solve(self.precision(pull) * self.missing[:, None], error)
+        return guess - self.solve(self.joint(guess, noise) * self.missing[:, None], error)

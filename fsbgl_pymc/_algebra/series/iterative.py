@@ -1,12 +1,13 @@
 """Many gaps, by conjugate gradients, which need only the factor of the complete covariance."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg.blas import daxpy
 
 from ..._types import Bools, Floats, warn
-from ..precision import Precision
-from .correlation import TimeCorrelation
 from .gaps import Gaps
+from .joint import SeriesPrecision
 from .preconditioner import BlockPreconditioner, MarkovPreconditioner
 
 _QUICK_STEPS, _MOST_STEPS, _LOOK_BACK = 100, 1000, 4
@@ -15,9 +16,14 @@ _QUICK_STEPS, _MOST_STEPS, _LOOK_BACK = 100, 1000, 4
 class IterativeGaps(Gaps):
     """It starts with the cheap preconditioner, and adds the dear one if that proves too weak."""
 
-    def __init__(self, precision: Precision, correlation: TimeCorrelation, missing: Bools) -> None:
-        super().__init__(precision, correlation, missing)
-        self._cheap = MarkovPreconditioner(precision, correlation, missing)
+    def __init__(self, joint: SeriesPrecision, missing: Bools) -> None:
+        super().__init__(joint, missing)
+        self._count, self._first_order = (
+            joint.precision.size,
+            replace(joint.correlation, process=None),
+        )
+        self._guide = joint.precision, self._first_order, missing[: self._count]
+        self._cheap = MarkovPreconditioner(*self._guide)
         self._by_field: BlockPreconditioner | None = None
 
     def solve(self, b: Floats, error: float) -> Floats:
@@ -34,7 +40,7 @@ class IterativeGaps(Gaps):
         if self._by_field is None:
             if self._descend(x, residual, gains, limit, share, _QUICK_STEPS):
                 return x
-            self._by_field = BlockPreconditioner(self.precision, self.correlation, self.missing)
+            self._by_field = BlockPreconditioner(*self._guide)
         if not self._descend(x, residual, [], limit + share * sum(gains), share, _MOST_STEPS):
             warn(
                 "The gaps are filled only roughly, as the covariance is nearly singular. Fix a "
@@ -43,10 +49,14 @@ class IterativeGaps(Gaps):
         return x
 
     def _preconditioned(self, residual: Floats) -> Floats:
-        preconditioned = self._cheap(residual)
+        """Both take the series for a separable one of first order. Hidden nodes are independent."""
+        own, hidden = residual[: self._count], residual[self._count :]
+        preconditioned = self._cheap(own)
         if self._by_field is not None:
-            preconditioned += self._by_field(residual)
-        return preconditioned
+            preconditioned += self._by_field(own)
+        if not len(hidden):
+            return preconditioned
+        return np.concatenate([preconditioned, self._first_order.multiply(hidden)])
 
     def _descend(
         self,

@@ -16,6 +16,7 @@ from ..precision import Precision
 from ..system import CovarianceParameters, System
 from .correlation import TimeCorrelation
 from .direct import DirectGaps
+from .joint import SeriesPrecision
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,8 @@ class SeriesLikelihood:
     """The fields that have any data, in order, and how far each lies after the one before."""
 
     def gaps(self, terms: CovarianceParameters, phi: float) -> DirectGaps:
-        precision = Precision(self.system, terms)
-        return DirectGaps(precision, TimeCorrelation(self.lags, phi), self.missing[self.rows].T)
+        joint = SeriesPrecision(Precision(self.system, terms), TimeCorrelation(self.lags, phi))
+        return DirectGaps(joint, self.missing[self.rows].T)
 
     def _series(self, values: Floats) -> Floats:
         return np.where(self.missing, 0.0, values)[self.rows].T
@@ -47,16 +48,16 @@ class SeriesLikelihood:
         size = len(self.rows), system.engine.size + system.rank
         noise = system.draw(terms, np.random.default_rng(0).standard_normal(size)).T
         filled = gaps.complete(self._series(values)[:, None], 0.0, noise[:, None])
-        return gaps.correlation.whiten(filled[:, 0]).T
+        return gaps.joint.correlation.whiten(filled[:, 0]).T
 
     def gradient(
         self, terms: CovarianceParameters, phi: float, values: Floats, wanted: Collection[str]
     ) -> dict[str, Floats]:
         """That of the sum, in "values", in "phi" and in the terms that `Likelihood` names."""
         gaps = self.gaps(terms, phi)
-        correlation, size = gaps.correlation, gaps.precision.size
+        correlation, size = gaps.joint.correlation, gaps.joint.precision.size
         filled = gaps.complete(self._series(values)[:, None], 0.0)[:, 0]
-        solved, (spread, squares, crosses) = gaps.precision(filled), _doubts(gaps)
+        solved, (spread, squares, crosses) = gaps.joint.precision(filled), _doubts(gaps)
         found = {"values": np.zeros(values.shape)}
         found["values"][self.rows] = np.where(gaps.missing, 0.0, -correlation.solve(solved)).T
         if "phi" in wanted:
@@ -77,14 +78,17 @@ class SeriesLikelihood:
 
 def _doubts(gaps: DirectGaps) -> tuple[Floats, Floats, Floats]:
     """What the gaps add to sum(e e') at their places, to y[t]' P y[t] and to y[t-1]' P y[t]."""
-    correlation, spread = gaps.correlation, np.zeros((len(gaps.places),) * 2)
-    squares, crosses = np.zeros((2, len(gaps.gaps)))
-    for t, own, cross in gaps.covariances():
-        spread[np.ix_(gaps.gaps[t], gaps.gaps[t])] += correlation.diagonal[t] * own
-        squares[t] = np.vdot(gaps.block(t, t), own)
-        if cross is not None:
-            spread[np.ix_(gaps.gaps[t], gaps.gaps[t + 1])] += 2 * correlation.below[t + 1] * cross
-            crosses[t + 1] = np.vdot(gaps.block(t, t + 1), cross)
+    correlation, spread = gaps.joint.correlation, np.zeros((len(gaps.places),) * 2)
+    squares, crosses = np.zeros((2, gaps.missing.shape[1]))
+    for t, window in gaps.covariances(1):
+        now, later = gaps.span(t, t), gaps.span(t + 1, t + 1)
+        rows = gaps.listed[now, None]
+        own, cross = window[: len(rows), : len(rows)], window[: len(rows), len(rows) :]
+        spread[rows, gaps.listed[now]] += correlation.diagonal[t] * own
+        squares[t] = np.vdot(gaps.block(now, now), own)
+        if cross.size:
+            spread[rows, gaps.listed[later]] += 2 * correlation.bands[1, t + 1] * cross
+            crosses[t + 1] = np.vdot(gaps.block(now, later), cross)
     return (spread + spread.T) / 2, squares, crosses
 
 
@@ -93,7 +97,7 @@ def _slope_in_phi(
 ) -> Floats:
     """Of -sum(n log f^2 + q / f^2) / 2, with f^2 = 1 - a^2 and q the square of y[t] - a y[t-1]."""
     t = np.flatnonzero(np.isfinite(correlation.lags))
-    a, fresh, lags = correlation.carried[t], correlation.fresh[t] ** 2, correlation.lags[t]
+    a, fresh, lags = correlation.slopes[0, t], correlation.fresh[t] ** 2, correlation.lags[t]
     q = squares[t] - 2 * a * crosses[t] + a**2 * squares[t - 1]
     in_a = (a * (size - q / fresh) + crosses[t] - a * squares[t - 1]) / fresh
     return np.asarray(in_a @ (lags * correlation.phi ** (lags - 1)))

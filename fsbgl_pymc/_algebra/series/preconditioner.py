@@ -30,7 +30,7 @@ _JITTER = 1e-9
 _graphs = WeakKeyDictionary[Engine, Graph]()
 
 
-def _markov_field(precision: Precision) -> tuple[Regressions, Ints]:
+def markov_field(precision: Precision) -> tuple[Regressions, Ints]:
     """One that is like the covariance, and the location of each of its rows, or -1."""
     engine, terms = precision.engine, precision.terms
     if isinstance(engine, VecchiaEngine) and isinstance(engine.graph, LearnedGraph):
@@ -47,14 +47,14 @@ class MarkovPreconditioner:
     """M^-1, as a function of a residual."""
 
     def __init__(self, precision: Precision, correlation: TimeCorrelation, missing: Bools) -> None:
-        (field, point), scale = _markov_field(precision), precision.terms.scale
+        (field, point), scale = markov_field(precision), precision.terms.scale
         graph, missing = field.graph, missing[point] | (point < 0)[:, None]
         self._structure = point, graph.schedule, graph.neighbours
         self._weights = field.weights.astype(np.float32)
         self._scale = (point >= 0) * (1.0 if scale is None else scale[point])
         shares = _shares(graph.schedule, graph.neighbours, field.weights, field.variances, missing)
         low, high = (f(shares, np.roll(shares, 1, axis=1)) for f in (np.minimum, np.maximum))
-        links = correlation.below * low / np.maximum(high, 1e-300)
+        links = correlation.bands[1] * low / np.maximum(high, 1e-300)
         steps, pivots = _factor(correlation.diagonal, links)
         sds = np.sqrt(shares * field.variances[:, None])
         self._terms = tuple(x.astype(np.float32) for x in (shares, sds, steps, 1 / pivots))
@@ -73,7 +73,7 @@ class BlockPreconditioner:
     """
 
     def __init__(self, precision: Precision, correlation: TimeCorrelation, missing: Bools) -> None:
-        (field, point), scale = _markov_field(precision), precision.terms.scale
+        (field, point), scale = markov_field(precision), precision.terms.scale
         self._scale, self._diagonal = (
             np.ones(len(missing)) if scale is None else scale,
             correlation.diagonal,

@@ -13,6 +13,7 @@ from ..._algebra.censoring import CensoredChain
 from ..._algebra.precision import MarginalPrecision
 from ..._data import Fields
 from ..._maps.transform import Transformed
+from ..._mean.estimates import EmpiricalMean
 from ..._pymc import Posterior
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..state import FitState
@@ -59,7 +60,8 @@ def widen_for_censoring(
 def _completions(state: FitState, censored: Censored, rng: np.random.Generator) -> list[Floats]:
     """The anomalies, each time with new draws of the censored values under the mode."""
     values, missing = state.values, np.isnan(state.values)
-    bounds = values - censored.depths[:, state.used] / np.sqrt(state.weight)
+    sds = state.mean.sd_factors(state.fields) if isinstance(state.mean, EmpiricalMean) else 1.0
+    bounds = values - censored.depths[:, state.used] / (sds * np.sqrt(state.weight))
     sides = np.where(missing, 0, censored.sides[:, state.used]).astype(np.int8)
     precision = Precision(state.likelihood.system, state.map.parameters)
     whole = MarginalPrecision(precision, np.zeros(values.shape, bool))

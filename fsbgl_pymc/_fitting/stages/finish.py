@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from ..._algebra import Likelihood, Precision, leave_one_out_errors
-from ..._algebra.series import DirectGaps, TimeCorrelation, are_few
+from ..._algebra.series import DirectGaps, SeriesPrecision, TimeCorrelation, are_few
 from ..._mean.estimates import anomalies
 from ..._pymc import compat
 from ..._pymc.covariances import is_distribution
@@ -119,7 +119,7 @@ def _log_density(state: FitState) -> float:
     if not are_few(missing):
         return np.nan
     precision = Precision(system, terms)
-    gaps = DirectGaps(precision, TimeCorrelation(series.lags, series.phi), missing)
+    gaps = DirectGaps(SeriesPrecision(precision, TimeCorrelation(series.lags, series.phi)), missing)
     density = gaps.log_densities(np.nan_to_num(values.T) / spread).sum()
     return float(density - np.count_nonzero(~missing) * np.log(spread))
 

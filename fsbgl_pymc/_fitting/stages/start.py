@@ -14,7 +14,7 @@ from ..._pymc.structure import Structure, require_known
 from .. import precisions
 from ..options import Options
 from ..scale import GivenScale
-from ..series import FilledSeries, has_many_gaps
+from ..series import FilledSeries, has_many_gaps, repeated_readings
 from ..state import FitState
 
 
@@ -39,6 +39,7 @@ def start(fields: Fields, options: Options, in_series: bool = False) -> FitState
     if in_series and (clock or (not options.stays_exact and has_many_gaps(missing))):
         require_known(np.isfinite(residuals), missing, "The mean is missing")
         series = FilledSeries.of(fields, mean, missing, clock)
+        notes += repeated_readings(clock, fields)
         residuals, weight = series.innovations(), series.weight
         usable = replace(fields, values=residuals)
     structure = Structure.of(

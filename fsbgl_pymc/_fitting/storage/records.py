@@ -23,7 +23,7 @@ from .fields import read_fields, write_fields
 from .labels import decode, encode, read_variables, write_variables
 from .migration import migrated
 from .predictors import read_regression, write_regression
-from .series import read_clock, write_clock
+from .series import read_clock, read_dynamics, write_clock, write_dynamics
 from .small_scale import read_local, read_small_scale, write_local, write_small_scale
 from .terrain import read_terrain, write_terrain
 from .transform import read_transformed, write_transformed
@@ -90,6 +90,7 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
         **_write_predictors(group / "predictors", record.predictors),
         **write_transformed(group / "transform", record.transformed),
         **write_clock(record.clock),
+        **write_dynamics(group / "dynamics", record.dynamics),
         **({} if cycle is None else {"cycle_model": _write_record(group / "cycle_model", cycle)}),
     }
 
@@ -132,6 +133,7 @@ def _read_record(
         predictors=_read_predictors(group, node.get("predictors"), fields, functions),
         transformed=read_transformed(group, node.get("transform"), fields),
         clock=read_clock(node.get("time")),
+        dynamics=read_dynamics(group, node.get("dynamics")),
         cycle_model=_read_inner(group, node.get("cycle_model"), fields, functions),
     )
 

@@ -1,10 +1,12 @@
-"""A fit's clock, and the part of its mean that changes with time."""
+"""A fit's clock and dynamics, and the part of its mean that changes with time."""
 
 from dataclasses import asdict
 
+from ..._algebra.series import VectorAutoregression
 from ..._data.times import Clock
 from ..._mean.cycles import Calendar, Cycle, Harmonics, Seasonal
 from ..._mean.spread import SpreadCycle
+from ..._model.process.dynamics import Dynamics, LeadingPatterns
 from .archive import Group, Node
 
 
@@ -14,6 +16,43 @@ def write_clock(clock: Clock | None) -> Node:
 
 def read_clock(node: Node | None) -> Clock | None:
     return None if node is None else Clock(**node)
+
+
+def write_dynamics(group: Group, dynamics: Dynamics | None) -> Node:
+    if dynamics is None:
+        return {}
+    node: Node = {"rest": _write_process(group / "rest", dynamics.rest), "patterns": None}
+    if (patterns := dynamics.patterns) is not None:
+        node["patterns"] = {
+            "known": group.put("known", patterns.known, "place"),
+            "weights": group.put("weights", patterns.weights, "place", "pattern"),
+            "covariances": group.put("covariances", patterns.covariances, "place", "pattern"),
+            "scores": _write_process(group / "scores", patterns.scores),
+        }
+    return {"dynamics": node}
+
+
+def read_dynamics(group: Group, node: Node | None) -> Dynamics | None:
+    if node is None:
+        return None
+    patterns = None
+    if (own := node["patterns"]) is not None:
+        known, weights, covariances = (
+            group.get(own[x]) for x in ("known", "weights", "covariances")
+        )
+        patterns = LeadingPatterns(known, weights, covariances, _read_process(group, own["scores"]))
+    return Dynamics(_read_process(group, node["rest"]), patterns)
+
+
+def _write_process(group: Group, process: VectorAutoregression) -> Node:
+    return {
+        "transitions": group.put("transitions", process.transitions, "lag", "row", "column"),
+        "innovation": group.put("innovation", process.innovation, "row", "column"),
+    }
+
+
+def _read_process(group: Group, node: Node) -> VectorAutoregression:
+    return VectorAutoregression(group.get(node["transitions"]), group.get(node["innovation"]))
 
 
 def write_cycle(group: Group, cycle: Cycle | None) -> Node:

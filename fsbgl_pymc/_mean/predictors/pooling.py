@@ -41,7 +41,7 @@ def choose_pooling(
     errors, krigings = centred(y - fitted), leave_one_out_krigings(places.geometry, places.points)
     best = min(krigings, key=lambda kriging: np.sum(left(errors, kriging) ** 2))
     before = np.hstack([errors, left(errors, best)])
-    weights, gains = 1 / ((before**2).sum(axis=0) + 1e-300), {}
+    weights, gains = 1 / ((before**2).sum(axis=0) + 1e-300), dict[tuple[int, float], Floats]()
     for k, kriging in enumerate(krigings):
         change = centred(fitted - fitted @ kriging.T)
         change = np.hstack([change, left(change, best)])

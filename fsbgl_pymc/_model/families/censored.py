@@ -1,7 +1,7 @@
 """A field that is a power of the latent one, and is censored at its bounds: a Tobit model.
 
-Censored values are drawn many times from their law given the rest of their field. Kriging is
-linear in them, so each completion costs one more solve with the same factor.
+Censored values are drawn many times from their law given the rest of their field, or of their
+series. Kriging is linear in them, so each completion costs one more solve with the same factor.
 """
 
 import zlib
@@ -13,12 +13,13 @@ import numpy as np
 from ... import _memory
 from ..._algebra.censoring import CensoredChain
 from ..._algebra.precision import MarginalPrecision
+from ..._algebra.series import SeriesChain
 from ..._maps.transform import Link
 from ..._threads import spread
 from ..._types import Floats, Ints
 from .. import mixture
 from ..predictive import Predictive
-from ..process.contract import Law
+from ..process.contract import Law, Series, Timing
 from . import integrals
 
 COMPLETIONS, _FEW_COMPLETIONS = 64, 16
@@ -60,7 +61,9 @@ class CensoredFamily:
             return 1
         return _FEW_COMPLETIONS if in_series else COMPLETIONS
 
-    def complete(self, law: Law, values: Floats, anomalies: Floats, count: int) -> Floats:
+    def complete(
+        self, law: Law, values: Floats, anomalies: Floats, timing: Timing | None, count: int
+    ) -> Floats:
         """By Langevin dynamics, with a Gibbs step for the variance of a Student t field."""
         sides = self.sides(values) * ~np.isnan(anomalies)
         if not len(rows := np.flatnonzero(sides.any(axis=1))):
@@ -70,6 +73,9 @@ class CensoredFamily:
             f"Drawing the censored values of {len(values):,} fields",
             "Take fewer fields at a time, or chunk `given` with Dask.",
         )
+        if (series := law.in_series(np.isnan(anomalies), timing)) is not None:
+            inflation = law.spatial.layout.doubt.inflation
+            return _along_time(series, values, anomalies, sides, inflation, count)
         kriging = law.spatial.kriging(np.isnan(anomalies[rows]).all(axis=0, keepdims=True))
         block, inflation = np.ix_(rows, kriging.used), law.spatial.layout.doubt.inflation
         own, sides, seeds = anomalies[block], sides[block], _seeds(values[rows])
@@ -93,6 +99,21 @@ class CensoredFamily:
 
     def forecast(self, latent: Predictive) -> "TransformedForecast":
         return TransformedForecast(latent, self.link)
+
+
+def _along_time(
+    series: Series, values: Floats, anomalies: Floats, sides: Ints, inflation: float, count: int
+) -> Floats:
+    own, own_sides = series.of(anomalies, np.nan), series.of(sides, 0)
+    start = np.nan_to_num(own) + own_sides * series.joint.diagonal**-0.5
+    (seed,) = _seeds(series.of(values, np.nan).reshape(1, -1))
+    chain = SeriesChain(series.joint, own, own_sides, seed, start)
+    block, drawn = np.ix_(series.rows, series.used), np.repeat(anomalies[None], count, axis=0)
+    chain.advance(_BURN_IN, inflation)
+    for completion in drawn:
+        state = chain.advance(_THINNING * COMPLETIONS // count, inflation)[: len(series.used)]
+        completion[block] = np.where(sides[block], state.T, anomalies[block])
+    return drawn
 
 
 def _seeds(values: Floats) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._types import Floats, Ints
 from ..predictive import Predictive
-from ..process.contract import Law
+from ..process.contract import Law, Timing
 
 
 class Forecast(Protocol):
@@ -39,7 +39,9 @@ class Family(Protocol):
     def completions(self, in_series: bool) -> int:
         """S: how many draws of the censored values a result mixes over."""
 
-    def complete(self, law: Law, values: Floats, anomalies: Floats, count: int) -> Floats:
+    def complete(
+        self, law: Law, values: Floats, anomalies: Floats, timing: Timing | None, count: int
+    ) -> Floats:
         """(S, N, n) anomalies, with draws in place of those whose `values` are censored."""
 
     def sides(self, values: Floats) -> Ints:
@@ -63,7 +65,9 @@ class GaussianFamily:
     def completions(self, in_series: bool) -> int:
         return 1
 
-    def complete(self, law: Law, values: Floats, anomalies: Floats, count: int) -> Floats:
+    def complete(
+        self, law: Law, values: Floats, anomalies: Floats, timing: Timing | None, count: int
+    ) -> Floats:
         return anomalies[None]
 
     def sides(self, values: Floats) -> Ints:

@@ -2,12 +2,14 @@
 
 from .autoregressive import Autoregressive
 from .contract import Timing
+from .dynamics import Dynamics
 from .learned import Learned
 from .parametric import Parametric, Process
 from .site_values import SiteValues, shared_by_draws
 
 __all__ = [
     "Autoregressive",
+    "Dynamics",
     "Learned",
     "Parametric",
     "Process",

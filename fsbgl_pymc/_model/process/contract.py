@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from ..._algebra.series import SeriesPrecision
 from ..._data.times import Steps
 from ..._types import Bools, Floats, Ints
 from ..predictive import Gaussian
@@ -26,6 +27,21 @@ class Timing:
     wanted: Ints
     keys: Ints
     """A seed for each of the N, which Dask's chunks do not change."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The fields that have data, laid end to end, at the sites that have data."""
+
+    joint: SeriesPrecision
+    rows: Ints
+    used: Ints
+
+    def of(self, fields: np.ndarray, hidden: float) -> np.ndarray:
+        """From (..., N, n) to (nodes, ..., times), with this value at the hidden nodes."""
+        own = np.moveaxis(fields[..., self.rows, :][..., self.used], -1, 0)
+        more = np.full((self.joint.size - len(own), *own.shape[1:]), hidden, own.dtype)
+        return np.concatenate([own, more])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +106,13 @@ class Law(Protocol):
 
     @property
     def phi(self) -> float:
-        """The correlation of fields one step apart."""
+        """The share of its slowest part that a field hands on to the next."""
 
     def condition(self, values: Floats, leverage: Floats, timing: Timing | None) -> Anomalies:
         """The mean was estimated, and errs by `leverage`, (N, p), times p further fields."""
+
+    def in_series(self, missing: Bools, timing: Timing | None) -> "Series | None":
+        """The joint law of fields with these (N, n) gaps; None if they are independent."""
 
     def is_costly(self, missing: Bools) -> bool:
         """Whether these (N, n) gaps are so many that only one posterior draw can be afforded."""

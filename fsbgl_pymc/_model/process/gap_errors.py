@@ -21,31 +21,30 @@ Carry = Callable[[Floats], Floats]
 
 def exact_variances(gaps: DirectGaps, bridges: Bridges, carry: Carry) -> Floats:
     """(W, k): the variance of some linear results of each wanted field."""
-    locations = len(gaps.missing)
-    size = carry(np.zeros((locations, 1))).shape[1]
+    nodes, patterns = len(gaps.missing), gaps.joint.patterns
+    size = carry(np.zeros((nodes, 1))).shape[1]
+    variances = np.zeros((len(bridges.fresh), size))
     if not len(gaps.places):
-        return np.zeros((len(bridges.before), size))
+        return variances
 
     def carried(places: Ints) -> Floats:
-        units = np.zeros((locations, len(places)))
+        units = np.zeros((nodes, len(places)))
         units[places, np.arange(len(places))] = 1
-        return carry(units) if len(places) else np.empty((0, size))
+        return carry(units)
 
     every = carried(gaps.places) if len(gaps.places) * size <= _KEPT_VALUES else None
-    needed = np.union1d(bridges.before, bridges.after[bridges.late > 0])
-    variances, crosses = np.zeros((2, len(needed) + 1, size))
-    slot = np.full(len(gaps.gaps), -1)
-    slot[needed], later = np.arange(len(needed)), np.empty((0, size))
-    for t, own, cross in gaps.covariances():
-        if slot[t] >= 0:
-            weights = carried(gaps.places[gaps.gaps[t]]) if every is None else every[gaps.gaps[t]]
-            variances[slot[t]] = np.einsum("gk,gk->k", own @ weights, weights)
-            if cross is not None and slot[t + 1] >= 0:
-                crosses[slot[t]] = np.einsum("gk,gk->k", cross @ later, weights)
-            later = weights
-    early, late, before = bridges.early[:, None], bridges.late[:, None], slot[bridges.before]
-    total = early**2 * variances[before] + late**2 * variances[slot[bridges.after]]
-    return total + 2 * early * late * crosses[before]
+    of_patterns = None if patterns is None or not bridges.of_scores else carry(patterns.loadings)
+    for w, span, covariance in gaps.covariances_of(*bridges.spans):
+        listed, columns = gaps.listed[span], gaps.times[span] - bridges.first[w]
+        weights = carried(gaps.places[listed]) if every is None else every[listed]
+        weights *= bridges.slopes[w, columns, None]
+        if patterns is not None and of_patterns is not None:
+            weights += (
+                bridges.extra_scores(w, columns, patterns.weights[gaps.places[listed]])
+                @ of_patterns
+            )
+        variances[w] = np.einsum("gk,gk->k", covariance @ weights, weights)
+    return variances
 
 
 def gap_errors(
@@ -64,7 +63,8 @@ def gap_errors(
             observed += [doubt.at_sites @ x.standard_normal(doubt.at_sites.shape[1]) for x in rngs]
         if doubt.noise.any():
             observed += np.sqrt(doubt.noise) * [x.standard_normal(len(doubt.noise)) for x in rngs]
-        return observed.T[used]
+        hidden = gaps.joint.size - len(used)
+        return np.vstack([observed.T[used], np.array([x.standard_normal(hidden) for x in rngs]).T])
 
     for start in range(0, ERROR_DRAWS, batch):
         noise = np.stack([innovations() for _ in range(min(batch, ERROR_DRAWS - start))], axis=1)
@@ -79,9 +79,6 @@ def drawn_precision(gaps: Gaps, draws: Iterable[tuple[Floats, Floats]]) -> Float
     """
     lost = left = np.array(0.0)
     for noise, errors in draws:
-        of_errors = gaps.precision(gaps.correlation.solve(errors))
-        lost = lost + (of_errors**2).sum(axis=1)
-        left = left + ((gaps.precision(gaps.correlation.gather(noise)) - of_errors) ** 2).sum(
-            axis=1
-        )
-    return np.outer(gaps.precision.diagonal(), gaps.correlation.diagonal) * left / (left + lost)
+        lost = lost + (gaps.joint(errors) ** 2).sum(axis=1)
+        left = left + (gaps.joint(errors, noise) ** 2).sum(axis=1)
+    return gaps.joint.diagonal * left / (left + lost)

@@ -37,6 +37,9 @@ class IndependentLaw:
     ) -> "IndependentFields":
         return IndependentFields(self, values, leverage, timing)
 
+    def in_series(self, missing: Bools, timing: Timing | None) -> None:
+        return None
+
     def is_costly(self, missing: Bools) -> bool:
         return False
 

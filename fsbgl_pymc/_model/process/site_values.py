@@ -32,6 +32,13 @@ class SiteValues:
         varying = {k: x for k, x in vars(self).items() if x is not None and x.ndim}
         return replace(self, **{name: x[index] for name, x in varying.items()})
 
+    def joined(self, other: "SiteValues", counts: tuple[int, int]) -> "SiteValues":
+        """These places and then some others, of which there are so many."""
+        both = {name: (x, getattr(other, name)) for name, x in vars(self).items() if x is not None}
+        varying = {name: pair for name, pair in both.items() if pair[0].ndim or pair[1].ndim}
+        each = {name: map(np.broadcast_to, pair, counts) for name, pair in varying.items()}
+        return replace(self, **{name: np.concatenate(list(x)) for name, x in each.items()})
+
     def known(self, count: int) -> Bools:
         """Which of the `count` places have a value in every map. Over land, say, one may not."""
         known = ~np.isnan(self.nugget + self.measurement) & (self.sd > 0)
