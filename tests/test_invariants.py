@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import stats
+from scipy.signal import lfilter
 from scipy.spatial.distance import cdist
 
 import fsbgl_pymc as fs
@@ -17,7 +18,9 @@ from fsbgl_pymc._folds import spatial_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 
-OPTIONS = ("predictors", "seasons", "time", "rain", "terrain", "errors", "gaps")
+OPTIONS = ("predictors", "seasons", "time", "drift", "rain", "terrain", "errors", "gaps")
+PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair != ("time", "drift")]
+"""Drift comes with time."""
 PLACES, TRAINING_PLACES, TRAINING_FIELDS, NEW_FIELDS, ERROR = 44, 36, 72, 4, 0.3
 SITES, TARGETS = [*range(18), 36, 37], [*range(20, 26), 38, 39, 40, 36, 3]
 """Both have training places and new ones, and they have one of each kind in common."""
@@ -27,6 +30,7 @@ class Case:
     """Stations on both sides of a coast, across which no covariance of distance holds."""
 
     def __init__(self, options):
+        options = (*options, "time") if "drift" in options else options
         self.options, rng, count = options, np.random.default_rng(1), TRAINING_FIELDS + NEW_FIELDS
         x, y, height = rng.random((3, PLACES))
         warped = np.column_stack([x + 0.6 * (x > 0.5), y])
@@ -39,6 +43,11 @@ class Case:
             arguments["time"] = "time"
             for t in range(1, count):
                 values[t] = 0.6 * values[t - 1] + 0.8 * values[t]
+        if "drift" in options:  # a wave that lasts, and travels
+            scores = lfilter([1], [1, -0.9 * np.exp(0.9j)], rng.normal(size=(count, 2)) @ [1, 1j])
+            values += 0.5 * (scores[:, None] * np.exp(-2j * np.pi * y)).real
+            if len(options) > 3:  # so short a record cannot show it beside all the rest
+                arguments["time"] = fs.Autoregression("time", separable=False)
         values += 0.5 + np.sin(3 * x) * y + 0.2 * rng.normal(size=PLACES)
         if "seasons" in options:
             arguments["mean"] = fs.Seasonal(1)
@@ -75,6 +84,7 @@ class Case:
             self.given = self.given.where(rng.random(self.given.shape) > 0.2)
         self.arguments = arguments | {"random_seed": 1, "progressbar": False}
         self.fit = fs.fit(self.training, **self.arguments)
+        assert "drift" not in options or self.fit._record.dynamics.patterns is not None
         self.expected = self.predict()
 
     def predict(self, at=None, given=None, **options):
@@ -91,7 +101,7 @@ class Case:
     scope="module",
     params=[
         OPTIONS,
-        *(pytest.param(x, marks=pytest.mark.slow) for x in [(), *combinations(OPTIONS, 2)]),
+        *(pytest.param(x, marks=pytest.mark.slow) for x in [(), *PAIRS]),
         pytest.param(
             tuple(x for x in OPTIONS if x not in ("rain", "errors")), marks=pytest.mark.slow
         ),

@@ -20,6 +20,7 @@ from .._prediction.adjustment import adjust
 from .._prediction.predictor_inputs import PredictorsLike
 from .._pymc import Covariance, compat
 from .._pymc.criticism import Criticised
+from .._recent import Recent
 from .._threads import single_blas_thread
 from .._types import Floats
 from . import concerns, report, storage
@@ -53,6 +54,7 @@ class Fit(Predictor, Criticised):
         self._record, self._training, cycle = record, record.fields, record.mean.cycle
         self._regressed, self._transformed = record.predictors, record.transformed
         self._clock, self._dates = record.clock, None if cycle is None else cycle.design
+        self._recent = Recent[list[Model]](2)
 
     def __repr__(self) -> str:
         return report.describe(self._record)
@@ -231,7 +233,7 @@ class Fit(Predictor, Criticised):
         return parameter_draws(self._record)
 
     def _models(self, count: int) -> list[Model]:
-        return models_of(self._record, self._mean, count)
+        return self._recent.get(count, lambda: models_of(self._record, self._mean, count))
 
     def _sampled_groups(self) -> dict[str, xr.Dataset]:
         return self._record.groups
