@@ -63,8 +63,9 @@ class RegressionReader:
         fine = dict(zip(self.fine_cells, readings.fine, strict=True))
         for k, (variable, x) in enumerate(zip(regression.variables, readings.now, strict=True)):
             yield from variable.gap_notes(fine.get(k, x), "whose results are NaN")
-            yield from (far := variable.range_notes(x))
-            if far or not regression.climates or ADJUSTED in self.readers[k].attrs:
+            adjusted = ADJUSTED in self.readers[k].attrs
+            yield from (far := variable.range_notes(x, adjusted))
+            if far or adjusted or not regression.climates:
                 continue
             if size := regression.climates[k].only(variable.cells).departure(x, readings.when):
                 yield (

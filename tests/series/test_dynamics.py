@@ -156,7 +156,7 @@ def test_densities_and_residuals(case, sites):
 
 @pytest.mark.parametrize("sites", ["all", "few"])
 def test_many_gaps_are_solved_by_iteration(case, sites, monkeypatch):
-    monkeypatch.setattr(autoregressive, "are_few", lambda missing: False)
+    monkeypatch.setattr(autoregressive, "are_few", lambda *_: False)
     for module in (series_fields, gap_errors):
         monkeypatch.setattr(module, "ERROR_DRAWS", 600)
     values, given = case.given(SITES[sites])

@@ -168,3 +168,12 @@ def test_the_separable_form_is_the_same_in_a_model_of_ones_own():
         return model.logp().eval(mode="FAST_COMPILE")
 
     assert density(SEPARABLE) == density("time")
+
+
+def test_a_long_series_at_a_few_places_is_solved_stably():
+    """Smooth series have large slopes, under which the sweeps could magnify their rounding."""
+    fields = as_fields(persistent(noise(10), 1.7, -0.72) + 0.01 * noise(11))
+    fit = fs.fit(fields[:TRAIN], time=fs.Autoregression("time", 3, False), **QUICK)
+    sd = fit.predict(fields[:, 3:], fields[:, :3])["sd"][200:-200]
+    np.testing.assert_allclose(sd / sd[0], 1, rtol=1e-3)
+    assert fit.score(fields[:, 3:], fields[:, :3])["coverage"] > 0.9

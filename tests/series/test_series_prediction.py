@@ -38,7 +38,7 @@ def case(fit, fields):
 
 @pytest.fixture
 def many_gaps(monkeypatch):
-    monkeypatch.setattr(autoregressive, "are_few", lambda missing: False)
+    monkeypatch.setattr(autoregressive, "are_few", lambda *_: False)
 
 
 def test_predictions_at_any_times(fit, case):
@@ -63,7 +63,7 @@ def test_predictions_from_many_gaps(fit, case, many_gaps, monkeypatch):
 @pytest.mark.parametrize("few", [True, False])
 def test_draws_have_the_joint_law(fit, case, few, monkeypatch):
     at, mean, covariance = case
-    monkeypatch.setattr(autoregressive, "are_few", lambda missing: few)
+    monkeypatch.setattr(autoregressive, "are_few", lambda *_: few)
     draws = fit.simulate(at, draws=2000, random_seed=1).values.reshape(2000, -1)
     sd = np.sqrt(covariance.diagonal())
     assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.09
@@ -122,7 +122,7 @@ def test_scores_of_a_forecast(fit, fields):
 @pytest.mark.parametrize("few", [True, False])
 def test_chunks_change_results_only_within_the_tolerance(fit, few, monkeypatch):
     pytest.importorskip("dask")
-    monkeypatch.setattr(autoregressive, "are_few", lambda missing: few)
+    monkeypatch.setattr(autoregressive, "are_few", lambda *_: few)
     given = series(0, times=np.arange(70.0))
     at = at_points(
         points_of(given)[:4] + np.array([[0], [0], [0.01], [0.02]]), np.arange(72.0)[::-3]
@@ -163,7 +163,7 @@ def test_bad_times_are_refused(fit, fields):
 
 @pytest.mark.parametrize("few", [True, False])
 def test_a_residual_is_given_all_the_other_values_of_the_series(fit, fields, few, monkeypatch):
-    monkeypatch.setattr(autoregressive, "are_few", lambda missing: few)
+    monkeypatch.setattr(autoregressive, "are_few", lambda *_: few)
     monkeypatch.setattr(gap_errors, "ERROR_DRAWS", 600)
     seen, found = ~np.isnan(fields.values), fit.residuals(fields)
     own = np.ix_(seen.ravel(), seen.ravel())

@@ -17,12 +17,13 @@ from .gaps import Gaps
 from .joint import SeriesPrecision
 
 _RUN, _FEW, _FEW_PLACES = 512, 200, 3000
+_WHAT = "The precision of the gaps"
 
 
-def are_few(missing: Bools) -> bool:
-    """Whether the gaps of a (places, times) mask are quick to treat exactly."""
+def are_few(missing: Bools, order: int = 1) -> bool:
+    """Whether the gaps of a (places, times) mask are quick to treat exactly, with so many lags."""
     cubes = np.mean(missing.sum(axis=0, dtype=float) ** 3)
-    return bool(cubes <= _FEW**3 and missing.any(axis=1).sum() <= _FEW_PLACES)
+    return bool(cubes * order**2 <= _FEW**3 and missing.any(axis=1).sum() <= _FEW_PLACES)
 
 
 class DirectGaps(Gaps):
@@ -90,10 +91,10 @@ class DirectGaps(Gaps):
             size = own.stop - own.start
             known = term[size:, size:]
             if size:
-                covariance = _inverse(term[:size, :size])
-                slopes = -covariance @ term[:size, size:]
-                known = known + term[size:, :size] @ slopes
-                found.append((first, own, rest, covariance, slopes))
+                root = whiten(cholesky(term[:size, :size], _WHAT), np.eye(size))
+                links = root @ term[:size, size:]
+                known = known - links.T @ links
+                found.append((first, own, rest, root.T @ root, -root.T @ links))
         return found
 
     def solve(self, b: Floats, error: float) -> Floats:
@@ -115,7 +116,9 @@ class DirectGaps(Gaps):
         for t, own, _, covariance, slopes in reversed(self._sweep):
             size, kept = len(covariance), self.span(t, t + width).stop - own.stop
             window, cross = np.empty((size + kept,) * 2), slopes @ later[: slopes.shape[1], :kept]
-            window[:size, :size] = covariance + cross[:, : slopes.shape[1]] @ slopes.T
+            carried = cross[:, : slopes.shape[1]] @ slopes.T
+            # With several lags, any asymmetry from rounding would grow from step to step.
+            window[:size, :size] = covariance + (carried + carried.T) / 2
             window[:size, size:], window[size:, :size] = cross, cross.T
             window[size:, size:] = later[:kept, :kept]
             yield t, (later := window)
@@ -180,7 +183,7 @@ class DirectGaps(Gaps):
             pull -= 0.0 if columns is None else scores[:, t] @ columns
             term[: len(mean), : len(mean)] += known
             pull[: len(mean)] += known @ mean
-            lower = cholesky(term, "The precision of the gaps")
+            lower = cholesky(term, _WHAT)
             pull, logs = whiten(lower, pull), 2 * np.log(lower.diagonal())
             deviances[t] += mean @ known @ mean - pull @ pull + logs.sum() - known_logdet
             oldest = self.span(t - self._order, t - self._order).stop - window.start
@@ -188,8 +191,3 @@ class DirectGaps(Gaps):
             known, known_logdet = own @ own.T, logs[oldest:].sum()
             mean = np.linalg.solve(own.T, pull[oldest:])
         return -deviances / 2
-
-
-def _inverse(matrix: Floats) -> Floats:
-    root = whiten(cholesky(matrix, "The precision of the gaps"), np.eye(len(matrix)))
-    return root.T @ root

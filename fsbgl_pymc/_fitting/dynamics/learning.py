@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._algebra.series import DirectGaps, IterativeGaps, SeriesChain, are_few, whole_steps
+from ..._algebra.series import DirectGaps, IterativeGaps, SeriesChain, whole_steps
 from ..._mean.estimates import EmpiricalMean, anomalies, departures
 from ..._model import JointLaw, Model
 from ..._model.autoregression import Autoregression
@@ -108,7 +108,8 @@ class _Training:
         series = law.in_series(self._missing, self._timing)
         assert series is not None
         if missing.any():
-            gaps = (DirectGaps if are_few(missing) else IterativeGaps)(series.joint, missing)
+            kind = IterativeGaps if law.is_costly(self._missing) else DirectGaps
+            gaps = kind(series.joint, missing)
             noise = law.spatial.sites_alone().sampler()(len(series.rows), [self._rng]).observed
             self._drawn = gaps.complete(self._drawn[:, None], DRAW_ERROR, noise.T[self.used])[:, 0]
         if self._sides.any():

@@ -7,8 +7,7 @@ from ..._model.process import Dynamics
 
 
 def describe_dynamics(dynamics: Dynamics, clock: Clock) -> str:
-    rest, patterns = dynamics.rest, dynamics.patterns
-    order = (rest if patterns is None else patterns.scores).order
+    rest, patterns, order = dynamics.rest, dynamics.patterns, dynamics.order
     opening = f"{order} lag{'s' * (order > 1)}, in place of phi"
     of_rest = clock.describe(rest.time_scales()[0])
     if patterns is None:

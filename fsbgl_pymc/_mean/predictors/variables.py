@@ -167,7 +167,7 @@ class Variable:
             )
         return notes
 
-    def range_notes(self, values: Floats) -> list[str]:
+    def range_notes(self, values: Floats, adjusted: bool) -> list[str]:
         """What to say if new (N, c) values lie far outside those of the training."""
         values, (_, sd, low, high) = values[~np.isnan(values).all(axis=1)], self.moments
         if not len(values):
@@ -187,9 +187,13 @@ class Variable:
             finding = f"with {outside:.0%} of them beyond its range"
         else:
             return []
-        return [
+        note = (
             f"The values of {self.what} lie far outside those of the training, {finding}. The "
             "regression extrapolates there. `sd` counts the error of its slopes, but not that they "
-            "may cease to hold. Check the variable and its units. If it comes from another model, "
-            "remove that model's bias with fit.adjust."
-        ]
+            "may cease to hold."
+        )
+        remedy = (
+            " Check the variable and its units. If it comes from another model, remove that "
+            "model's bias with fit.adjust."
+        )
+        return [note if adjusted else note + remedy]

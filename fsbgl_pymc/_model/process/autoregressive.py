@@ -88,4 +88,5 @@ class SeriesLaw:
 
     def is_costly(self, missing: Bools) -> bool:
         kept = missing[~missing.all(axis=1)][:, ~missing.all(axis=0)]
-        return bool(kept.size) and not are_few(kept.T)
+        order = 1 if self.dynamics is None else self.dynamics.order
+        return bool(kept.size) and not are_few(kept.T, order)

@@ -55,6 +55,10 @@ class Dynamics:
     patterns: LeadingPatterns | None = None
 
     @property
+    def order(self) -> int:
+        return (self.rest if self.patterns is None else self.patterns.scores).order
+
+    @property
     def decay(self) -> float:
         return max(self.rest.decay, self.patterns.scores.decay if self.patterns else 0.0)
 
