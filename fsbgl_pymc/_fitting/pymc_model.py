@@ -55,8 +55,8 @@ def last_stage(record: FitResult) -> pm.Model:
         if len(record.folds):
             rows = in_time_order(record.fields, None)[1]
             own = [rows[block] for block in blocks(len(rows))]
-            free = FACTOR in record.groups["posterior"]  # older files have none
-            observation = cross_fitted(observation, own, record.folds, free)
+            factor = record.figures.get(FACTOR, 1.0)  # older files have none
+            observation = cross_fitted(observation, own, record.folds, factor)
         if record.clock is not None:
             time = Autoregression.of(record.clock, pm.Uniform("phi", 0.0, 1.0))
             observation = replace(observation, time=time)

@@ -45,13 +45,12 @@ _UNSEEN = 1e-7
 
 
 def cross_fitted(
-    observation: Observation, blocks: list[Ints], folds: Floats, free: bool = True
+    observation: Observation, blocks: list[Ints], folds: Floats, factor: float | None = None
 ) -> Observation:
-    """With this likelihood for its fixed Q. A `free` factor joins the current model."""
+    """With this likelihood for its fixed Q. Unless given, the factor joins the current model."""
     structure, precision = observation.structure, as_float(observation.precision)
     likelihood = CrossFittedLikelihood(structure.likelihood, blocks, folds, precision.data)
-    if free:
-        precision = pm.LogNormal(FACTOR, 0.0, 1.0) * precision
+    precision = precision * (pm.LogNormal(FACTOR, 0.0, 1.0) if factor is None else factor)
     structure = replace(structure, likelihood=likelihood)
     return replace(observation, structure=structure, precision=precision)
 

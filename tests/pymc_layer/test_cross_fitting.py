@@ -91,8 +91,7 @@ def test_a_fit_says_what_it_held_out_and_its_saved_model_has_its_posterior(tmp_p
     assert "Q is cross-fitted over 5 blocks" in " ".join(repr(fit).split())
     target = LogPosterior(fit.model, stabilise=False)
     mode = target.dataset(find_mode(target, target.flatten({})).point[None, None])
-    medians = {k: x.median().item() for k, x in fit.idata.posterior.items()}
-    assert {k: x.item() for k, x in mode.items()} == pytest.approx(medians, rel=0.05)
-    assert set(medians) == {*fit.parameters, "precision_factor"}
+    assert {k: x.item() for k, x in mode.items()} == pytest.approx(fit.parameters, rel=0.05)
+    assert set(fit.idata.posterior) == set(fit.parameters)
     plugged = fs.fit(fields, penalty=0.1, draws=10, **options)
     assert "intervals take Q as known" in " ".join(repr(plugged).split())

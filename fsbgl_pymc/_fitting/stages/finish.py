@@ -83,6 +83,8 @@ def result_of(state: FitState, groups: dict[str, xr.Dataset], method: str) -> Fi
     cov, nugget = fixed_only(structure.cov, state.options.nugget)
     given = [*(structure.cov.parameters.values() if structure.cov else ()), state.options.nugget]
     own_priors = any(map(is_distribution, given))
+    # The factor on Q is a nuisance of the cross-fitted likelihood, and no prediction uses it.
+    groups = groups | {"posterior": groups["posterior"].drop_vars(FACTOR, errors="ignore")}
     return FitResult(
         fields=state.fields,
         basis=basis,
@@ -135,8 +137,9 @@ def _figures(state: FitState, precision: Floats) -> dict[str, float]:
         large = np.sum(root * (gram @ root)) / len(state.used)
         sd = 1.0 if parameters.scale is None else parameters.scale
         share = large / (large + np.mean((parameters.kernel.variance + parameters.nugget) * sd**2))
-    estimated = len(state.map.mode.point) - (FACTOR in state.map.point)
-    return {
+    factor = {FACTOR: state.map.point[FACTOR].item()} if FACTOR in state.map.point else {}
+    estimated = len(state.map.mode.point) - len(factor)
+    return factor | {
         "log_likelihood": float(density),
         "hat_trace": hat_trace,
         "basis_share": float(share),
