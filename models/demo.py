@@ -59,7 +59,8 @@ def main() -> None:
     picture = parser.parse_args().picture
 
     data = datasets.glosea("coarse")
-    fit = fs.fit(data.train, mean=0, method="nuts", draws=400, random_seed=1)
+    # The metric comes from the Laplace fit, so tuning has only the step size to find.
+    fit = fs.fit(data.train, mean=0, method="nuts", draws=400, tune=50, random_seed=1)
     print(fit, end="\n\n")
     print(az.summary(fit.idata, round_to=4).to_string(), end="\n\n")
     print("Divergences:", int(fit.idata.sample_stats["diverging"].sum()), end="\n\n")
