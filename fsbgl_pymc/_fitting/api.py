@@ -175,7 +175,7 @@ def fit(
     paired = paired and paired.take(rows)
     if transform is not None:
         data, transformed = latent_fields(data, transform, options, paired)
-    censored = transformed and stages.Censored.of(data, transformed)
+    censored = None if transformed is None else stages.Censored.of(data, transformed)
     notes += concerns.about_input(data, transform, transformed)
     if paired is not None:
         with progress.stage("Regression on the predictors", progressbar):
