@@ -76,17 +76,23 @@ def ridge(x: np.ndarray, y: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np
     The penalty is the one that best predicts held-out blocks of consecutive rows, and the sd is
     that of the errors which it leaves on them.
     """
+    penalty, squares = held_out_penalty(x, y)
+    return next(ridge_path(x, y, new, np.array([penalty]))), np.sqrt(squares)
+
+
+def held_out_penalty(x: np.ndarray, y: np.ndarray) -> tuple[float, np.ndarray]:
+    """The best ridge penalty on held-out blocks, and each target's mean squared error there."""
     penalties = _PENALTIES * len(x) * x.var(axis=0).mean()
     squares = np.zeros((len(penalties), y.shape[1]))
     for block in np.array_split(np.arange(len(x)), FOLDS):
         rest = np.delete(np.arange(len(x)), block)
-        for k, predicted in enumerate(_ridge_path(x[rest], y[rest], x[block], penalties)):
+        for k, predicted in enumerate(ridge_path(x[rest], y[rest], x[block], penalties)):
             squares[k] += ((y[block] - predicted) ** 2).sum(axis=0)
     best = squares.sum(axis=1).argmin()
-    return next(_ridge_path(x, y, new, penalties[[best]])), np.sqrt(squares[best] / len(x))
+    return float(penalties[best]), squares[best] / len(x)
 
 
-def _ridge_path(
+def ridge_path(
     x: np.ndarray, y: np.ndarray, new: np.ndarray, penalties: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Predictions for each penalty. With centred x = U S V', the slopes are V S/(S^2 + p) U' y."""

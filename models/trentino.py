@@ -21,6 +21,7 @@ from . import datasets, markdown
 
 SOURCE = "data/trentino.rda in https://github.com/cran/RMAWGEN"
 FAULTY = ["T0355", "T0018"]
+VARIABLES = {"tmin": ("TEMPERATURE_MIN", "degC"), "pr": ("PRECIPITATION", "mm")}
 FOLDS, DRAWS = 5, 200
 PERIODS = {"Days": "D", "Months": "MS", "Years": "YS"}
 SEASONS = ("DJF", "MAM", "JJA", "SON")
@@ -30,10 +31,17 @@ Checks = dict[str, xr.DataArray]
 
 def read(path: str | Path) -> xr.DataArray:
     """2000 to 2004, at the stations that are over 80% complete and not faulty."""
+    fields = whole_record(path, "tmin").sel(time=slice("2000", "2004"))
+    return fields[:, fields.notnull().mean("time") > 0.8]
+
+
+def whole_record(path: str | Path, name: str) -> xr.DataArray:
+    """One of `VARIABLES` on every day, at the stations that are not faulty."""
     import rdata
 
     record = rdata.read_rda(datasets.existing(path, SOURCE), default_encoding="ascii")
-    table, names = record["TEMPERATURE_MIN"], np.asarray(record["STATION_NAMES"])
+    key, units = VARIABLES[name]
+    table, names = record[key], np.asarray(record["STATION_NAMES"])
     lon, lat, _ = np.asarray(record["STATION_LATLON"]).T
     coords = {
         "time": pd.to_datetime(table[["year", "month", "day"]].astype(int)).to_numpy(),
@@ -42,10 +50,9 @@ def read(path: str | Path) -> xr.DataArray:
         "lat": ("station", lat, datasets.LAT),
         "elevation": ("station", np.asarray(record["ELEVATION"]), {"units": "m"}),
     }
-    values = table[names].to_numpy(float)
-    fields = xr.DataArray(values, coords, ("time", "station"), "tmin", {"units": "degC"})
-    fields = fields.sel(time=slice("2000", "2004")).drop_sel(station=FAULTY)
-    return fields[:, fields.notnull().mean("time") > 0.8]
+    values = datasets.plain(table[names].to_numpy(float))
+    fields = xr.DataArray(values, coords, ("time", "station"), name, {"units": units})
+    return fields.drop_sel(station=FAULTY)
 
 
 def held_out(fields: xr.DataArray, fold: int) -> tuple[Checks, Checks]:
