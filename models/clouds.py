@@ -1,8 +1,8 @@
-"""Fill simulated clouds in hourly ERA5 temperature, beside DINEOF and interpolation in time.
+"""Fill simulated clouds in hourly ERA5 temperature, beside simple ways to fill gaps.
 
 The data are from ECMWF's ERA5 reanalysis (Hersbach et al., 2020), and contain modified Copernicus
 Climate Change Service information. DINEOF is the method of Beckers and Rixen (2003), in a plain
-version of our own.
+version of our own. The other rivals are interpolation in time and a vector autoregression.
 """
 
 import argparse
@@ -15,11 +15,13 @@ from scipy.ndimage import gaussian_filter
 
 import fsbgl_pymc as fs
 
-from . import era5, markdown
+from . import era5, markdown, ridge_var
 from .rivals import gaussian_scores
 
 HOURS = 240
+ROWS = ("linear", "dineof", "ridge", "space", "separable", "time")
 _MOST_MODES, _PATIENCE, _SWEEPS, _HELD_SHARE = 80, 3, 30, 0.1
+_TILE = 8
 
 Filler = Callable[[np.ndarray], np.ndarray]
 """From (time, place) values with gaps to the same without."""
@@ -66,6 +68,20 @@ def dineof_for(values: np.ndarray) -> Filler:
     return lambda gappy: list(_by_modes(gappy, int(np.argmin(errors)) + 1))[-1]
 
 
+def autoregression_for(grid: Sequence[int]) -> Filler:
+    """A ridge vector autoregression in each square tile. One for the whole grid is too slow."""
+    rows, columns = np.indices(grid).reshape(2, -1) // _TILE
+    tiles = rows * grid[1] + columns
+
+    def fill(values: np.ndarray) -> np.ndarray:
+        filled = np.empty_like(values)
+        for tile in np.unique(tiles):
+            filled[:, tiles == tile] = ridge_var.fill(values[:, tiles == tile], 2, rounds=3)
+        return filled
+
+    return fill
+
+
 def rival_scores(fill: Filler, values: np.ndarray, truth: np.ndarray) -> dict[str, float]:
     """Its sd is the size of its errors on held-out values."""
     held = held_out(values)
@@ -77,9 +93,18 @@ def study(fields: xr.DataArray, rows: Sequence[str]) -> str:
     hidden = clouds(fields.shape)
     cloudy, truth = fields.where(~hidden), fields.where(hidden)
     flat = [x.values.reshape(len(x), -1) for x in (cloudy, truth)]
+    separable = fs.Autoregression("time", lags=1, separable=True)
     methods = {
         "linear": ("Linear in time", lambda: rival_scores(in_time, *flat)),
         "dineof": ("DINEOF", lambda: rival_scores(dineof_for(flat[0]), *flat)),
+        "ridge": (
+            f"Ridge vector autoregression in tiles of {_TILE} x {_TILE}",
+            lambda: rival_scores(autoregression_for(fields.shape[1:]), *flat),
+        ),
+        "separable": (
+            "Separable in time, with one lag",
+            lambda: fs.fit(cloudy, time=separable, random_seed=0).score(truth),
+        ),
         "space": ("`fs.fit(cloudy)`", lambda: fs.fit(cloudy, random_seed=0).score(truth)),
         "time": (
             '`fs.fit(cloudy, time="time")`',
@@ -94,12 +119,9 @@ def study(fields: xr.DataArray, rows: Sequence[str]) -> str:
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser, rows = (
-        argparse.ArgumentParser(description=__doc__),
-        ["linear", "dineof", "space", "time"],
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", help=f"your copy of {era5.SOURCE}")
-    parser.add_argument("--rows", nargs="+", choices=rows, default=rows, help="(default: all)")
+    parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS, help="(default: all)")
     chosen = parser.parse_args(arguments)
     try:
         fields = era5.read(chosen.path)

@@ -134,3 +134,13 @@ def test_the_generator_keeps_complete_and_sound_stations(published):
     rain = generator.read(published({"PRECIPITATION": table, **places}))
     assert rain["station"].values.tolist() == ["T0001"] and len(rain) == 31
     assert rain.attrs["units"] == "mm"
+
+
+def test_each_tile_of_a_grid_is_filled_from_its_own_cells():
+    values = drifting(60, places=10)
+    values[::7, ::3] = np.nan
+    fill, other = clouds.autoregression_for((1, 10)), values.copy()
+    other[:, 8:] *= 2
+    filled = fill(values)
+    assert np.isfinite(filled).all()
+    np.testing.assert_allclose(fill(other), filled * np.repeat([1, 2], [8, 2]), atol=0.01)
