@@ -1,5 +1,7 @@
 """What gaps cost: a default fit and a prediction at every place, with and without them.
 
+The parts `coefficient`, `choice` and `forecasts` check the model of time on simulated stations.
+
 Name some of the parts to run only those: python -m benchmarks.clouds sea days
 """
 
@@ -13,11 +15,22 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import fsbgl_pymc as fs
-from models import clouds, era5
+from models import clouds, era5, forecasts
 
 from .common import alone, direct_seconds, seconds, table
 
-PHI, TRIALS = 0.9, 40
+PHI, TRIALS = 0.9, 60
+DESIGNS = [
+    (12, 60, 0.0),
+    (12, 600, 0.0),
+    (12, 600, 0.2),
+    (50, 200, 0.0),
+    (50, 200, 0.2),
+    (200, 60, 0.0),
+    (200, 300, 0.0),
+]
+"""The places, the times and the share of missing values."""
+CHOICES, FORECASTS = 5, 200
 
 
 def weather(times: int, rows: int, columns: int, seed: int = 0, phi: float = PHI) -> xr.DataArray:
@@ -92,8 +105,27 @@ def _fill_days(count: int) -> tuple[float, float]:
     return seconds(lambda: fill(fields, "time")), before
 
 
+def separable_fields(
+    places: int, times: int, phi: float, rng: np.random.Generator, large: float = 0.0
+) -> xr.DataArray:
+    """One AR(1) for an exponential covariance, a nugget and a smooth part of variance `large`."""
+    x, y = rng.random((2, places))
+    apart = np.hypot(x - x[:, None], y - y[:, None])
+    space = np.exp(-apart / 0.3) + 0.1 * np.eye(places) + large * np.exp(-(apart**2))
+    values = rng.normal(size=(times, places)) @ np.linalg.cholesky(space).T
+    values[0] /= np.sqrt(1 - phi**2)
+    for t in range(1, times):
+        values[t] += phi * values[t - 1]
+    coords = {"time": np.arange(times), "x": ("s", x), "y": ("s", y)}
+    return xr.DataArray(values, coords, ("time", "s"))
+
+
+def thinned(fields: xr.DataArray, share: float, rng: np.random.Generator) -> xr.DataArray:
+    return fields.where(rng.random(fields.shape) >= share)
+
+
 def coefficient() -> None:
-    """How often phi's 90% interval holds the truth, at 30 places with unknown means."""
+    """How often phi's 90% interval holds the truth, at 12 places with unknown means."""
     rows = []
     for share in (0.0, 0.5):
         errors = np.array([_standard_error(seed, share) for seed in range(TRIALS)])
@@ -105,17 +137,68 @@ def coefficient() -> None:
 def _standard_error(seed: int, share: float) -> float:
     """On the logit scale, where the Laplace posterior is normal."""
     rng = np.random.default_rng(seed)
-    phi, (x, y) = rng.uniform(0.3, 0.95), rng.random((2, 30))
-    space = np.exp(-np.hypot(x - x[:, None], y - y[:, None]) / 0.3) + 0.1 * np.eye(30)
-    times = np.sort(rng.choice(50, 40, replace=False))
-    in_time = phi ** np.abs(times - times[:, None]) / (1 - phi**2)
-    values = np.linalg.cholesky(in_time) @ rng.normal(size=(40, 30)) @ np.linalg.cholesky(space).T
-    values[rng.random(values.shape) < share] = np.nan
-    fields = xr.DataArray(values, {"time": times, "x": ("s", x), "y": ("s", y)}, ("time", "s"))
+    phi = rng.uniform(0.3, 0.95)
+    fields = thinned(separable_fields(12, 50, phi, rng), share, rng)
+    fields = fields[np.sort(rng.choice(50, 40, replace=False))]
     options = {"basis": None, "cov": fs.Matern(smoothness=0.5), "scale": None, "progressbar": False}
-    fit = fs.fit(fields, time="time", random_seed=seed, **options)
+    fit = fs.fit(fields, time=forecasts.SEPARABLE, random_seed=seed, **options)
     draws = scipy.special.logit(fit.idata.posterior["phi"].values)
     return float((draws.mean() - scipy.special.logit(phi)) / draws.std())
+
+
+def choice() -> None:
+    """What choosing the dynamics loses when the separable model is true.
+
+    The ratio is of the CRPS one step ahead, to that of a fit which is told that it is separable.
+    """
+    rows = []
+    for phi, large in (0.6, 0.0), (0.95, 4.0):
+        for design in DESIGNS:
+            richer, ratios = np.transpose([_choose(*design, phi, large, k) for k in range(CHOICES)])
+            label = [
+                *design[:2],
+                f"{design[2]:.0%}",
+                phi,
+                large,
+                f"{richer.sum():.0f} of {CHOICES}",
+            ]
+            rows.append([*label, f"{ratios.mean():.4f}", f"{ratios.max():.4f}"])
+    header = ["Places", "Times", "Missing", "phi", "Large-scale variance", "Richer"]
+    table([*header, "Mean CRPS ratio", "Worst"], rows)
+
+
+def _choose(
+    places: int, times: int, share: float, phi: float, large: float, seed: int
+) -> tuple[bool, float]:
+    rng = np.random.default_rng([seed, places, times])
+    fields = separable_fields(places, times + FORECASTS, phi, rng, large)
+    training = thinned(fields[:times], share, rng)
+    pair = forecasts.windows(forecasts.Task(fields, times, range(times, len(fields))))
+    options = {"method": "map", "random_seed": seed, "progressbar": False}
+    chosen = fs.fit(training, time="time", **options)
+    if "only phi" in str(chosen):  # it is the separable fit
+        return False, 1.0
+    told = fs.fit(training, time=forecasts.SEPARABLE, **options)
+    return True, float(chosen.score(*pair)["crps"] / told.score(*pair)["crps"])
+
+
+def short_forecasts() -> None:
+    """One step ahead from three fields at 11 stations. The unit is xarray's selection of both."""
+    fields = separable_fields(11, 600 + FORECASTS, 0.6, np.random.default_rng(0))
+    task, rows = forecasts.Task(fields, 600, range(600, len(fields)), window=3), []
+    stacked = forecasts.windows(task)
+    unit = seconds(lambda: [(fields[i : i + 1], fields[i - 3 : i]) for i in task.targets], 5)
+    pairs = [(fields[i : i + 1], fields[i - 3 : i]) for i in task.targets]
+    richer = fs.Autoregression("time", lags=3, separable=False)
+    for name, time in {"Separable": forecasts.SEPARABLE, "Three lags, patterns": richer}.items():
+        fit = fs.fit(fields[:600], time=time, random_seed=0, progressbar=False)
+        fit.predict(*pairs[0])
+        for way, calls in {"A call each": pairs, "Stacked in one call": [stacked]}.items():
+            taken = seconds(lambda fit=fit, calls=calls: [fit.predict(*pair) for pair in calls])
+            rows.append([name, way, 1000 * taken / FORECASTS, taken / unit])
+    table(
+        ["Dynamics", f"{FORECASTS} forecasts", "Each (ms)", "Ratio to selecting its fields"], rows
+    )
 
 
 def warm_up() -> None:
@@ -134,6 +217,8 @@ def main() -> None:
         "stations": stations,
         "sea": sea,
         "coefficient": coefficient,
+        "choice": choice,
+        "forecasts": short_forecasts,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"among {', '.join(parts)} (default: all)")
