@@ -86,6 +86,14 @@ def test_separable_fields_keep_their_one_coefficient():
     assert "only phi" in said(fit) and fit.parameters["phi"] == pytest.approx(0.7, abs=0.02)
 
 
+def test_the_estimated_mean_of_a_short_record_does_not_shorten_its_memory():
+    points = np.random.default_rng(1).random((100, 2))
+    values = persistent(noise(12, in_space(points, points)), 0.95)[-60:]
+    time = fs.Autoregression("time", lags=2, separable=True)
+    fit = fs.fit(at_points(points, np.arange(60.0), values), time=time, **QUICK)
+    assert fit._record.dynamics.rest.transitions.sum() == pytest.approx(0.95, abs=0.015)
+
+
 def test_a_second_lag_is_found_and_can_be_asked_for():
     fields = as_fields(persistent(noise(4), 1.2, -0.5))[:TRAIN]
     fit = fs.fit(fields, time=fs.Autoregression("time", lags=2, separable=True), **QUICK)

@@ -11,7 +11,7 @@ from ..._model import JointLaw, Model
 from ..._model.autoregression import Autoregression
 from ..._model.model import Mean
 from ..._model.process import Autoregressive, Dynamics, Timing
-from ..._model.process.contract import Law
+from ..._model.process.contract import Law, Series
 from ..._types import Floats, Ints
 from ..models import medians, processes_of
 from ..progress import Report
@@ -84,6 +84,9 @@ class _Training:
         self._values = series.of(np.where(self._missing, np.nan, departures(mean, fields)), np.nan)
         self._drawn, self._bounds = np.nan_to_num(self._values), self._values
         self._sides: Ints = np.zeros(self._values.shape, np.int8)
+        self._mean_error = np.zeros((len(series.rows), len(self.used)))
+        if isinstance(mean, EmpiricalMean):
+            self._mean_error = self._drawn_error(mean.design(fields)[series.rows], series)
         if censored is not None:
             sds = mean.sd_factors(fields) if isinstance(mean, EmpiricalMean) else 1.0
             self._bounds = self._values - series.of(censored.depths / sds, 0)
@@ -100,20 +103,34 @@ class _Training:
             [Model(Mean(), process)], self._places, self._places, empty=empty
         ).middle.law
 
+    def _drawn_error(self, design: Floats, series: Series) -> Floats:
+        """(times, places): one of a mean that was estimated at each place.
+
+        That estimate has taken in the slowest part of the anomalies, so they seem to fade too fast.
+        With a draw of its error put back, they persist as anomalies about the true mean do.
+        """
+        white = series.joint.correlation.whiten(design.T)
+        root = np.linalg.cholesky(np.linalg.inv(white @ white.T))
+        return design @ root @ self._independent_fields(self._law(None), len(root))[:, 0]
+
+    def _independent_fields(self, law: Law, count: int) -> Floats:
+        """(count, 1, places)."""
+        return law.spatial.sites_alone().sampler()(count, [self._rng]).observed[..., self.used]
+
     def completed(self, dynamics: Dynamics | None) -> Floats:
         """(times, places)."""
         if not self.drawn_share:
-            return np.ascontiguousarray(self._drawn.T)
+            return self._mean_error + self._drawn.T
         law, missing = self._law(dynamics), np.isnan(self._values)
         series = law.in_series(self._missing, self._timing)
         assert series is not None
         if missing.any():
             kind = IterativeGaps if law.is_costly(self._missing) else DirectGaps
             gaps = kind(series.joint, missing)
-            noise = law.spatial.sites_alone().sampler()(len(series.rows), [self._rng]).observed
-            self._drawn = gaps.complete(self._drawn[:, None], DRAW_ERROR, noise.T[self.used])[:, 0]
+            noise = self._independent_fields(law, len(series.rows))
+            self._drawn = gaps.complete(self._drawn[:, None], DRAW_ERROR, noise.T)[:, 0]
         if self._sides.any():
             seed = int(self._rng.integers(2**62))
             chain = SeriesChain(series.joint, self._bounds, self._sides, seed, self._drawn)
             self._drawn = chain.advance(_STEPS)
-        return np.ascontiguousarray(self._drawn.T)
+        return self._mean_error + self._drawn.T
