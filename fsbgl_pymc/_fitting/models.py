@@ -8,6 +8,7 @@ import numpy as np
 
 from .._algebra.series import TimeCorrelation
 from .._data import Places
+from .._maps.surface import match
 from .._mean.cycles import Harmonics
 from .._mean.estimates import EmpiricalMean, RegressionMean
 from .._mean.values import MeanValues
@@ -115,6 +116,8 @@ def parametric_at(
         if isinstance(scale, LearnedScale) and not result.rehearsed:
             extra = scale.extra_nugget(places, kernels[middle], float(nuggets[middle]))
             shared = replace(shared, interpolation=extra)
+        if (doubt := _doubt_of_detail(result, places)).any():
+            shared = replace(shared, interpolation=shared.interpolation + doubt / shared.sd**2)
         return [replace(shared, nugget=nugget) for nugget in nuggets]
 
     every = zip(cycle(precisions), kernels, shared_by_draws(site_values, len(chosen)), gains)
@@ -122,6 +125,14 @@ def parametric_at(
         Parametric(result.basis, q / gain, result.small_scale, kernel, maps, result.volatility)
         for q, kernel, maps, gain in every
     ]
+
+
+def _doubt_of_detail(result: FitResult, places: Places) -> Floats:
+    """The noise at new places that a fine predictor does not reach."""
+    if result.predictors is None or (detail := result.predictors.regression.detail) is None:
+        return np.array(0.0)
+    new = match(places.geometry, result.fields.places.points, places.points) < 0
+    return detail.doubt(places) * new
 
 
 def mean_of(result: FitResult) -> Mean:

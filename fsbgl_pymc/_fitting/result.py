@@ -56,6 +56,10 @@ class Fit(Predictor, Criticised):
         self._clock, self._dates = record.clock, None if cycle is None else cycle.design
         self._recent = Recent[list[Model]](2)
 
+    def __reduce__(self) -> tuple[type, tuple[FitResult]]:
+        """It pickles without what it has worked out since."""
+        return type(self), (self._record,)
+
     def __repr__(self) -> str:
         return report.describe(self._record)
 

@@ -32,8 +32,8 @@ class SpreadCycle:
 def estimate_spread(squares: Floats, dates: Floats, harmonics: int) -> SpreadCycle | None:
     """From each field's mean square, by a gamma regression with a log link.
 
-    Each further harmonic has to gain on held-out blocks, and all of them together by two standard
-    errors. `dates` has the cosines first, and then the sines.
+    Each further harmonic has to gain on held-out blocks, and all of them together by a standard
+    error. `dates` has the cosines first, and then the sines.
     """
     usable = np.flatnonzero(np.isfinite(squares))
     if len(usable) < _FEWEST_FIELDS or not np.median(squares[usable]) > 0:
@@ -59,7 +59,7 @@ def estimate_spread(squares: Floats, dates: Floats, harmonics: int) -> SpreadCyc
 
     losses = [held_out_losses(count) for count in range(harmonics + 1)]
     best = int(np.argmin(np.sum(losses, axis=1)))
-    if not clearly_better(losses[0] - losses[best]):
+    if not clearly_better(losses[0] - losses[best], errors=1.0):
         return None
     coefficients = np.zeros(design.shape[1])
     coefficients[columns(best)] = _gamma_regression(design[:, columns(best)], squares) / 2

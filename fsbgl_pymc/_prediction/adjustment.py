@@ -25,7 +25,7 @@ from .predictor_inputs import PredictorsLike, select, stored
 _CELL, _REFERENCE = "fsbgl_cell", "fsbgl_reference"
 _REACH = 1.5
 """A model covers the places within so many spacings of its cells, or of the training's."""
-_FEWEST_FIELDS, _FAR_YEARS = 20, 15
+_FEWEST_FIELDS, _FAR_YEARS, _SAME_STEP = 20, 15, 1.2
 _BLOCK_VALUES, _SAMPLE_CELLS = 2**23, 50
 
 
@@ -58,6 +58,7 @@ def adjust(
 def _adjusted(
     training: Fields, variable: Variable, climate: Climate, run: Series, past: Series
 ) -> xr.DataArray:
+    _require_same_step(variable, run, past)
     future, own_places = _regridded(training, variable, climate.places, run, past)
     reference, _ = _regridded(training, variable, climate.places, past, past)
     (time, when), (past_time, past_when) = _along_time(run), _along_time(past)
@@ -81,7 +82,7 @@ def _adjusted(
             {**dict.fromkeys(reference.dims, 1), _REFERENCE: -1, _CELL: width}
         )
     found = xr.apply_ufunc(
-        _Adjustment(climate, when, past_when),
+        _Adjustment(variable.what, climate, when, past_when),
         future.transpose(..., _CELL, time).variable,
         reference.variable,
         cells.variable,
@@ -97,10 +98,33 @@ def _adjusted(
     return _labelled(found.transpose(*run.dims, _CELL), variable, climate.places, run, own_places)
 
 
+def _require_same_step(variable: Variable, run: Series, past: Series) -> None:
+    """Monthly means vary far less than days, so matching their sds would be wrong.
+
+    A run that is a selection of days has a longer step, and is right. So its step only warns.
+    """
+    for one in (past, run):
+        if variable.step is None or (step := neighbours.usual_step(one)) is None:
+            continue
+        if 1 / _SAME_STEP < step / variable.step < _SAME_STEP:
+            continue
+        words = (
+            f"The training had {variable.what} every {variable.step:.3g} days, and its "
+            f"{'run' if one is run else 'reference'} has a step of {step:.3g}. Means over "
+            "different periods vary by different amounts"
+        )
+        if one is past:
+            raise ValueError(
+                f"{words}. Resample both runs to the step of the training, or fit on theirs."
+            )
+        warn(f"{words}, so this is right only if the run is a selection of such fields.")
+
+
 @dataclass(frozen=True, eq=False)
 class _Adjustment:
     """For blocks of (..., cells, times) values. The reference broadcasts against them."""
 
+    what: str
     climate: Climate
     when: Floats
     past_when: Floats
@@ -112,6 +136,8 @@ class _Adjustment:
         for member in np.ndindex(shape):
             own = reference[member].T
             model = Climate.of(climate.places, own, self.past_when, skewed, climate.seasons)
+            for doubt in climate.doubts(model, values[member].T, self.when):
+                warn(f"The adjusted run of {self.what} {doubt}")
             factor = float(np.ravel(unit)[0])
             found[member] = climate.adjusted(model, values[member].T, self.when, factor).T
         return found

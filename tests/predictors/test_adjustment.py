@@ -181,11 +181,37 @@ def test_a_single_field_a_distant_reference_and_other_seasons(fit):
         (FUTURE, PAST.isel(time=slice(10)), "only 10 fields"),
         (FUTURE.assign_coords(lon=FUTURE.lon + 4), PAST, "does not reach"),
         (FUTURE.drop_vars("time"), PAST, "has no dates"),
+        (FUTURE, PAST.resample(time="MS").mean(), "reference has a step of 30"),
     ],
 )
 def test_bad_runs_are_named(fit, run, reference, message):
     with pytest.raises(ValueError, match=message):
         fit.adjust(run, reference=reference)
+
+
+def test_what_a_reference_cannot_tell_is_named(fit):
+    summer, north = PAST.time.dt.season == "JJA", PAST.lat > 42
+    with pytest.warns(fs.FitWarning, match="keeps too few wet days at 16 cells"):
+        found = fit.adjust(FUTURE, reference=PAST.assign(pr=PAST.pr.where(~summer, 0)))
+    ours, theirs = (by_season(x.pr, "mean").sel(season="JJA").item() for x in (TRAINING, found))
+    assert theirs == pytest.approx(ours, rel=0.01)
+    with pytest.warns(fs.FitWarning, match="is NaN at 4 cells"):
+        found = fit.adjust(FUTURE, reference=PAST.assign(tas=PAST.tas.where(summer | ~north)))
+    assert found.tas.isnull().all("time").sum() == 4 and abs(found.tas).max() < 50
+    frozen = PAST.assign(tas=PAST.tas.where(~north, 271.35))
+    assert abs(fit.adjust(frozen, reference=frozen).tas).max() < 50
+    with pytest.warns(fs.FitWarning, match="step of 30"):
+        fit.adjust(FUTURE.resample(time="MS").mean(), reference=PAST)
+    for name, other in ("tas", PAST.tas - 273.15), ("pr", 86400 * PAST.pr):
+        with pytest.warns(fs.FitWarning, match=f"{name}' differs from its reference far more"):
+            fit.adjust(FUTURE, reference=PAST.assign({name: other.drop_attrs()}))
+
+
+def test_a_skewed_temperature_is_no_amount():
+    kelvin = (280 + np.exp(_TAS[:400])).rename("tas")
+    fit = fs.fit(FIELDS[:400] + kelvin, predictors=kelvin, **QUICK)
+    found = fit.adjust(kelvin - 270, reference=kelvin - 273)
+    assert found.mean() - kelvin.mean() == pytest.approx(3)
 
 
 def test_a_fit_without_predictors_has_nothing_to_adjust_to():

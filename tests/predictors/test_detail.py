@@ -72,3 +72,11 @@ def test_a_slope_that_changes_across_the_region_is_followed():
 def test_places_beyond_the_radar_are_named(fit):
     with pytest.warns(fs.FitWarning, match=r"1 places, such as \[2.9, 41.0\], lie beyond.*'radar'"):
         fit.predict({"lon": [1.0, 2.9], "lat": [41.0, 41.0]})
+
+
+def test_a_hole_in_the_radar_is_named_and_has_a_wider_sd():
+    hole = (abs(TRUTH.lat - 41.15) < 0.3) & (abs(TRUTH.lon - 1.15) < 0.3)
+    radar = RADAR.where(~hole)
+    fit = fs.fit(TRUTH[TRAIN].isel(GAUGES), predictors=radar[TRAIN], **QUICK)
+    with pytest.warns(fs.FitWarning, match="or in a hole"):
+        assert 0.9 < fit.score(TRUTH[TEST].where(hole), predictors=radar[TEST])["coverage"] < 0.995

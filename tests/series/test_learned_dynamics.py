@@ -1,5 +1,7 @@
 """What `time="time"` chooses and learns, on fields whose dynamics are known."""
 
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -185,3 +187,22 @@ def test_a_long_series_at_a_few_places_is_solved_stably():
     sd = fit.predict(fields[:, 3:], fields[:, :3])["sd"][200:-200]
     np.testing.assert_allclose(sd / sd[0], 1, rtol=1e-3)
     assert fit.score(fields[:, 3:], fields[:, :3])["coverage"] > 0.9
+
+
+def test_a_fit_pickles_after_it_has_predicted(fit):
+    expected = fit.predict(travelling()[5:6], travelling()[:5])
+    assert pickle.loads(pickle.dumps(fit)).predict(expected, travelling()[:5]).identical(expected)
+
+
+def test_a_global_grid_is_forecast_as_the_dense_engine_does():
+    axes = {
+        "time": np.arange(13.0),
+        "lat": np.arange(-75.0, 76, 30),
+        "lon": np.arange(0.0, 360, 30),
+    }
+    fields = xr.DataArray(persistent(noise(13, np.eye(72)), 0.6)[:13].reshape(13, 6, 12), axes)
+    cov = fs.Wendland(variance=1.0, support=60.0)
+    fits = (
+        fs.fit(fields[:12], time="time", cov=cov, engine=x, **QUICK) for x in ("zonal", "dense")
+    )
+    xr.testing.assert_allclose(*(fit.predict(fields[12:]) for fit in fits), atol=1e-4)

@@ -25,7 +25,7 @@ def test_sd_has_the_true_cycle(option):
     elif option == "time":
         options = {"time": "time"}
     elif option == "gaps":
-        values = values.where(np.random.default_rng(0).random(values.shape) > 0.3)
+        values = values.where(np.random.default_rng(0).random(values.shape) > 0.5)
     elif option == "censored":
         values, options = (
             (values + 2 * season(values)).clip(0),

@@ -21,7 +21,7 @@ from .finish import draw_posterior, inspect_data, result_of
 from .flat_mean import flatten_mean
 from .large_scale import estimate_large_scale
 from .mode import ROUGH, find_map
-from .seasonal_spread import learn_spread
+from .seasonal_spread import settle_spread
 from .small_scale import estimate_small_scale, refit_small_scale
 from .start import start
 
@@ -51,7 +51,7 @@ def run(
     rng, sampled = np.random.default_rng(options.random_seed), options.method != "map"
     with single_blas_thread():
         options = replace(options, basis=basis_for(options.precision, options.basis, fields, pilot))
-        state = learn_spread(estimate_small_scale(start(fields, options, in_series=True)))
+        state = settle_spread(estimate_small_scale(start(fields, options, in_series=True)))
         offer(state, 1)
         for rounds_left in range(options.rounds, -1, -1):
             state = estimate_large_scale(state, 0 if rounds_left else options.bootstrap, rng)

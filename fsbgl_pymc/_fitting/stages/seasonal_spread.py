@@ -10,6 +10,18 @@ from ..._mean.estimates import EmpiricalMean, anomalies, with_spread
 from ..._mean.spread import estimate_spread
 from ..._types import Floats
 from ..state import FitState
+from .expectation import redraw
+
+_MOST_REDRAWS = 3
+
+
+def settle_spread(state: FitState) -> FitState:
+    """Gaps that were drawn under a steady variance flatten the cycle, so they are drawn again."""
+    for _ in range(min(state.series.rounds, _MOST_REDRAWS) if state.series else 0):
+        if (learned := learn_spread(state)) is state:
+            return state
+        state = redraw(learned, state.map.parameters)
+    return learn_spread(state)
 
 
 def learn_spread(state: FitState) -> FitState:
@@ -25,7 +37,7 @@ def learn_spread(state: FitState) -> FitState:
     plain = anomalies(mean, fields)[0][rows][:, state.used]
     sizes = [_mean_squares(np.where(np.isnan(plain), np.nan, x)) for x in (plain, errors / sds)]
     squares = np.full(len(fields.values), np.nan)
-    squares[rows] = np.mean(sizes, axis=0)
+    squares[rows] = np.sqrt(np.prod(sizes, axis=0))
     squares *= mean.sd_factors(fields)[:, 0] ** 2
     dates = design(fields.replicates, "the fields")
     if (spread := estimate_spread(squares, dates, design.form.harmonics)) is None:

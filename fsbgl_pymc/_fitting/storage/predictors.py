@@ -161,6 +161,7 @@ def _write_detail(group: Group, detail: Detail) -> Node:
         "variables": [[k, _write_variable(group / f"variable_{k + 1}", x)] for k, x in variables],
         "cycle": group.put_any("cycle", detail.cycle),
         "slopes": group.put("slopes", detail.slopes),
+        "variance": detail.variance,
         "level": list(detail.level),
         "points": factors and group.put("points", factors.points, "place", "axis"),
         "factors": factors and group.put("factors", factors.values, "place"),
@@ -176,6 +177,7 @@ def _read_detail(group: Group, node: Node, geometry: Geometry) -> Detail:
         variables={k: _read_variable(group, one, geometry) for k, one in node["variables"]},
         cycle=group.get_any(node["cycle"]),
         slopes=group.get(node["slopes"]),
+        variance=node["variance"],
         level=tuple(node["level"]),
         factors=factors,
     )

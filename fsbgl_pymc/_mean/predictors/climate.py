@@ -6,12 +6,14 @@ quantiles matched, and keep their relative change: detrended quantile mapping (C
 Murdock, 2015). Arrays are (times, cells), and `when` is as in `Seasons`.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.linalg
 
 from ..._data import Places
-from ..._types import Floats, Ints
+from ..._types import Bools, Floats, Ints
 from .seasons import Seasons
 
 _LEVELS = np.append(np.linspace(0, 0.9, 19), [0.93, 0.95, 0.97, 0.98, 0.99, 0.995, 1.0])
@@ -23,7 +25,11 @@ _FEWEST_VALUES = 10
 _LEAST_VARIANCE = 0.1
 """That of any season, as a share of the whole year's."""
 _DRY = 0.05
-"""This share of a cell's mean amount is added to both sides of a ratio, for dry seasons' sake."""
+"""This share of a mean amount is next to nothing. It is added to both sides of a ratio."""
+_FEW_DAYS = 0.05
+"""As a share of all days: too few to be missed."""
+_WILD_SDS, _WILD_RATIO, _WILD_COUNT = 30.0, 10.0, 100
+"""No climate changes by so many sds, or its rain by such a factor over so many fields."""
 _USUAL_DRIFT = 0.25
 """In sds: how far a predictor's mean may move between periods without a warning."""
 
@@ -57,7 +63,7 @@ class Climate:
         seasons = seasons or Seasons.of(when, 2)
         cycle, trend = _cycle(seasons, when), _slow_functions(when)
         design = np.hstack([cycle, (trend - trend.mean(axis=0))[:, 1:]])
-        coefficients = _least_squares(design, values)
+        coefficients = np.where(_determined(design, values), _least_squares(design, values), np.nan)
         anomalies = values - design @ coefficients
         variance = _least_squares(cycle, anomalies**2)
         some = np.nan_to_num(anomalies[:, :: values.shape[1] // 200 + 1])
@@ -105,8 +111,40 @@ class Climate:
         if np.ptp(when[:, 0]) >= _SHORTEST_TREND:  # seasons may change by different amounts
             slow = (slow[:, :, None] * _cycle(self.seasons, when)[:, None]).reshape(len(slow), -1)
         change = slow @ _least_squares(slow, anomalies)
-        stretch = np.divide(sd, own_sd, out=np.zeros(sd.shape), where=own_sd > 0)
+        stretch = np.divide(
+            sd, own_sd, out=np.zeros(sd.shape), where=own_sd > 1e-9 * np.abs(own_mean)
+        )
         return mean + unit * change + stretch * (anomalies - change)
+
+    def doubts(self, model: "Climate", values: Floats, when: Floats) -> Iterator[str]:
+        """Why `adjusted` may be wrong for these values. Each is what a sentence says of a run."""
+        given, (mean, sd) = ~np.isnan(values).all(axis=0), model.moments(when)
+        level = np.nansum(mean + 0 * values, axis=0)
+        if lost := np.count_nonzero(given & np.isnan(model.mean[0]) & ~np.isnan(self.mean[0])):
+            yield (
+                f"is NaN at {lost:,} cells, where the reference has too few values in some season. "
+                "Fill the reference there, or let the fit fill those cells from their neighbours."
+            )
+        if not (usable := given & (sd[0] > 1e-9 * np.abs(mean[0]))).any():
+            return
+        total = np.nansum(values, axis=0)[usable]
+        if self.amounts is None or model.amounts is None:
+            changes = np.abs(total - level[usable]) / np.nansum(sd + 0 * values, axis=0)[usable]
+            wild = np.median(changes) > _WILD_SDS
+        else:
+            ratio = total.sum() / (level[usable].sum() + 1e-300)
+            wild = len(values) >= _WILD_COUNT and not 1 / _WILD_RATIO < ratio < _WILD_RATIO
+            count = min(len(self.amounts), len(model.amounts))
+            ours, theirs = (
+                _wet_shares(x.amounts[:count]) for x in (self, model) if x.amounts is not None
+            )
+            if dry := np.count_nonzero(((theirs < ours / 2 - _FEW_DAYS) & given).any(axis=0)):
+                yield (
+                    f"keeps too few wet days at {dry:,} cells, where in some season the reference "
+                    "has under half those of the training. Their amounts are too heavy, or else 0."
+                )
+        if wild:
+            yield "differs from its reference far more than a climate can. Check the units of both."
 
     def _adjusted_amounts(self, model: "Climate", values: Floats, when: Floats) -> Floats:
         assert self.amounts is not None and model.amounts is not None
@@ -117,7 +155,8 @@ class Climate:
             ours, theirs = _nearest_quarter(self.amounts, k), _nearest_quarter(model.amounts, k)
             slow = _slow_functions(when[rows])
             trend = (slow @ _least_squares(slow, values[rows])).clip(min=0)
-            ratio = (trend + floor) / (theirs[0] + floor)
+            # A change from next to no rain has no ratio.
+            ratio = np.where(theirs[0] < floor, 1.0, (trend + floor) / (theirs[0] + floor))
             each = zip((values[rows] / ratio).T, theirs[1:].T, ours[1:].T, strict=True)
             mapped = ratio * np.column_stack([_quantile_map(*cell) for cell in each])
             # Quantiles alone would miss the mean a little, and so bend the change in it.
@@ -159,6 +198,22 @@ def _least_squares(design: Floats, values: Floats) -> Floats:
     return found
 
 
+def _determined(design: Floats, values: Floats) -> Bools:
+    """The cells whose fit, over all the times, has less variance than one value has."""
+    seen, axes = ~np.isnan(values), scipy.linalg.orth(design, rcond=1e-6)
+    determined = seen.all(axis=0)
+    if len(gappy := np.flatnonzero(~determined)):
+        grams = np.tensordot(1.0 * seen[:, gappy], axes[:, :, None] * axes[:, None], (0, 0))
+        determined[gappy] = (1 / np.linalg.eigvalsh(grams).clip(min=1e-12)).sum(axis=1) <= len(axes)
+    return determined
+
+
+def _wet_shares(amounts: Floats) -> Floats:
+    """(quarters, cells): the share of values that are no mere trace. NaN where it is not known."""
+    dry = amounts[:, 1:] <= _DRY * amounts[:, :1]
+    return 1 - (dry * _LEVELS[:, None]).max(axis=1) + 0 * amounts[:, 0]
+
+
 def _quarters(seasons: Seasons, when: Floats) -> Ints:
     """0 for December to February, and so on; or 0 for all, if the seasons are not told apart."""
     if not (len(seasons.phases[0]) and seasons.size):
@@ -188,9 +243,11 @@ def _nearest_quarter(amounts: Floats, quarter: int) -> Floats:
 
 
 def _quantile_map(values: Floats, theirs: Floats, ours: Floats) -> Floats:
-    """A dry value stays dry. Beyond the greatest quantile, the ratio there holds."""
+    """A dry value stays dry. Beyond the greatest quantile, the ratio there holds. If they have
+    no wet value, or too few values, there is no map, and the result is unchanged or NaN.
+    """
     if not theirs[-1] > 0:
-        return values * theirs[-1]
+        return values + theirs[-1]
     wet = theirs > 0
     mapped = np.interp(values, np.append(0, theirs[wet]), np.append(0, ours[wet]))
     return np.where(values > theirs[-1], values * ours[-1] / theirs[-1], mapped)

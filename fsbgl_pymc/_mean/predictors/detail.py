@@ -19,7 +19,7 @@ from ..._folds import blocks, clearly_better
 from ..._geometry import Geometry
 from ..._maps.surface import Surface, best_surface
 from ..._maps.weights import average_weights, leave_one_out_krigings, plane_weights, spacing
-from ..._types import Floats, warn
+from ..._types import Bools, Floats, warn
 from ..values import Inputs, MeanValues
 from .terms import MeanCycle, less_cycle
 from .variables import Variable
@@ -27,7 +27,7 @@ from .variables import Variable
 _FINER = 0.8
 """A predictor may have detail if its spacing is under this share of the training places'."""
 _FEWEST_PLACES, _MOST_VALUES = 6, 10**6
-_OUTSIDE = 3.0
+_OUTSIDE = 0.9
 """A place this many spacings from the nearest cell lies outside a predictor."""
 
 
@@ -50,6 +50,8 @@ class Detail:
     """(p, cells): as `Terms.cycle`."""
     slopes: Floats
     """(variables, 2): on the value at a place, and on the less noisy average around it."""
+    variance: float = 0.0
+    """That of the detail, at places that are held out."""
     level: tuple[float, float] = (0.0, 0.0)
     """The factor on those slopes that the predictors' long-term means have, and an offset."""
     factors: Surface | None = None
@@ -81,18 +83,31 @@ class Detail:
         level = self.level[0] * (sum(others, first) @ means) + self.level[1]
         return MeanValues(level, varying=(partial(_read, matrix),))
 
-    def at_new(self, places: Places, observed: bool) -> MeanValues:
-        """As `at`, with a warning of places that a predictor does not reach."""
+    def _unreached(self, places: Places) -> Iterator[tuple[Variable, Bools]]:
+        """The places that lie beyond each variable, or whose own cell of it has no values."""
         for variable in self.variables.values():
             geometry, own = variable.geometry, variable.points[variable.cells]
-            distances = geometry.neighbours(own, places.points, 1)[0][:, 0]
-            if (outside := distances > _OUTSIDE * spacing(geometry, own)).any():
+            used, any_cell = (
+                geometry.neighbours(x, places.points, 1)[0][:, 0] for x in (own, variable.points)
+            )
+            step = spacing(geometry, own)
+            yield variable, (used > _OUTSIDE * step) | (used > any_cell + 1e-6 * step)
+
+    def at_new(self, places: Places, observed: bool) -> MeanValues:
+        """As `at`, with a warning of places that a predictor does not reach."""
+        for variable, outside in self._unreached(places):
+            if outside.any():
                 warn(
                     f"{outside.sum():,} places, such as {places.points[outside][0, :2].tolist()}, "
-                    f"lie beyond the cells of {variable.what} that the fit uses. They take the "
-                    "detail of its nearest cells, and `sd` is no wider for that. Leave them out."
+                    f"lie beyond the cells of {variable.what} that the fit uses, or in a hole. "
+                    "They take the detail of its nearest cells, and a wider `sd`."
                 )
         return self.at(places)
+
+    def doubt(self, places: Places) -> Floats:
+        """The variance that such places gain. At worst they miss their own detail and have an
+        unrelated cell's, which is twice the detail's variance."""
+        return 2 * self.variance * np.any([own for _, own in self._unreached(places)], axis=0)
 
 
 def _read(matrix: sparse.csr_array, inputs: Inputs) -> Floats:
@@ -138,7 +153,8 @@ def estimate_detail(
         return None
     slopes, found = _slopes(sums[best].sum(axis=0)), errors(krigings[best])
     factors = _factors(geometry, points, np.tensordot(slopes, found[:-1], 1), found[-1])
-    detail = replace(detail, slopes=slopes.reshape(-1, 2), factors=factors)
+    variance = float(np.sum(without - held_out[best]) / seen.sum())
+    detail = replace(detail, slopes=slopes.reshape(-1, 2), variance=variance, factors=factors)
     if levels is None:
         return detail
     left = levels + np.nanmean(fields - detail.at(places)(Inputs(detail=anomalies)), axis=0)

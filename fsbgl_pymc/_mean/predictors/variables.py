@@ -19,6 +19,8 @@ _FAR_FIELD, _FAR_VALUE = 2.0, 2.0
 _MANY_FIELDS, _MANY_OUTSIDE = 20, 1 / 3
 _SKEWED = 1.0
 """An exponential law has a skewness of 2, daily rain one of 3 or more, and wind speed of 0.6."""
+_NEAR_ZERO = 0.1
+"""An amount's least value is under this share of its greatest, and a temperature's is not."""
 _LEAST_SD = 0.5
 """For a skewed variable, as a share of all its cells' rms sd: a shower may fall on a desert."""
 
@@ -55,7 +57,7 @@ class Variable:
     """(4, c): the mean, the sd, the least and the greatest of the `count` training values."""
     count: int
     skewed: bool = False
-    """It is an amount, such as rain: never below 0, and with a long upper tail."""
+    """It is an amount, such as rain: it starts near 0, and has a long upper tail."""
     power: float = 1.0
     """The regression takes this power of its values, and `moments` are of that."""
     step: float | None = None
@@ -84,8 +86,9 @@ class Variable:
         kept, count = values[:, cells], int(counts.max())
         centred = kept - np.nanmean(kept, axis=0)
         skewness = np.nanmean(centred**2 * centred) / np.nanmean(centred**2) ** 1.5
+        largest = max(high[cells].max(), 1e-300)
         # A model's rounding may leave amounts a little below 0.
-        skewed = bool(skewness > _SKEWED and low[cells].min() > -0.01 * high[cells].max())
+        skewed = bool(skewness > _SKEWED and -0.01 < low[cells].min() / largest < _NEAR_ZERO)
         where = places.geometry, places.points, cells
         one = cls(source, levels, what, units, *where, np.empty(0), count, skewed, 1.0, step)
         return one.with_power(1.0, kept)

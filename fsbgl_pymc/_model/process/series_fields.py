@@ -106,9 +106,8 @@ class SeriesFields:
         tell. A target in a gap of a site is that site's own value, and so is carried apart.
         """
         on, shared = self._on, self._shared
-        probes = np.full((1 + bool(on.bridges.fresh.any()), self._missing.shape[1]), np.nan)
-        probes[0, self._used] = 0
-        complete, prior = on.kriging(probes, query, variance=True).variance[[0, -1]]
+        complete = on.variance_given(query, data=True)
+        prior = on.variance_given(query, data=False) if on.bridges.fresh.any() else complete
         noise, size = query.of_noise(on.spatial.target_noise), len(prior)
         explained, hidden = prior - complete, (query.of(on.hidden) ** 2).sum(axis=0)
         if query is POINTS:

@@ -114,6 +114,16 @@ class SeriesLayout:
             found += np.tensordot(series[len(self.used) :], query.of(self.hidden), (0, 0))
         return found
 
+    def variance_given(self, query: Query, data: bool) -> Floats:
+        """(k,): that of one field under the spatial model, given all the sites or else none."""
+        probe, kriging = np.full((1, self.missing.shape[1]), np.nan), self.kriging
+        if data:
+            probe[0, self.used] = 0
+        elif self.spatial.layout.on_rings:  # the zonal engine takes no empty field
+            one = np.arange(probe.size) != self.used[0]
+            kriging = self.spatial.kriging(np.array([one, np.isnan(probe[0])]), as_chunk=False)
+        return kriging(probe, query, variance=True).variance[0]
+
     @cached_property
     def simulate(self) -> Simulator:
         """Independent fields."""
