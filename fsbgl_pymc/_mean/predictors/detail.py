@@ -107,7 +107,8 @@ class Detail:
     def doubt(self, places: Places) -> Floats:
         """The variance that such places gain. At worst they miss their own detail and have an
         unrelated cell's, which is twice the detail's variance."""
-        return 2 * self.variance * np.any([own for _, own in self._unreached(places)], axis=0)
+        outside = np.any([own for _, own in self._unreached(places)], axis=0)
+        return np.where(outside, 2 * self.variance, 0.0)
 
 
 def _read(matrix: sparse.csr_array, inputs: Inputs) -> Floats:
