@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import fsbgl_pymc as fs
 
@@ -82,6 +83,23 @@ def network(days: int, rain: bool) -> Callable[[], Any]:
     return call
 
 
+def regression(days: int) -> Callable[[], Any]:
+    """A fit and prediction at 81 places, on daily predictors that call for every further term."""
+    fields = fs.example_fields(days) - 283
+    fields["time"] = pd.date_range("1991-01-01", periods=days)
+    season = np.cos(2 * np.pi * fields.time.dt.dayofyear / 365.25)
+    coarse = (fields - fields.mean("time"))[:, 1::4, 1::4].rename("coarse")
+    level = coarse.mean(["lat", "lon"])
+    fields = fields + level.roll(time=1) + level * season + abs(level)
+
+    def call() -> None:
+        with warnings.catch_warnings(action="ignore", category=fs.FitWarning):
+            fit = fs.fit(fields, predictors=coarse, method="map", progressbar=False)
+        fit.predict(fields, predictors=coarse)
+
+    return call
+
+
 def measure(call: Callable[[], Any]) -> tuple[float, float]:
     tracemalloc.start()
     call()
@@ -103,6 +121,7 @@ CASES = (
     ("Vecchia, targets from 30,000 to 300,000", markov_targets, (30_000,), (300_000,)),
     ("A fit with terrain and gaps, N from 50 to 500", network, (50, False), (500, False)),
     ("A fit to rain with predictors, N from 50 to 500", network, (50, True), (500, True)),
+    ("A fit on predictors with every term, N from 1,000 to 10,000", regression, (1000,), (10_000,)),
 )
 
 

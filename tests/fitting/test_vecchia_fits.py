@@ -88,10 +88,10 @@ def test_the_scale_map_and_q_are_those_of_an_exact_engine(fields, fit):
     assert fit.parameters == pytest.approx(exact.parameters, rel=0.05)
 
 
-def test_it_is_saved_whole_as_format_2(fields, fit, tmp_path):
+def test_it_is_saved_whole(fields, fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     with netCDF4.Dataset(tmp_path / "fit.nc") as file:
-        assert file.getncattr("fsbgl_format") == 3
+        assert file.getncattr("fsbgl_format") == 4
     at, given = square(4), fields[:2, ::2]
     for other in (fs.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert str(other) == str(fit)
