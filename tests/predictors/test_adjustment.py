@@ -89,7 +89,7 @@ def test_a_biased_run_is_named_and_another_sample_of_the_climate_is_not(fit):
     with pytest.warns(fs.FitWarning, match="long-term mean of the predictor 'tas'.*fit.adjust"):
         fit.predict(FIELDS, predictors=TRAINING.assign(tas=TRAINING.tas - 1.5))
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", fs.FitWarning)
         for part in (slice(180, 240), slice(1000, 2000)):
             fit.predict(FIELDS, predictors=TRAINING.isel(time=part))
 

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -179,7 +180,6 @@ def test_threads_share_a_solver_and_a_factor():
 
 @needs_cholmod
 @pytest.mark.skipif(sys.platform != "linux", reason="Workers are forked only on Linux.")
-@pytest.mark.filterwarnings("ignore:.*fork")
 def test_forked_child_factors_after_its_parent():
     matrix = wendland(900, 0.3)
     solver, at = analyse(matrix != 0)
@@ -187,7 +187,9 @@ def test_forked_child_factors_after_its_parent():
     child = multiprocessing.get_context("fork").Process(
         target=lambda: assert_allclose(solver.factor(matrix[at]).inverse(), expected, atol=1e-10)
     )
-    child.start()
+    with warnings.catch_warnings():  # a mark would lose to the module's own
+        warnings.filterwarnings("ignore", ".*fork")
+        child.start()
     child.join(60)
     code = child.exitcode
     child.kill()
