@@ -13,6 +13,8 @@ from ._types import Floats
 
 FieldsLike: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame
 """Fields on a grid or at stations, a Dataset of one such variable, or a station table."""
+Variables: TypeAlias = Mapping[str, xr.DataArray | pd.DataFrame]
+"""The fields of several variables by name, where a Dataset cannot hold them."""
 PlacesLike: TypeAlias = FieldsLike | Mapping[str, ArrayLike]
 """Anything with spatial coordinates."""
 MapLike: TypeAlias = float | str | xr.DataArray | np.ndarray | Callable[[Floats], ArrayLike]

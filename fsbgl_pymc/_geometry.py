@@ -1,15 +1,16 @@
 """Distances on the plane and on the sphere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from ._threads import cores
-from ._types import Floats
+from ._types import Floats, Ints
 
 EARTH_RADIUS_KM = 6371.0088
+_FAR = 1e100
 _MANY_PAIRS = 20_000
 """A search for more neighbours than this is worth starting threads for."""
 
@@ -24,6 +25,8 @@ class Geometry:
 
     sphere: bool
     unit: str = "degrees"
+    variables: int = 1
+    """With several, a point is a site: its last coordinate is the number of its variable."""
 
     def __post_init__(self) -> None:
         if self.sphere and self.unit not in ("degrees", "km"):
@@ -55,6 +58,25 @@ class Geometry:
     def lift(self, points: Floats) -> Floats:
         """Those, and then any terrain that the points carry: what a covariance reads."""
         return np.hstack([self.embed(points), np.nan_to_num(points[:, 2:])])
+
+    @property
+    def of_one(self) -> "Geometry":
+        """That of a single variable."""
+        return replace(self, variables=1)
+
+    def variable_of(self, points: Floats) -> Ints:
+        """The number of each point's variable."""
+        several = self.variables > 1
+        return points[:, -1].astype(np.int64) if several else np.zeros(len(points), np.int64)
+
+    def rows_by_variable(self, points: Floats) -> list[Ints]:
+        variable = self.variable_of(points)
+        return [np.flatnonzero(variable == k) for k in range(self.variables)]
+
+    def apart(self, points: Floats) -> Floats:
+        """Coordinates in which only sites of one variable can be near each other."""
+        xyz = self.embed(points)
+        return xyz if self.variables == 1 else np.column_stack([xyz, _FAR * points[:, -1]])
 
     def chord(self, distance: float) -> float:
         """The length of the straight line that spans a distance."""

@@ -18,12 +18,39 @@ from fsbgl_pymc._folds import spatial_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 
-OPTIONS = ("predictors", "seasons", "time", "drift", "rain", "terrain", "errors", "gaps")
+OPTIONS = ("predictors", "seasons", "time", "drift", "rain", "terrain", "errors", "gaps", "variables")
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair != ("time", "drift")]
 """Drift comes with time."""
 PLACES, TRAINING_PLACES, TRAINING_FIELDS, NEW_FIELDS, ERROR = 44, 36, 72, 4, 0.3
 SITES, TARGETS = [*range(18), 36, 37], [*range(20, 26), 38, 39, 40, 36, 3]
 """Both have training places and new ones, and they have one of each kind in common."""
+
+
+class FirstOfTwo:
+    """A joint fit of "v" and "w", as a fit of "v". Where a station has any "v", "w" is given."""
+
+    def __init__(self, fit, other):
+        self.fit, self.other = fit, other
+        self.transform, self._record, self.save = fit.transform["v"], fit._record, fit.save
+
+    def both(self, given):
+        if "member" in given.dims:
+            return given
+        seen = self.other.x.isin(given.x[given.notnull().any("time").compute()])
+        return {"v": given, "w": self.other[:, seen]}
+
+    def __getattr__(self, name):
+        method = getattr(self.fit, name)
+
+        def call(first, given=None, **options):
+            if name in ("cross_validate", "residuals", "log_likelihood"):
+                found = method(self.both(first), **options)
+            else:
+                found = method(first, None if given is None else self.both(given), **options)
+            found = found if name == "log_likelihood" else found["v"]
+            return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+        return call
 
 
 class Case:
@@ -56,7 +83,7 @@ class Case:
         if "terrain" in options:
             arguments["terrain"] = "height"
             values -= height
-        self.inputs = {}
+        self.inputs, other = {}, values.copy()
         if "predictors" in options:
             axes = {"time": times, "y": [0.0, 1.0], "x": [0.0, 1.0]}
             coarse = xr.DataArray(rng.normal(size=(count, 2, 2)), axes, name="model")
@@ -83,7 +110,15 @@ class Case:
             self.training = self.training.where(rng.random(self.training.shape) > 0.1)
             self.given = self.given.where(rng.random(self.given.shape) > 0.2)
         self.arguments = arguments | {"random_seed": 1, "progressbar": False}
-        self.fit = fs.fit(self.training, **self.arguments)
+        if "variables" in options:  # a second one in other units, that some stations lack
+            root = np.linalg.cholesky(covariance)
+            other = 1e3 * (other + 0.7 * rng.normal(size=other.shape) @ root.T)
+            other = fields.copy(data=other).assign_attrs(units="Pa").drop_isel(station=[1, 5, 8])
+            own = {k: {"v": x} for k, x in arguments.items() if k not in ("time", "terrain")}
+            both = {"v": self.training, "w": other[:TRAINING_FIELDS, : TRAINING_PLACES - 3]}
+            self.fit = FirstOfTwo(fs.fit(both, **self.arguments | own), other[TRAINING_FIELDS:])
+        else:
+            self.fit = fs.fit(self.training, **self.arguments)
         assert "drift" not in options or self.fit._record.dynamics.patterns is not None
         self.expected = self.predict()
 
@@ -137,8 +172,9 @@ def test_chunks_change_nothing(case):
 def test_a_saved_fit_predicts_the_same_and_fits_nothing(case, tmp_path, monkeypatch):
     monkeypatch.setattr("fsbgl_pymc._fitting.stages.run", None)
     case.fit.save(tmp_path / "fit.nc")
-    found = fs.load(tmp_path / "fit.nc").predict(case.at, case.given, **case.inputs)
-    xr.testing.assert_identical(found, case.expected)
+    loaded = fs.load(tmp_path / "fit.nc")
+    loaded = FirstOfTwo(loaded, case.fit.other) if "variables" in case.options else loaded
+    xr.testing.assert_identical(loaded.predict(case.at, case.given, **case.inputs), case.expected)
 
 
 def test_draws_have_the_predicted_moments_and_sums(case):
@@ -163,7 +199,8 @@ def test_cross_validation_is_the_score_of_its_folds(case):
         scores.append(case.fit.score(truth, given, posterior_draws=1, **case.inputs))
     found = case.fit.cross_validate(fields, folds=2, blocks=4, **case.inputs)
     # It is of measurements, whose errors `score` leaves out of the sd.
-    tolerance = 0.1 if "errors" in case.options else 1e-6
+    # With two variables, its blocks are cut among the sites of both.
+    tolerance = 0.1 if {"errors", "variables"} & set(case.options) else 1e-6
     assert found["crps"] == pytest.approx(np.mean([x["crps"] for x in scores]), rel=tolerance)
 
 

@@ -100,6 +100,10 @@ class Basis:
             terrain=terrain,
         )
 
+    def variables(self, reduced: bool) -> Ints:
+        """The variable that each function belongs to, or each column of the `reduced` matrix."""
+        return np.zeros(len(self.mixing) if reduced and self.mixing is not None else self.size, int)
+
     def __call__(self, points: ArrayLike) -> Matrix:
         """The (n, J) basis matrix, dense or CSR."""
         reduced = self.reduced(points)

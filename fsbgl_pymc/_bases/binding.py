@@ -1,5 +1,7 @@
 """From what a user gives as `basis=` to a basis that is tied to the data."""
 
+from typing import cast
+
 import numpy as np
 
 from .._aliases import BasisLike
@@ -11,9 +13,11 @@ from .cosine import Cosine
 from .eofs import EOFs
 from .harmonics import healpix_centres
 from .needlets import Needlets
+from .stacked import StackedBasis
 from .wendland import Footprint, WendlandBasis
 
 MAX_FUNCTIONS = 150
+MAX_COEFFICIENTS = 600  # of several variables together; the work on Q grows as their cube
 MAX_NODES = 24
 POINTS_PER_FUNCTION = 4
 POINTS_PER_HARMONIC = 8
@@ -31,6 +35,8 @@ def bind(
     """
     if spec is None:
         return None
+    if geometry.variables > 1:
+        return _bind_each(spec, geometry, points, anomalies)
     if np.ndim(points) == 2 and np.shape(points)[1] > 2:
         basis, maps = bind(spec, geometry, points[:, :2], anomalies), points[:, 2:]
         if basis is None or anomalies is None or len(anomalies) < 2:
@@ -58,6 +64,28 @@ def bind(
     sized = _sized(spec, geometry, points, anomalies)
     # A subclass may compute anything, so it is saved and checked like any other callable.
     return Basis.of(sized) if type(sized) in BUILT_IN else _custom(sized, points)
+
+
+def shared_function(spec: BasisLike, geometry: Geometry, sites: Floats) -> BasisLike:
+    """One basis for several variables, sized to all their places. EOFs stay each variable's own."""
+    if spec is None or isinstance(spec, EOFs):
+        return spec
+    points = np.unique(sites[:, :2], axis=0)
+    if isinstance(spec, str) and spec == "auto":
+        most = min(MAX_FUNCTIONS, MAX_COEFFICIENTS // geometry.variables)
+        return _automatic(as_points(points, geometry.sphere), geometry.sphere, most)
+    basis = bind(spec, geometry.of_one, points)
+    return basis and basis.function
+
+
+def _bind_each(
+    spec: BasisLike | Basis, geometry: Geometry, sites: Floats, anomalies: Floats | None
+) -> Basis:
+    shared, parts = shared_function(cast(BasisLike, spec), geometry, sites), []
+    for rows in geometry.rows_by_variable(sites):
+        own = None if anomalies is None else anomalies[:, rows]
+        parts.append(cast(Basis, bind(shared, geometry.of_one, sites[rows, :-1], own)))
+    return StackedBasis.of_variables(parts)
 
 
 def _sized(
@@ -104,14 +132,14 @@ def _custom(function: BasisFunction, points: Floats) -> Basis:
     return Basis.of(function, points[rows])
 
 
-def _automatic(points: Floats, sphere: bool) -> BasisFunction:
+def _automatic(points: Floats, sphere: bool, most: int = MAX_FUNCTIONS) -> BasisFunction:
     """Needlets on a well-covered globe; else the richest Wendland basis that the data support."""
     footprint = Footprint.of(points, sphere)
     if sphere and _covers_globe(footprint):
         for levels in (3, 2, 1):
-            if POINTS_PER_HARMONIC * 4**levels <= len(points):
+            if POINTS_PER_HARMONIC * 4**levels <= len(points) and 4**levels <= most:
                 return Needlets(levels)
-    budget = min(MAX_FUNCTIONS, len(points) // POINTS_PER_FUNCTION)
+    budget = min(most, len(points) // POINTS_PER_FUNCTION)
     for levels in (3, 2, 1):
         best = None
         # Several levels are worth having only if the coarsest has a centre inside the domain.

@@ -25,6 +25,8 @@ class Fields:
     replicates: Replicates
     name: Hashable | None = None
     attrs: dict[Hashable, object] = field(default_factory=dict, repr=False)
+    variables: dict[str, dict[Hashable, object]] = field(default_factory=dict, repr=False)
+    """If these are several variables side by side, the attributes of each by its name."""
 
     def to_xarray(self) -> xr.DataArray:
         """The fields in the user's layout, from which `read_fields` gives them back."""

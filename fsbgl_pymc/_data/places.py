@@ -71,6 +71,8 @@ class Places:
         The grid mapping is among the coordinates.
     moved_to
         The model's coordinate system, if `points` were put in it and `coords` are in another.
+    parts
+        For the sites of several variables, the places of each. See `stacking`.
     """
 
     geometry: Geometry
@@ -81,6 +83,7 @@ class Places:
     stacked: dict[Hashable, list[Hashable]] = field(default_factory=dict, repr=False)
     moved_to: "CRS | None" = field(default=None, repr=False)
     terrain: tuple[TerrainSource, ...] = field(default=(), repr=False)
+    parts: tuple["Places", ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -101,6 +104,8 @@ class Places:
     @cached_property
     def has_repeats(self) -> bool:
         """Whether two rows of `points` are the same place."""
+        if self.parts:
+            return any(part.has_repeats for part in self.parts)
         across, up = sort_keys(self.geometry, *self.points[:, :2].T)
         return bool(((np.diff(across) == 0) & (np.diff(up) == 0)).any())
 

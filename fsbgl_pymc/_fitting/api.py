@@ -2,18 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from typing import cast
+from typing import TypeAlias, TypeVar
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._aliases import BasisLike, DistanceUnit, FieldsLike, MapLike, PenaltyLike, Seed
+from .._aliases import BasisLike, DistanceUnit, FieldsLike, MapLike, PenaltyLike, Seed, Variables
 from .._bases import EOFs
 from .._bases.basis import BasisFunction
-from .._data import read_fields
-from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
-from .._maps.transform import TransformLike, as_transform
+from .._data.stacking import about
+from .._maps.terrain import TerrainLike, named
+from .._maps.transform import TransformLike
 from .._mean.estimates import EmpiricalMean, MeanLike
 from .._model.autoregression import TimeLike, as_autoregression
 from .._prediction import conditions
@@ -25,35 +24,38 @@ from .._pymc.matern_family import CovarianceLike
 from .._small_scale import EngineLike
 from .._threads import single_blas_thread
 from .._types import Floats, warn
-from . import concerns, progress, stages, storage
+from . import concerns, progress, storage
 from .dynamics import learn_dynamics
-from .latent import in_own_units, latent_fields
+from .joint import Margin, fit_jointly
+from .joint_result import fit_of
 from .map_models import with_map_models
-from .options import Method, Options, PrecisionLike, ScaleLike
-from .order import as_given, in_time_order
-from .predictors import read_paired, take_off
-from .record import FitResult
+from .options import Method, PrecisionLike, ScaleLike
+from .order import as_given
+from .problems import Problem, fit_one, read_problems
 from .result import Fit
+
+T = TypeVar("T")
+ByVariable: TypeAlias = T | Mapping[str, T]
 
 
 def fit(
-    fields: FieldsLike,
+    fields: FieldsLike | Variables,
     *,
-    predictors: PredictorsLike | None = None,
+    predictors: ByVariable[PredictorsLike | None] = None,
     terrain: TerrainLike | None = None,
-    transform: TransformLike = None,
+    transform: ByVariable[TransformLike] = None,
     time: TimeLike = None,
-    basis: BasisLike = "auto",
-    cov: CovarianceLike = "auto",
-    nugget: Parameter = None,
-    penalty: PenaltyLike = "cv",
-    mean: MeanLike = "empirical",
-    scale: ScaleLike = "auto",
+    basis: ByVariable[BasisLike] = "auto",
+    cov: ByVariable[CovarianceLike] = "auto",
+    nugget: ByVariable[Parameter] = None,
+    penalty: ByVariable[PenaltyLike] = "cv",
+    mean: ByVariable[MeanLike] = "empirical",
+    scale: ByVariable[ScaleLike] = "auto",
     method: Method = "laplace",
-    precision: PrecisionLike = "graph",
-    errors: MapLike | None = None,
+    precision: ByVariable[PrecisionLike] = "graph",
+    errors: ByVariable[MapLike | None] = None,
     max_support: float | None = None,
-    weight_by_distance: bool = False,
+    weight_by_distance: ByVariable[bool] = False,
     rounds: int = 0,
     bootstrap: int = 0,
     engine: EngineLike = "auto",
@@ -72,8 +74,11 @@ def fit(
 
     Parameters
     ----------
-    fields : xarray.DataArray
-        Every dimension that is not spatial counts replicates. NaN is a missing value.
+    fields : xarray.DataArray, Dataset or mapping
+        Every dimension that is not spatial counts replicates. NaN is a missing value. Up to 20
+        variables, each at its own places, make one model. `predictors`,
+        `transform`, `basis`, `cov`, `nugget`, `penalty`, `mean`, `scale`, `precision`, `errors`
+        and `weight_by_distance` may then be mappings by variable.
     predictors : DataArray, Dataset or a list of them, optional
         Other fields for the same replicates, such as a coarse model's, each on its own grid or
         stations. Each place is regressed on those near it, and the spatial model is fitted to
@@ -148,67 +153,54 @@ def fit(
     ['mean', 'sd', 'latent_sd']
     """
     autoregression = as_autoregression(time)
-    options = Options(
-        time=None if autoregression is None else autoregression.dim,
-        basis=basis,
-        cov=cov,
-        nugget=nugget,
-        penalty=penalty,
-        mean=mean,
-        scale=scale,
-        method=method,
-        precision=precision,
-        errors=errors,
-        max_support=max_support,
-        weight_by_distance=weight_by_distance,
-        rounds=rounds,
-        bootstrap=bootstrap,
-        engine=engine,
-        draws=draws,
-        tune=tune,
-        chains=chains,
-        random_seed=random_seed,
-        progressbar=progressbar,
-    )
-    transform, rasters = as_transform(transform), named(terrain)
-    fields = as_coordinates(fields, list(rasters))
-    if predictors is None:
-        data, paired, notes = read_fields(fields, unit), None, list[str]()
+    arguments = {
+        "predictors": predictors,
+        "transform": transform,
+        "time": None if autoregression is None else autoregression.dim,
+        "basis": basis,
+        "cov": cov,
+        "nugget": nugget,
+        "penalty": penalty,
+        "mean": mean,
+        "scale": scale,
+        "method": method,
+        "precision": precision,
+        "errors": errors,
+        "max_support": max_support,
+        "weight_by_distance": weight_by_distance,
+        "rounds": rounds,
+        "bootstrap": bootstrap,
+        "engine": engine,
+        "draws": draws,
+        "tune": tune,
+        "chains": chains,
+        "random_seed": random_seed,
+        "progressbar": progressbar,
+    }
+    read = read_problems(fields, named(terrain), unit, arguments)
+    problems, (rows, *_) = zip(*(problem.in_time_order() for problem in read), strict=True)
+    finished = checkpoint and (lambda record: checkpoint(fit_of(as_given(record, rows))))
+    if len(problems) == 1:
+        record, censored = fit_one(problems[0], finished)
     else:
-        data, paired, notes = read_paired(fields, predictors, unit)
-    in_order, rows = in_time_order(with_terrain(data, rasters), options.time)
-    data, replicates, transformed, regression = in_order, data.replicates, None, None
-    paired = paired and paired.take(rows)
-    if transform is not None:
-        data, transformed = latent_fields(data, transform, options, paired)
-    censored = None if transformed is None else stages.Censored.of(data, transformed)
-    notes += concerns.about_input(data, transform, transformed)
-    if paired is not None:
-        with progress.stage("Regression on the predictors", progressbar):
-            data, regression, more = take_off(data, paired, options)
-        notes += more
-    for note in notes:
-        warn(note)
-
-    def whole(record: FitResult) -> FitResult:
-        record = replace(record, predictors=regression, notes=(*notes, *record.notes))
-        return record if transformed is None else in_own_units(record, transformed)
-
-    def finished(record: FitResult) -> None:
-        if checkpoint is not None:
-            checkpoint(Fit(as_given(whole(record), rows, replicates)))
-
-    record = whole(stages.run(data, options, checkpoint and finished, censored))
+        record, censored = fit_jointly({str(x.fields.name): _margin(x) for x in problems}, finished)
     if autoregression is not None:
         with progress.stage("Dynamics", progressbar) as report, single_blas_thread():
             record = learn_dynamics(record, autoregression, censored, report)
-    if regression is not None or isinstance(record.mean, EmpiricalMean):
+    if any(x.paired for x in problems) or isinstance(record.mean, EmpiricalMean):
         with progress.stage("Model of the mean", progressbar):
             record = with_map_models(record)
-    record = as_given(record, rows, replicates)
+    record = as_given(record, rows)
     for message in concerns.urgent(record):
         warn(message)
-    return Fit(record)
+    return fit_of(record)
+
+
+def _margin(problem: Problem) -> Margin:
+    progress.heading(name := str(problem.fields.name), problem.options.progressbar)
+    with about(name):
+        record, censored = fit_one(problem, None, margin=True)
+    return Margin(record, problem.options, censored)
 
 
 def load(
@@ -238,7 +230,7 @@ def load(
     ...     fs.load(f"{folder}/fit.nc").parameters == result.parameters
     True
     """
-    return Fit(with_map_models(storage.read(path, basis, cov, functions)))
+    return fit_of(with_map_models(storage.read(path, basis, cov, functions)))
 
 
 def compare(
@@ -258,7 +250,8 @@ def compare(
         are in the field's own units, whatever the transform; with censored values "caic" is NaN.
     truth, given : optional
         As in `Fit.score`, for "crps", "median_crps", "rmse" and "coverage". These are NaN for a
-        fit on EOFs if it is asked for places that it was not trained on.
+        fit on EOFs if it is asked for places that it was not trained on. Joint fits have
+        such columns for each variable, as "tmin_crps".
     held_out : optional
         Whole fields that no fit has seen, for their mean "log_density".
     predictors : optional
@@ -275,22 +268,24 @@ def compare(
     """
     if given is not None and truth is None:
         raise ValueError("`given` is for predicting `truth`. Pass that too, or use held_out=.")
-    if not any(result._regressed for result in fits.values()):
+    if not any(result._takes_predictors for result in fits.values()):
         conditions.refuse(predictors)
     rows = {}
     for name, result in fits.items():
         row = rows[name] = {"caic": result.caic, "hat_trace": result.hat_trace}
-        own = predictors if result._regressed else None
+        own = predictors if result._takes_predictors else None
         informed = predictors is None or own is not None or given is not None
         if held_out is not None:
             row["log_density"] = float(result.log_likelihood(held_out, predictors=own).mean())
         if truth is not None and informed and _reaches(result, truth):
-            row |= cast(dict[str, float], result.score(truth, given, predictors=own))
+            for key, score in result.score(truth, given, predictors=own).items():
+                by_name = score if isinstance(score, dict) else {"": score}
+                row |= {f"{key}_{k}" if k else str(key): float(x) for k, x in by_name.items()}
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
 def _reaches(result: Fit, at: FieldsLike) -> bool:
-    if not isinstance(basis := result.basis, EOFs):
+    if result._variables or not isinstance(basis := result.basis, EOFs):
         return True
     try:
         basis(positions_for(result._training, at, "`truth`").points)

@@ -5,16 +5,12 @@ under it, along time if there is any, and updates the power.
 The stages then fit the last draw as they would any fields.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from .._algebra.censoring import CensoredChain
-from .._algebra.precision import MarginalPrecision, Precision
-from .._algebra.series import SeriesChain, SeriesPrecision
 from .._data import Fields, check_training
 from .._maps.maps import Regression
 from .._maps.transform import Link, Transform, Transformed, require_in_range
@@ -28,13 +24,14 @@ from .options import Options
 from .power import JointPower, margin, marginal_power, most_likely, with_dry_floor
 from .predictors import regress as regress_on_predictors
 from .record import FitResult
+from .stages.censored import draw_beyond
 from .stages.mode import ROUGH, find_map, regress
 from .stages.seasonal_spread import learn_spread
 from .stages.start import start
 from .state import FitState
 
 _FEWEST_EXACT = 20
-_ROUNDS, _ROUNDS_FOR_A_POWER, _STEPS = 12, 3, 120
+_ROUNDS, _ROUNDS_FOR_A_POWER = 12, 3
 _ROUNDS_WITH_ALL_TERMS = 3
 """Until these last ones, a regression on predictors is linear, which is several times quicker."""
 _NEIGHBOURS, _PRIOR_SAMPLE_SIZE = 8, 5.0
@@ -178,7 +175,7 @@ class _Expectation:
         bounds = np.where(sides != 0, link.to_latent(observed) - centre, current)
         sides = np.where(np.isnan(bounds), 0, sides).astype(np.int8)
         begin = np.where(np.isnan(current), 0.0 if self._gaps is None else self._gaps, current)
-        drawn, solve = self._drawn(state, bounds, sides, begin, sds)
+        drawn, solve = draw_beyond(state, bounds, sides, begin, sds, self._rng)
         self._gaps = drawn
         values = latent.values.copy()
         if not self._rescales:
@@ -192,30 +189,6 @@ class _Expectation:
         values = link.to_latent(self._fields.values)
         values[:, used] = np.where(sides != 0, joint.latent(link), values[:, used])
         return replace(latent, values=values), link
-
-    def _drawn(
-        self, state: FitState, bounds: Floats, sides: Ints, begin: Floats, sds: Floats
-    ) -> tuple[Floats, Callable[[Floats], Floats]]:
-        """New (N, n) anomalies, and the product of any such with the precision of them all."""
-        precision = Precision(state.likelihood.system, state.map.parameters)
-        seeds = self._rng.integers(2**62, size=len(bounds))
-        if (series := state.series) is None:
-            whole = MarginalPrecision(precision, np.zeros(bounds.shape, bool))
-            drawn = CensoredChain(whole, bounds, sides, seeds, begin).advance(
-                _STEPS, sds[:, 0] ** 2
-            )
-            return drawn, lambda x: precision.of_rows(x) / sds**2
-        joint = SeriesPrecision(precision, replace(series.correlation, design=None))
-        rows, sds = series.rows, series.spread * sds
-
-        def by_row(x: Floats) -> Floats:
-            found = np.zeros(bounds.shape)
-            found[rows] = x.T
-            return found
-
-        own = (bounds / sds)[rows].T, sides[rows].T, int(seeds[0]), (begin / sds)[rows].T
-        drawn = sds * by_row(SeriesChain(joint, *own).advance(_STEPS))
-        return drawn, lambda x: by_row(joint((x / sds)[rows].T[:, None])[:, 0]) / sds
 
     def _maximise(self, latent: Fields, report: progress.Report) -> tuple[FitState, Floats, Floats]:
         """The model of these latent fields, their (N, n) mean, and the factors on their sds."""
@@ -278,17 +251,21 @@ def _simplified(options: Options) -> Options:
     return replace(simple, precision="levels", penalty="cv", weight_by_distance=False, bootstrap=0)
 
 
+def log_jacobian(record: FitResult, transformed: Transformed) -> float:
+    """What the transform adds to the training fields' log density; NaN if any is censored."""
+    link, values = transformed.link, transformed.fields.values[~np.isnan(record.fields.values)]
+    if link.sides(values).any():
+        return np.nan
+    weight = 1 - 1 / record.mean.count if isinstance(record.mean, EmpiricalMean) else 1.0
+    return weight * float(link.log_slope(values).sum())
+
+
 def in_own_units(record: FitResult, transformed: Transformed) -> FitResult:
     """With the transform, and with densities that are of the field rather than the latent one."""
-    link, values = transformed.link, transformed.fields.values
-    used = ~np.isnan(record.fields.values)
-    share, words = np.mean(link.sides(values)[used] != 0), link.describe()
-    jacobian = np.nan
-    if share:
+    link, values = transformed.link, transformed.fields.values[~np.isnan(record.fields.values)]
+    words, jacobian = link.describe(), log_jacobian(record, transformed)
+    if share := np.mean(link.sides(values) != 0):
         words += f"; {share:.0%} of the values are censored"
-    else:
-        weight = 1 - 1 / record.mean.count if isinstance(record.mean, EmpiricalMean) else 1.0
-        jacobian = weight * float(link.log_slope(values[used]).sum())
     figures = record.figures | {
         "log_likelihood": record.figures["log_likelihood"] + jacobian,
         "caic": record.figures["caic"] - 2 * jacobian,

@@ -23,6 +23,8 @@ _FIELDS = 20
 @single_blas_thread()
 def with_map_models(record: FitResult) -> FitResult:
     """With any that it lacks."""
+    if record.margins is not None:
+        return record.with_each_margin(with_map_models)
     mean, places = record.mean, record.fields.places
     if record.predictors is not None:
         record = replace(record, predictors=with_regression_model(record.predictors))

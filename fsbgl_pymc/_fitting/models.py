@@ -13,11 +13,14 @@ from .._mean.cycles import Harmonics
 from .._mean.estimates import EmpiricalMean, RegressionMean
 from .._mean.values import MeanValues
 from .._model import Model
-from .._model.families import CensoredFamily, Family, GaussianFamily
+from .._model.families import CensoredFamily, Family, GaussianFamily, StackedFamily
 from .._model.kriged import Kriged
 from .._model.model import Known, Mean, Term
 from .._model.process import Autoregressive, Learned, Parametric, Process, SiteValues
 from .._model.process.site_values import shared_by_draws
+from .._model.several import StackedMean, stacked_values
+from .._pymc.covariances import Parameter, at_draws
+from .._pymc.cross import CrossCovariance, pair_labels
 from .._pymc.kernels import kernels_at
 from .._pymc.posterior import posterior_draws, spaced
 from .._types import Floats
@@ -30,17 +33,34 @@ _SAMPLE = 200
 """So many training fields show how the error of kriging a term differs between fields."""
 
 
+def given_parameters(result: FitResult) -> dict[str, Parameter]:
+    """Every small-scale parameter, and any "phi": its value if it was fixed, or else None."""
+    given = {} if result.cov is None else result.cov.parameters
+    given |= {} if result.fields.variables else {"nugget": result.nugget}
+    return given | ({} if result.clock is None else {"phi": None})
+
+
 def parameter_draws(result: FitResult) -> dict[str, Floats]:
-    """Every small-scale parameter, with a fixed one repeated for each draw."""
+    """With a fixed one repeated for each draw. Correlations have a column for each pair."""
     drawn = posterior_draws(result.groups["posterior"])
     total = len(next(iter(drawn.values()), [None]))
-    given = ({} if result.cov is None else result.cov.parameters) | {"nugget": result.nugget}
-    given |= {} if result.clock is None else {"phi": None}
+    given = given_parameters(result)
     return {k: drawn[k] if v is None else np.full(total, v) for k, v in given.items()}
 
 
-def medians(result: FitResult) -> dict[str, float]:
-    return {name: float(np.median(x)) for name, x in parameter_draws(result).items()}
+def scalar_draws(result: FitResult) -> dict[str, Floats]:
+    """With each of those columns under a name of its own, as "correlation[tmin, tmax]"."""
+    found, labels = {}, pair_labels(list(result.fields.variables))
+    for name, draws in parameter_draws(result).items():
+        names = [name] if draws.ndim == 1 else [f"{name}[{pair}]" for pair in labels]
+        found |= dict(zip(names, np.atleast_2d(draws.T), strict=True))
+    return found
+
+
+def medians(result: FitResult) -> dict[str, Parameter]:
+    """Correlations take their means, since those still make a valid matrix."""
+    each = parameter_draws(result).items()
+    return {name: float(np.median(x)) if x.ndim == 1 else x.mean(axis=0) for name, x in each}
 
 
 def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
@@ -51,21 +71,21 @@ def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
     chosen, precisions = [medians(result)], [result.precision]
     if result.local is None and result.dynamics is None:
         draws, resampled = parameter_draws(result), result.resampled
-        rows = spaced(len(draws["nugget"]), count)
+        rows = spaced(len(next(iter(draws.values()))), count)
         if len(rows) == 1 and len(resampled):
             rows *= min(count, len(resampled))
-        chosen = [{name: float(values[row]) for name, values in draws.items()} for row in rows]
+        chosen = [{name: values[row] for name, values in draws.items()} for row in rows]
         precisions = list(resampled) if len(resampled) and count > 1 else precisions
     processes = processes_of(result, chosen, precisions)
     if result.rehearsed and result.local is None:
         rehearsal = Rehearsal(result, processes[len(chosen) // 2].parametric, mean.inflation)
         processes = [Rehearsed(process.parametric, rehearsal) for process in processes]
-    family: Family = GaussianFamily()
-    if result.transformed is not None:
-        family = CensoredFamily(result.transformed.link)
-    guarded = isinstance(result.scale, LearnedScale) and result.scale.log_sd.any()
+    each = [result] if result.margins is None else list(result.margins.records.values())
+    families = tuple(map(_family, each))
+    family = families[0] if result.margins is None else StackedFamily(families)
+    guarded = any(isinstance(x.scale, LearnedScale) and x.scale.log_sd.any() for x in each)
 
-    def model(process: Process, draw: dict[str, float]) -> Model:
+    def model(process: Process, draw: dict[str, Parameter]) -> Model:
         guard: Process | None = _stationary(process.parametric) if guarded else None
         if result.clock is not None:
             process = Autoregressive(process, draw["phi"], result.dynamics, result.fields.places)
@@ -75,8 +95,13 @@ def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
     return list(map(model, processes, chosen))
 
 
+def _family(result: FitResult) -> Family:
+    transformed = result.transformed
+    return GaussianFamily() if transformed is None else CensoredFamily(transformed.link)
+
+
 def processes_of(
-    result: FitResult, chosen: list[dict[str, float]], precisions: list[Floats]
+    result: FitResult, chosen: list[dict[str, Parameter]], precisions: list[Floats]
 ) -> list[Process]:
     """Those of a single field: as `parametric_at` gives them, or as learned about that."""
     each = parametric_at(result, chosen, precisions)
@@ -97,7 +122,7 @@ def median_process(result: FitResult) -> Parametric:
 
 
 def parametric_at(
-    result: FitResult, chosen: list[dict[str, float]], precisions: list[Floats]
+    result: FitResult, chosen: list[dict[str, Parameter]], precisions: list[Floats]
 ) -> list[Parametric]:
     """One for each set of parameters. They take the precisions in turn.
 
@@ -106,9 +131,15 @@ def parametric_at(
     gains = [1 / (1 - draw.get("phi", 0.0) ** 2) for draw in chosen]
     kernels = kernels_at(result.cov, chosen, result.fields.places)
     kernels = [kernel.times(gain) for kernel, gain in zip(kernels, gains, strict=True)]
-    nuggets = [np.array(draw["nugget"] * gain) for draw, gain in zip(chosen, gains, strict=True)]
+    nuggets = [np.array(x * gain) for x, gain in zip(_nuggets(result, chosen), gains, strict=True)]
+    margins = [] if result.margins is None else list(result.margins.records.values())
+    own_maps = [median_process(margin).maps for margin in margins]
 
     def site_values(places: Places, observed: bool) -> list[SiteValues]:
+        if own_maps:
+            shared = stacked_values(own_maps, places, observed)
+            variables = places.geometry.variable_of(places.points)
+            return [replace(shared, nugget=nugget[variables]) for nugget in nuggets]
         scale, errors, middle = result.scale, result.errors, len(chosen) // 2
         shared = SiteValues(nuggets[middle], None if scale is None else scale(places))
         if observed and errors is not None:
@@ -127,6 +158,13 @@ def parametric_at(
     ]
 
 
+def _nuggets(result: FitResult, chosen: list[dict[str, Parameter]]) -> list[Floats]:
+    """For several variables, the noise that each does not share with the others."""
+    if isinstance(result.cov, CrossCovariance):
+        return [own for own, _ in at_draws(result.cov, chosen, CrossCovariance.noise)]
+    return [np.array(draw["nugget"]) for draw in chosen]
+
+
 def _doubt_of_detail(result: FitResult, places: Places) -> Floats:
     """The noise at new places that a fine predictor does not reach."""
     if result.predictors is None or (detail := result.predictors.regression.detail) is None:
@@ -137,6 +175,8 @@ def _doubt_of_detail(result: FitResult, places: Places) -> Floats:
 
 def mean_of(result: FitResult) -> Mean:
     """Terms that were estimated at each place are kriged, under the models that the result has."""
+    if result.margins is not None:
+        return StackedMean.of([mean_of(margin) for margin in result.margins.records.values()])
     estimate, places, terms = result.mean, result.fields.places, list[Term]()
     if (found := result.predictors) is not None:
         assert found.model is not None

@@ -10,6 +10,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from .._aliases import BasisLike, MapLike, PenaltyLike, Seed
+from .._bases import Basis
 from .._maps.maps import Regression
 from .._mean.estimates import MeanLike
 from .._prediction.arguments import require_count
@@ -32,7 +33,7 @@ class Options:
     """`fit` documents these."""
 
     time: str | None = None
-    basis: BasisLike = "auto"
+    basis: BasisLike | Basis = "auto"
     cov: CovarianceLike = "auto"
     nugget: Parameter = None
     penalty: PenaltyLike = "cv"
@@ -76,7 +77,7 @@ class Options:
     @property
     def learns_local_covariance(self) -> bool:
         auto = self.learns_scale and str(self.scale) == "auto"
-        return auto and not self.stays_exact and self.cov is not None
+        return auto and not self.stays_exact and bool(self.covariance and self.covariance.terms)
 
     @property
     def chooses_covariance(self) -> bool:

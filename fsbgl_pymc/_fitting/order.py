@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from .._data import Fields, Replicates
+from .._data import Fields
 from .._data.dates import is_dated
 from .._data.times import labels
 from .._prediction.timing import take_replicates
@@ -26,11 +27,15 @@ def in_time_order(fields: Fields, time: str | None) -> tuple[Fields, Ints]:
     return replace(fields, values=fields.values[rows], replicates=replicates), rows
 
 
-def as_given(record: FitResult, rows: Ints, replicates: Replicates) -> FitResult:
+def as_given(record: FitResult, rows: Ints) -> FitResult:
     """With its fields in the user's order again."""
-    if record.fields.replicates is replicates:
+    if (np.diff(rows) > 0).all():
         return record
-    back = np.argsort(rows)
+    record = record.with_each_margin(lambda margin: as_given(margin, rows))
+    back, ordered = np.argsort(rows), record.fields.replicates
+    positions = np.unravel_index(back, ordered.shape)
+    orders = {dim: pd.unique(own) for dim, own in zip(ordered.dims, positions, strict=True)}
+    replicates = take_replicates(ordered, orders)[0]
 
     def restored(fields: Fields) -> Fields:
         return replace(fields, values=fields.values[back], replicates=replicates)

@@ -10,6 +10,12 @@ Report = Callable[..., None]
 """Called with nothing for one more evaluation, or with the work done and the total."""
 
 
+def heading(title: str, shown: bool) -> None:
+    """Say what the stages that follow belong to."""
+    if shown:
+        Console(stderr=True).print(f"{title}, alone:", markup=False, highlight=False)
+
+
 @contextmanager
 def stage(title: str, shown: bool) -> Iterator[Report]:
     if not shown:

@@ -1,6 +1,7 @@
 """Everything that a fit found, as plain data."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -52,6 +53,15 @@ class LocalCovariance:
 
 
 @dataclass(frozen=True, eq=False)
+class Margins:
+    """Each of several variables' own fit, which has its transform, mean, scale map and own Q."""
+
+    records: dict[str, "FitResult"]
+    links: Floats | None
+    """(levels, P, P), as in `_graph.links`. None if the variables share no basis."""
+
+
+@dataclass(frozen=True, eq=False)
 class FitResult:
     fields: Fields
     """What the spatial model was fitted to: the latent fields, less any regression."""
@@ -98,3 +108,11 @@ class FitResult:
     """A fit to some fields of a seasonal cycle, which kriges that to new places."""
     priors: tuple[Covariance | None, Parameter] | None = None
     """The covariance and the nugget, if the user gave either a prior. They are not saved."""
+    margins: Margins | None = None
+    """With them, `fields` are the variables' departures from their means, side by side."""
+
+    def with_each_margin(self, change: Callable[["FitResult"], "FitResult"]) -> "FitResult":
+        if self.margins is None:
+            return self
+        records = {name: change(record) for name, record in self.margins.records.items()}
+        return replace(self, margins=replace(self.margins, records=records))

@@ -1,32 +1,37 @@
 """A fit in words: what was chosen, what was found, and what deserves a second look."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from .._data import Fields
 from .._maps.terrain import parameter_name
 from .._mean.estimates import RegressionMean
-from .._pymc.posterior import posterior_draws
 from .concerns import concerns
 from .dynamics import describe_dynamics
-from .models import medians
+from .joint import describe_links
+from .models import given_parameters, medians, parameter_draws
 from .record import FitResult
 from .scale import LearnedScale, RegressionScale
 from .terrain_effects import describe_terrain
 
 _DISTANCES = ("range", "support", "long_range")
+_OF_A_VARIABLE = (
+    *("data", "transform", "predictors", "mean", "terrain", "precision", "covariance", "scale"),
+)
 
 
 def _parameter_rows(record: FitResult) -> list[str]:
     unit, rows = record.fields.places.geometry.unit, []
-    draws = posterior_draws(record.groups["posterior"])
-    given = ({} if record.cov is None else record.cov.parameters) | {"nugget": record.nugget}
-    given |= {} if record.clock is None else {"phi": None}
+    given, draws = given_parameters(record), parameter_draws(record)
     for name, fixed in given.items():
-        label = f"{name} ({unit})" if name.startswith(_DISTANCES) else name
+        if draws[name].ndim > 1:  # correlations have their own table
+            continue
+        own = min([name, *(name.removeprefix(f"{x}_") for x in record.fields.variables)], key=len)
+        label = f"{name} ({unit})" if own.startswith(_DISTANCES) else name
         for one in record.fields.places.terrain:
-            if one.units and name.startswith(parameter_name(one.name)):
+            if one.units and own.startswith(parameter_name(one.name)):
                 label = f"{name} ({one.units})"
         if fixed is not None:
             rows.append(f"  {label:<28}{fixed:>10.4g}   fixed")
@@ -34,10 +39,18 @@ def _parameter_rows(record: FitResult) -> list[str]:
         low, middle, high = np.quantile(draws[name], [0.05, 0.5, 0.95])
         interval = f"   {low:.4g} to {high:.4g}" if len(draws[name]) > 1 else ""
         rows.append(f"  {label:<28}{middle:>10.4g}{interval}")
+    if record.margins is None:
+        return [*rows, *_mean_rows(record, "mean")]
+    each = record.margins.records.items()
+    return [*rows, *(row for name, x in each for row in _mean_rows(x, f"{name} mean"))]
+
+
+def _mean_rows(record: FitResult, title: str) -> list[str]:
+    rows = []
     if isinstance(record.mean, RegressionMean):
         values, covariance = record.mean.natural()
         names = [getattr(x, "name", k) for k, x in enumerate(record.mean.design.covariates, 1)]
-        labels = ["mean: intercept", *(f"mean: slope {name}" for name in names)]
+        labels = [f"{title}: intercept", *(f"{title}: slope {name}" for name in names)]
         for label, value, half in zip(
             labels, values, 1.645 * np.sqrt(covariance.diagonal()), strict=True
         ):
@@ -57,19 +70,31 @@ def _ellipses(record: FitResult) -> Iterator[str]:
             )
 
 
+def _each(record: FitResult) -> list[FitResult]:
+    return [record] if record.margins is None else list(record.margins.records.values())
+
+
+def _has_estimated_scale(record: FitResult) -> bool:
+    learned = isinstance(record.scale, LearnedScale) and record.scale.log_sd.any()
+    return bool(learned) or isinstance(record.scale, RegressionScale)
+
+
 def _plug_ins(record: FitResult) -> Iterator[str]:
     """What the intervals take as known, though it was estimated from the same data."""
+    each = _each(record)
     if len(record.folds):
         yield f"Q is cross-fitted over {len(record.folds)} blocks of replicates"
     if "censored" in record.choices:
         yield record.choices["censored"]
     held = {
         "Q": record.choices.get("precision", "given") != "given" and not len(record.folds),
-        "the scale map": isinstance(record.scale, RegressionScale)
-        or (isinstance(record.scale, LearnedScale) and record.scale.log_sd.any()),
-        "the drawn censored values": record.transformed is not None
-        and "censored" not in record.choices
-        and record.transformed.link.sides(record.transformed.fields.values).any(),
+        "the scale map": any(map(_has_estimated_scale, each)),
+        "the drawn censored values": "censored" not in record.choices
+        and any(
+            x.transformed is not None
+            and x.transformed.link.sides(x.transformed.fields.values).any()
+            for x in each
+        ),
     }
     if names := [name for name, is_held in held.items() if is_held]:
         yield f"intervals take {' and '.join(names)} as known, and so may be too narrow"
@@ -81,58 +106,92 @@ def _dynamics(record: FitResult) -> str | None:
     return describe_dynamics(record.dynamics, record.clock)
 
 
-def describe(record: FitResult) -> str:
-    fields, posterior, choices = record.fields, record.groups["posterior"], record.choices
-    geometry, count = fields.places.geometry, len(fields.values)
-    data = f"{count:,} field{'s' * (count > 1)} at {len(fields.places):,} places"
-    data += f" on the {geometry.name}"
-    if missing := np.isnan(fields.values).mean():
+def _data(record: FitResult) -> str:
+    fields, count = record.fields, len(record.fields.values)
+    data = f"{count:,} field{'s' * (count > 1)}"
+    if fields.variables:
+        data += f" of {len(fields.variables)} variables"
+    else:
+        data += f" at {len(fields.places):,} places"
+    data += f" on the {fields.places.geometry.name}"
+    if not fields.variables and (missing := np.isnan(fields.values).mean()):
         data += f", {missing:.1%} missing"
-    basis, cov = "none", "none: a nugget alone"
-    if record.basis is not None:
-        basis = f"{record.basis.description}; {record.figures['basis_share']:.0%} of the variance"
-    if record.cov is not None:
-        cov = " + ".join(type(term).__name__ for term in record.cov.terms)
-        if all(term._compact for term in record.cov.terms):
-            bound = max(term.max_support or 0 for term in record.cov.terms)
-            cov += f", support at most {bound:.4g} {geometry.unit}"
-        cov = "; ".join([cov, *_ellipses(record), *filter(None, [choices.get("covariance")])])
-    draws = posterior.sizes.get("chain", 1) * posterior.sizes.get("draw", 1)
+    return f"{data}; distances in {fields.places.geometry.unit}"
+
+
+def _covariance(record: FitResult) -> str:
+    if record.cov is None or not (terms := record.cov.terms):
+        return "none: a nugget alone"
+    names = " + ".join(type(term).__name__ for term in terms)
+    words = "each variable's own, and correlated" if record.fields.variables else names
+    if all(term._compact for term in terms):
+        bound = max(term.max_support or 0 for term in terms)
+        words += f", support at most {bound:.4g} {record.fields.places.geometry.unit}"
+    if record.fields.variables:
+        return words
+    return "; ".join([words, *_ellipses(record), *filter(None, [record.choices.get("covariance")])])
+
+
+def _posterior(record: FitResult, draws: int) -> str:
+    attrs = record.groups["posterior"].attrs
     method = {
         "map": "the mode (MAP)",
         "laplace": f"Laplace, {draws:,} draws",
         "nuts": f"NUTS, {draws:,} draws",
-    }[choices["method"]]
-    if "least_coverage" in posterior.attrs:
-        method += (
-            f"; by its check, 90% intervals hold {posterior.attrs['least_coverage']:.0%} or more"
-        )
-    elif "pareto_k" in posterior.attrs:
-        method += f", Pareto k = {posterior.attrs['pareto_k']:.2f}"
-    if draws > 1:
-        method = "; ".join([method, *_plug_ins(record)])
-    facts = {
-        "data": f"{data}; distances in {geometry.unit}",
+    }[record.choices["method"]]
+    if "least_coverage" in attrs:
+        method += f"; by its check, 90% intervals hold {attrs['least_coverage']:.0%} or more"
+    elif "pareto_k" in attrs:
+        method += f", Pareto k = {attrs['pareto_k']:.2f}"
+    return "; ".join([method, *_plug_ins(record)]) if draws > 1 else method
+
+
+def _facts(record: FitResult) -> dict[str, str | None]:
+    choices, basis, single = record.choices, "none", not record.fields.variables
+    if record.basis is not None:
+        basis = f"{record.basis.description}; {record.figures['basis_share']:.0%} of the variance"
+    varying = f"replicates differ by {record.volatility**0.5:.0%} in variance"
+    return {
+        "data": _data(record),
         "transform": choices.get("transform"),
         "predictors": record.predictors and record.predictors.regression.describe(),
         "time": choices.get("time"),
         "dynamics": _dynamics(record),
         "gaps": choices.get("gaps"),
-        "mean": choices["mean"],
-        "terrain": describe_terrain(record),
+        "mean": choices["mean"] if single else None,
+        "terrain": describe_terrain(record) if single else None,
         "basis": basis,
         "precision": choices.get("precision"),
-        "covariance": cov,
-        "scale": choices["scale"],
+        "covariance": _covariance(record),
+        "scale": choices["scale"] if single else varying if record.volatility else None,
         "local": choices.get("local"),
         "engine": choices["engine"],
-        "posterior": method,
     }
-    title = f" of {fields.name}" if fields.name else ""
-    title += f" ({fields.attrs['units']})" if "units" in fields.attrs else ""
+
+
+def _titled(fields: Fields) -> str:
+    return f"{fields.name or ''}" + (
+        f" ({fields.attrs['units']})" if "units" in fields.attrs else ""
+    )
+
+
+def _lines(facts: Mapping[str, str | None]) -> list[str]:
+    return [_wrap(text, f"  {name:<12}") for name, text in facts.items() if text]
+
+
+def describe(record: FitResult) -> str:
+    posterior, fields = record.groups["posterior"], record.fields
+    draws = posterior.sizes.get("chain", 1) * posterior.sizes.get("draw", 1)
+    subject = ", ".join(fields.variables) or _titled(fields)
+    lines = [f"Full-scale fit{' of ' * bool(fields.name or fields.variables)}{subject}"]
+    lines += _lines(_facts(record) | {"posterior": _posterior(record, draws)})
+    if record.margins is not None:
+        for margin in record.margins.records.values():
+            own = _facts(margin) | {"scale": margin.choices["scale"].partition("; replicates")[0]}
+            own["covariance"] = margin.choices.get("covariance")
+            lines += ["", _titled(margin.fields), *_lines({k: own[k] for k in _OF_A_VARIABLE})]
+        lines += ["", *describe_links(record)]
     header = f"  {'':<28}{'median':>10}   90% interval" if draws > 1 else f"  {'':<28}{'mode':>10}"
-    lines = [f"Full-scale fit{title}"]
-    lines += [_wrap(text, f"  {name:<12}") for name, text in facts.items() if text]
     lines += ["", header, *_parameter_rows(record)]
     if found := concerns(record):
         lines += ["", "Warnings", *(_wrap(text, "  - ") for text in found)]

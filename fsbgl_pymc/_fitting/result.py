@@ -25,7 +25,7 @@ from .._threads import single_blas_thread
 from .._types import Floats
 from . import concerns, report, storage
 from .map_models import with_map_models
-from .models import mean_of, medians, models_of, parameter_draws
+from .models import mean_of, models_of, scalar_draws
 from .pymc_model import knows_priors, last_stage
 from .record import FitResult
 from .terrain_effects import terrain_effects
@@ -51,9 +51,10 @@ class Fit(Predictor, Criticised):
     """
 
     def __init__(self, record: FitResult) -> None:
-        self._record, self._training, cycle = record, record.fields, record.mean.cycle
+        super().__init__(record.fields, record.clock)
+        self._record, cycle = record, record.mean.cycle
         self._regressed, self._transformed = record.predictors, record.transformed
-        self._clock, self._dates = record.clock, None if cycle is None else cycle.design
+        self._dates = None if cycle is None else cycle.design
         self._recent = Recent[list[Model]](2)
 
     def __reduce__(self) -> tuple[type, tuple[FitResult]]:
@@ -112,7 +113,7 @@ class Fit(Predictor, Criticised):
     @property
     def parameters(self) -> dict[str, float]:
         """Every small-scale parameter, and any "phi": its posterior median, or its fixed value."""
-        return medians(self._record)
+        return {name: float(np.median(draws)) for name, draws in self._draws.items()}
 
     @property
     def cov(self) -> Covariance | None:
@@ -234,7 +235,7 @@ class Fit(Predictor, Criticised):
 
     @cached_property
     def _draws(self) -> dict[str, Floats]:
-        return parameter_draws(self._record)
+        return scalar_draws(self._record)
 
     def _models(self, count: int) -> list[Model]:
         return self._recent.get(count, lambda: models_of(self._record, self._mean, count))

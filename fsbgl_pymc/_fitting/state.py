@@ -83,6 +83,8 @@ class FitState:
     folds: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
     """If D is cross-fitted: the Q for each block of replicates, estimated without that block."""
     estimate: MapEstimate | None = None
+    starts: Mapping[str, Floats | float] = field(default_factory=dict)
+    """Where some parameters start if there is no `estimate`, in place of their priors' centres."""
     widening: Floats | None = None
     """If gaps or censored values were drawn: the matrix on the posterior's steps from its mode."""
     volatility: float = 0.0

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._data import Places
 from .._data.grids.rings import ring_areas
+from .._data.stacking import columns_of
 from .._types import Bools, Floats, Ints
 
 _LEAST_COVER = 0.2
@@ -84,11 +85,24 @@ def _overlaps(coarse: Floats, fine: Floats, shifts: tuple[float, ...]) -> sparse
     return sparse.csr_array(np.where(total > 1e-8 * np.diff(fine), total, 0))
 
 
-def averaging_weights(coarse: Places, fine: Places, known: Bools) -> sparse.csr_array:
+def averaging_weights(
+    coarse: Places, fine: Places, known: Bools, empty: Bools | None = None
+) -> sparse.csr_array:
     """(coarse, fine) weights by the area that the cells share, on the fine places `known`.
 
-    A row sums to 1, or is empty if its cell has no such place.
+    A row sums to 1, or is empty if its cell has no such place. Of several variables, one whose
+    cells are all `empty` of data needs no grid.
     """
+    if coarse.parts:
+        blocks = [
+            sparse.csr_array((len(cells), len(places)))
+            if empty is not None and empty[rows].all()
+            else averaging_weights(cells, places, known[columns])
+            for (rows, cells), (columns, places) in zip(
+                *map(columns_of, (coarse, fine)), strict=True
+            )
+        ]
+        return sparse.csr_array(sparse.block_diag(blocks, "csr"))
     large, small = _Grid.of(coarse), _Grid.of(fine)
     if large is None or small is None:
         raise ValueError(

@@ -12,6 +12,7 @@ from .._aliases import MapLike
 from .._data import Fields, Places, read_places, units
 from .._data.fills import without_codes
 from .._data.matching import carry, match_places
+from .._data.stacking import variables_at
 from .._data.values import decode, unmasked
 from .._types import Floats
 from .surface import Surface, surface_of
@@ -85,7 +86,22 @@ class Function:
         return values
 
 
-Map = Constant | Gridded | Coordinate | Function
+@dataclass(frozen=True, eq=False)
+class StackedMap:
+    """For several variables: the map of each, or a constant for one that has none."""
+
+    parts: tuple[Callable[[Places], Floats | None] | None, ...]
+    otherwise: float
+
+    def __call__(self, sites: Places) -> Floats:
+        values = np.full(len(sites), self.otherwise)
+        for k, rows, places in variables_at(sites):
+            if (part := self.parts[k]) is not None and (own := part(places)) is not None:
+                values[rows] = own
+        return values
+
+
+Map = Constant | Gridded | Coordinate | Function | StackedMap
 
 
 def field_map(spec: MapLike, fields: Fields, what: str, difference: bool = False) -> Map:

@@ -24,6 +24,12 @@ def match(geometry: Geometry, known: Floats, points: Floats) -> Ints:
     """The row of `known` at which each point lies, or -1."""
     if known.shape == points.shape and np.array_equal(known, points):
         return np.arange(len(points))
+    if geometry.variables > 1:
+        found = np.full(len(points), -1)
+        for variable in np.intersect1d(known[:, -1], points[:, -1]):
+            own, asked = np.flatnonzero(known[:, -1] == variable), points[:, -1] == variable
+            found[asked] = np.append(own, -1)[match(geometry.of_one, known[own], points[asked])]
+        return found
     distances, index = geometry.neighbours(known, points, 3)
     return np.where(distances[:, 0] <= _SAME_PLACE * distances[:, -1], index[:, 0], -1)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._types import Floats, Ints
+from .._types import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +23,22 @@ class Inputs:
     leverage: Floats | None = None
     """(N, r): how much each field has of r independent errors in the regression's slopes."""
 
+    parts: tuple["Inputs", ...] = ()
+    """With several variables, those of each, and nothing else."""
+
+    def of(self, variable: int) -> "Inputs":
+        return self.parts[variable] if self.parts else self
+
     def take(self, rows: Ints | slice) -> "Inputs":
-        return Inputs(*(None if x is None else x[rows] for x in vars(self).values()))
+        arrays = {k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
+        return Inputs(**arrays, parts=tuple(part.take(rows) for part in self.parts))
+
+    def lacking(self, count: int) -> Bools:
+        """(N, variables): the fields that have no predictors, and so no mean."""
+        each = (part.regression for part in self.parts or (self,))
+        return np.column_stack(
+            [np.zeros(count, bool) if x is None else np.isnan(x).all(axis=1) for x in each]
+        )
 
 
 Varying = Callable[[Inputs], Floats]

@@ -43,8 +43,9 @@ class Conditional:
     @classmethod
     def of(cls, law: JointLaw, data: Observations) -> "Conditional":
         latent = law.family.to_latent(data.values)
-        if (regression := data.inputs.regression) is not None:  # a field may have no predictors
-            latent = np.where(np.isnan(regression).all(axis=1, keepdims=True), np.nan, latent)
+        if (lacking := data.inputs.lacking(len(latent))).any():
+            variables = law.sites.geometry.variable_of(law.sites.points)
+            latent = np.where(lacking[:, variables], np.nan, latent)
         keys = np.arange(len(latent)) if data.keys is None else data.keys
         bounded = cls(law, latent[None], data.inputs, data.timing, keys)
         count = law.family.completions(in_series=data.timing is not None)
@@ -79,29 +80,42 @@ class Conditional:
             yield Conditional(self.law, latent, inputs, None, self.keys[rows])
 
     @cached_property
-    def sd_factors(self) -> Floats:
-        """(N, 1): what its season and its predictors multiply each field's sd by."""
-        factors, inputs = np.ones((self.latent.shape[1], 1)), self.inputs
-        if self.law.spread is not None:
-            assert inputs.dates is not None
-            factors = self.law.spread(inputs.dates)
-        return factors if inputs.variance is None else factors * np.sqrt(inputs.variance)[:, None]
+    def _spread(self) -> tuple[Floats, Floats]:
+        """The (N, variables) factors on the sd, and the (N, p) leverage of fields divided by them.
+
+        Several variables share the middle one of their leverages. Their factors make up the
+        difference, so that each has the variance that it would have alone.
+        """
+        factors, leverages, count = [], [], self.latent.shape[1]
+        for k, spread in enumerate(self.law.spreads):
+            factors.append(spread.sd_factors(self.inputs.of(k), count))
+            leverages.append(spread.leverage(self.inputs.of(k), count) / factors[-1])
+        inflations = 1 + np.column_stack([(x**2).sum(axis=1) for x in leverages])
+        middle = np.argsort([(x.sampling_root**2).sum() for x in self.law.spreads])[
+            len(factors) // 2
+        ]
+        return np.hstack(factors) * np.sqrt(inflations / inflations[:, [middle]]), leverages[middle]
 
     @cached_property
+    def sd_factors(self) -> Floats:
+        """(N, 1 or n): what its season and its predictors multiply each value's sd by."""
+        factors, sites = self._spread[0], self.law.sites
+        return (
+            factors
+            if factors.shape[1] == 1
+            else factors[:, sites.geometry.variable_of(sites.points)]
+        )
+
+    @property
     def _leverage(self) -> Floats:
-        """(N, p): how much each field has of the errors in the maps that were estimated at each
-        place. Those are the level's and the cycle's, and then those of the predictors' slopes."""
-        root, dates, slopes = self.law.sampling_root, self.inputs.dates, self.inputs.leverage
-        found = np.tile(root[0], (self.latent.shape[1], 1))
-        found = found if dates is None or len(root) == 1 else found + dates @ root[1:]
-        if slopes is None or self.inputs.variance is None:
-            return found
-        return np.hstack([found, slopes * np.sqrt(self.inputs.variance)[:, None]])
+        return self._spread[1]
 
     def _condition(self, law: Law, values: Floats) -> Anomalies:
-        if (self.sd_factors == 1).all():
+        if (self._spread[0] == 1).all():
             return law.condition(values, self._leverage, self.timing)
-        return ScaledFields.of(law, values, self._leverage, self.timing, self.sd_factors)
+        divided = law.condition(values / self.sd_factors, self._leverage, self.timing)
+        wanted, seen = self._spread[0][self._wanted], ~np.isnan(values[0])
+        return ScaledFields(divided, self.sd_factors, wanted, self.law.target_variables, seen)
 
     def _site_mean(self, component: Component) -> Floats:
         mean, count = component.at_sites or component.at_targets, self.latent.shape[1]
@@ -234,7 +248,7 @@ class Conditional:
                 lasting = Lasting.of_sampling(self._leverage, given.simulate, number, rng)
                 for error, each in zip(self.law.errors, regressors, strict=True):
                     seen, rest = error.draw(number, each.shape[1], rng)
-                    lasting.append(Lasting(each, seen))
+                    lasting.append(Lasting(each / self._spread[0][:, [error.variable]], seen))
                     drawn += each[self._wanted] @ rest
                 if len(missed):
                     drawn += np.tensordot(rng.standard_normal((number, len(missed))), missed, 1)
@@ -252,7 +266,7 @@ class Conditional:
         One of the `training` fields has 1 - h times.
         """
         errors, sds = self._in_place(self.law.middle).leave_one_out()
-        leverage = ((self._leverage / self.sd_factors) ** 2).sum(axis=1, keepdims=True) * training
+        leverage = (self._leverage**2).sum(axis=1, keepdims=True) * training
         return errors, sds * np.sqrt((1 - leverage.clip(max=0.9)) / (1 + leverage))
 
     def log_density(self) -> Floats:

@@ -26,7 +26,8 @@ _SMALL_SCALE = 0.5
 class Guard:
     scale: Floats
     """At the sites."""
-    variance: float
+    sd: Floats
+    """That of the small scale and the noise there, before it is scaled."""
     law: Law
     """With one scale for all places."""
 
@@ -38,14 +39,15 @@ class Guard:
         scale = scale if sites.averaging is None else sites.observe(scale)
         if not (scale < _SMALL_SCALE).any():
             return None
-        return cls(
-            np.where(scale > 0, scale, 1.0), process.kernel.variance + float(local.nugget), law
-        )
+        sd = np.sqrt(process.kernel.variance_at(places.points) + local.nugget)
+        sd = sd if sites.averaging is None else sites.observe(sd)
+        return cls(np.where(scale > 0, scale, 1.0), np.where(sd > 0, sd, 1.0), law)
 
     def excess(self, anomalies: Floats) -> Floats:
         """A field that is far from its mean everywhere, as under a trend, sets its own limit."""
-        sizes, small = np.abs(np.nan_to_num(anomalies)) / self.scale, self.scale < _SMALL_SCALE
+        sizes = np.abs(np.nan_to_num(anomalies)) / (self.scale * self.sd)
+        small = self.scale < _SMALL_SCALE
         counts = np.maximum((~np.isnan(anomalies[..., ~small])).sum(axis=-1), 1)
-        spread = np.sqrt(np.maximum((sizes[..., ~small] ** 2).sum(axis=-1) / counts, self.variance))
+        spread = np.sqrt(np.maximum((sizes[..., ~small] ** 2).sum(axis=-1) / counts, 1.0))
         overshoot = np.maximum(sizes * small / (_LIMIT * spread[..., None]), 1.0)
         return anomalies * (1 - overshoot**-4)

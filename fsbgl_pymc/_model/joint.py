@@ -9,13 +9,12 @@ import numpy as np
 from .._data import Places
 from .._maps.cells import averaging_weights
 from .._maps.sites import Sites
-from .._mean.spread import SpreadCycle
 from .._mean.values import Inputs, MeanValues
 from .._small_scale import Reach
 from .._types import Bools, Floats, Ints
 from .families import Family
 from .guard import Guard
-from .model import Model, TermError
+from .model import Model, Spread, TermError
 from .process import Timing
 from .process.contract import Law
 from .process.layout import MeanDoubt
@@ -52,8 +51,7 @@ class JointLaw:
     known: Bools
     known_sites: Bools
     """Where the model's maps have values. Results are NaN at other targets."""
-    sampling_root: Floats
-    spread: SpreadCycle | None
+    spreads: tuple[Spread, ...]
     errors: tuple[TermError, ...]
     guard: Guard | None
 
@@ -82,14 +80,15 @@ class JointLaw:
         if given is None:
             given, at_sites, known_sites = at, [MeanValues()] * len(models), known[:0]
         elif averaged:
-            sites = replace(sites, averaging=(weights := averaging_weights(given, at, known)))
+            sites = replace(
+                sites, averaging=(weights := averaging_weights(given, at, known, empty))
+            )
             at_sites, known_sites = [None] * len(models), weights.sum(axis=1) > 0
         else:
             at_sites = own = at_targets if given is at else _means(models, given, True)
             known_sites = _known(middle, own[0], given, True)
             sites = sites if empty is None or empty.all() else replace(sites, empty=empty)
-        found = (term.error(sites, at, joint) for term in middle.mean.terms)
-        errors = tuple(error for error in found if error is not None)
+        errors = tuple(middle.mean.errors(sites, at, joint))
         if joint:  # seeded draws are the same in chunks, which cannot know the empty sites
             sites = replace(sites, empty=np.False_)
         kernels = [model.process.parametric.kernel for model in models]
@@ -102,8 +101,13 @@ class JointLaw:
             own_layout = shared(middle.guard.layout(sites, given, at, reach, False))
             law = middle.guard.at(own_layout, given, at, measured)
             guard = Guard.of(middle.process.parametric, sites, at if averaged else given, law)
-        root, spread, family = middle.mean.sampling_root, middle.mean.spread, middle.family
-        return cls(sites, components, family, known, known_sites, root, spread, errors, guard)
+        family = middle.family.at(*map(at.geometry.rows_by_variable, (sites.points, at.points)))
+        spreads = middle.mean.spreads
+        return cls(sites, components, family, known, known_sites, spreads, errors, guard)
+
+    @property
+    def target_variables(self) -> Ints:
+        return self.sites.geometry.variable_of(self.middle.law.spatial.layout.targets)
 
     @property
     def middle(self) -> Component:

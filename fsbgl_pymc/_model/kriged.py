@@ -138,6 +138,8 @@ class KrigingError:
     there too, which gives the regression of the other errors on theirs, and the rest.
     """
 
+    variable = 0
+
     def __init__(
         self,
         term: Kriged,

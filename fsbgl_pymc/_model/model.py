@@ -1,6 +1,6 @@
 """One posterior draw of the model: the value that prediction, assessment and the plots all read."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -23,6 +23,7 @@ class TermError(Protocol):
     Each map is the sum of a part that the given values inform, and a rest that they do not.
     """
 
+    variable: int
     informed_sites: Floats
     informed_targets: Floats
     """(places, k): the first part's loadings on k standard normals."""
@@ -60,6 +61,32 @@ class Known:
 
 
 @dataclass(frozen=True, eq=False)
+class Spread:
+    """What the mean of one variable adds to the variance of each field about it."""
+
+    sampling_root: Floats
+    cycle: SpreadCycle | None
+
+    def sd_factors(self, inputs: Inputs, count: int) -> Floats:
+        """(N, 1): what its season and its predictors multiply each field's sd by."""
+        factors = np.ones((count, 1))
+        if self.cycle is not None:
+            assert inputs.dates is not None
+            factors = self.cycle(inputs.dates)
+        return factors if inputs.variance is None else factors * np.sqrt(inputs.variance)[:, None]
+
+    def leverage(self, inputs: Inputs, count: int) -> Floats:
+        """(N, p): how much each field has of the errors in the maps that were estimated at each
+        place. Those are the level's and the cycle's, and then those of the predictors' slopes."""
+        root, dates, slopes = self.sampling_root, inputs.dates, inputs.leverage
+        found = np.tile(root[0], (count, 1))
+        found = found if dates is None or len(root) == 1 else found + dates @ root[1:]
+        if slopes is None or inputs.variance is None:
+            return found
+        return np.hstack([found, slopes * np.sqrt(inputs.variance)[:, None]])
+
+
+@dataclass(frozen=True, eq=False)
 class Mean:
     """A sum of terms."""
 
@@ -75,6 +102,14 @@ class Mean:
 
     def at(self, places: Places, observed: bool) -> MeanValues:
         return sum((term.at(places, observed) for term in self.terms), MeanValues())
+
+    @property
+    def spreads(self) -> tuple[Spread, ...]:
+        """One for each variable."""
+        return (Spread(self.sampling_root, self.spread),)
+
+    def errors(self, sites: Sites, at: Places, joint: bool) -> Iterator[TermError]:
+        return filter(None, (term.error(sites, at, joint) for term in self.terms))
 
 
 @dataclass(frozen=True, eq=False)

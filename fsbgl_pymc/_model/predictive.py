@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from .. import _memory
-from .._types import Floats
+from .._types import Floats, Ints
 from . import mixture
 
 STRATA = 4
@@ -44,6 +44,12 @@ class Gaussian:
     @property
     def noise_variance(self) -> Floats:
         return self.factor * self.noise
+
+    def at(self, targets: Ints) -> "Gaussian":
+        """At some of its targets."""
+        own = {k: x for k, x in vars(self).items() if k != "degrees" and np.ndim(x)}
+        whole = {k: x for k, x in own.items() if x.shape[-1] == self.mean.shape[-1]}
+        return replace(self, **{name: x[..., targets] for name, x in whole.items()})
 
     def strata(self) -> list["Gaussian"]:
         if self.degrees is None:
@@ -83,6 +89,10 @@ class Predictive:
             for x in (*reversed(lower), *upper)
         ]
         return cls(groups, len(groups))
+
+    def at(self, targets: Ints) -> "Predictive":
+        self._components = list(self._components)
+        return Predictive([part.at(targets) for part in self._components], self._count)
 
     def moments(self) -> dict[str, Floats]:
         """The "mean", the "sd" and the "latent_sd", by Welford's running sums."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ from .._aliases import FieldsLike
 from .._data import Fields, Places, Replicates, read_fields, read_places
 from .._data.cf import as_cf
 from .._data.pairing import Series, keys_of
+from .._data.stacking import by_variable
 from .._maps.cells import area_weights
 from .._model.joint import some_places
 from .._types import Bools, Floats, warn
@@ -48,13 +49,16 @@ def require_predictions(known: Bools, truth: Fields) -> None:
 
 
 def tail_levels(
-    quantiles: float | Sequence[float], exceed: float | Sequence[float]
-) -> tuple[list[float], list[float]]:
-    levels, thresholds = (np.asarray(x, float).ravel().tolist() for x in (quantiles, exceed))
+    quantiles: ArrayLike, exceed: ArrayLike | Mapping[str, ArrayLike], names: Sequence[str]
+) -> tuple[list[float], dict[str, list[float]]]:
+    """The levels, and each variable's thresholds."""
+    levels = np.asarray(quantiles, float).ravel().tolist()
+    each = by_variable(exceed, names, "exceed", cast(ArrayLike, ())).items()
+    thresholds = {name: np.asarray(x, float).ravel().tolist() for name, x in each}
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"Quantiles must lie strictly between 0 and 1, such as 0.9, not {levels}.")
-    if np.isnan(thresholds).any():
-        raise ValueError(f"`exceed` must hold numbers, not {thresholds}.")
+    if wrong := [own for own in thresholds.values() if np.isnan(own).any()]:
+        raise ValueError(f"`exceed` must hold numbers, not {wrong[0]}.")
     return levels, thresholds
 
 

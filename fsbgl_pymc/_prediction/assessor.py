@@ -1,22 +1,22 @@
 """Scores, residuals and densities in the user's own coordinates, from any posterior."""
 
-from dataclasses import replace
 from functools import partial
-from typing import Literal, cast
+from typing import Literal, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from .._aliases import FieldsLike
 from .._data import Fields
-from .._maps.transform import require_in_range
+from .._data.stacking import unstack
 from .._model import Conditional, JointLaw, Model
+from .._model.families import log_jacobian
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, inputs, parts, scores
+from . import arguments, parts, scores
 from .conditions import Conditions
-from .fitted import POSTERIOR_DRAWS, FittedModel
-from .predictor_inputs import PredictorsLike
+from .fitted import POSTERIOR_DRAWS, Arrays, FittedModel, GivenLike, NewPredictorsLike
+
+Scores: TypeAlias = dict[str, float] | xr.Dataset
 
 
 class Assessor(FittedModel):
@@ -25,15 +25,15 @@ class Assessor(FittedModel):
     @single_blas_thread()
     def score(
         self,
-        truth: FieldsLike,
-        given: FieldsLike | None = None,
+        truth: GivenLike,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         by: Literal["location", "replicate"] | None = None,
         weights: Literal["area"] | xr.DataArray | None = None,
         averaged: bool = False,
         posterior_draws: int = POSTERIOR_DRAWS,
-    ) -> dict[str, float] | xr.Dataset:
+    ) -> Scores | dict[str, Scores]:
         """Predict at the places of `truth`, and compare with its values that are not NaN.
 
         Parameters
@@ -51,7 +51,8 @@ class Assessor(FittedModel):
         Returns
         -------
         dict or xarray.Dataset
-            "crps", "median_crps", "rmse", and "coverage" of the central 95% intervals.
+            "crps", "median_crps", "rmse", and "coverage" of the central 95% intervals. With
+            several variables, a mapping from each that `truth` holds to such a result.
 
         Examples
         --------
@@ -63,19 +64,19 @@ class Assessor(FittedModel):
         """
         if by not in (None, "location", "replicate"):
             raise ValueError(f"`by` must be 'location', 'replicate' or None, not {by!r}.")
-        true, values = self._against(truth, given, predictors, posterior_draws, averaged)
-        return arguments.summarise(true, values, weights, by)
+        each = self._against(truth, given, predictors, posterior_draws, averaged)
+        return self._as_mapping({k: arguments.summarise(*x, weights, by) for k, x in each.items()})
 
     @single_blas_thread()
     def pit(
         self,
-        truth: FieldsLike,
-        given: FieldsLike | None = None,
+        truth: GivenLike,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         averaged: bool = False,
         posterior_draws: int = POSTERIOR_DRAWS,
-    ) -> xr.DataArray:
+    ) -> Arrays:
         """The predicted probability of lying below each true value: uniform, if calibrated.
 
         For a value at a transform's bound, it is drawn evenly from the probability that lies there.
@@ -93,13 +94,15 @@ class Assessor(FittedModel):
         >>> fit.pit(fine[-2:, 1::2, 1::2], given=fine[-2:, ::2, ::2]).shape
         (2, 4, 4)
         """
-        true, values = self._against(truth, given, predictors, posterior_draws, averaged)
-        return true.places.wrap(values["pit"], true.replicates, "pit")
+        each = self._against(truth, given, predictors, posterior_draws, averaged).items()
+        return self._as_arrays(
+            {k: true.places.wrap(x["pit"], true.replicates, "pit") for k, (true, x) in each}
+        )
 
     @single_blas_thread()
     def residuals(
-        self, given: FieldsLike | None = None, *, predictors: PredictorsLike | None = None
-    ) -> xr.Dataset:
+        self, given: GivenLike | None = None, *, predictors: NewPredictorsLike | None = None
+    ) -> xr.Dataset | xr.DataTree:
         """Each value against its prediction from all the others (leave-one-out residuals).
 
         Those are the rest of its own field; and with `time`, the other fields of its series too.
@@ -131,27 +134,33 @@ class Assessor(FittedModel):
         errors, sds = Conditional.of(law, on.observations()).leave_one_out(training=given is None)
         censored = law.family.sides(fields.values) != 0
         errors[censored] = sds[censored] = np.nan
-        units = {key: value for key, value in self._latent.attrs.items() if key == "units"}
-        wrap = partial(fields.places.wrap, replicates=fields.replicates)
-        return xr.Dataset(
-            {
-                "error": wrap(errors, attrs={"long_name": "leave-one-out error"} | units),
-                "sd": wrap(sds, attrs={"long_name": "leave-one-out sd"} | units),
-                "standardised": wrap(errors / sds, attrs={"long_name": "error / sd", "units": "1"}),
-            }
-        )
+        results = {}
+        for name, _, reader, own, places in self._given_shares(on):
+            units = {key: value for key, value in reader._latent.attrs.items() if key == "units"}
+            wrap = partial(places.wrap, replicates=fields.replicates)
+            error, sd = errors[:, own], sds[:, own]
+            results[name] = xr.Dataset(
+                {
+                    "error": wrap(error, attrs={"long_name": "leave-one-out error"} | units),
+                    "sd": wrap(sd, attrs={"long_name": "leave-one-out sd"} | units),
+                    "standardised": wrap(
+                        error / sd, attrs={"long_name": "error / sd", "units": "1"}
+                    ),
+                }
+            )
+        return self._as_tree(results)
 
     @single_blas_thread()
     def cross_validate(
         self,
-        given: FieldsLike | None = None,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         folds: int = 5,
         blocks: int = 32,
         weights: Literal["area"] | xr.DataArray | None = None,
         posterior_draws: int = 1,
-    ) -> dict[str, float]:
+    ) -> Scores | dict[str, Scores]:
         """Scores of spatial block cross-validation, with the fitted parameters held fixed.
 
         Parameters
@@ -173,14 +182,18 @@ class Assessor(FittedModel):
         arguments.require_count(blocks, "blocks", 2)
         fields, on, law, _ = self._in_place(given, predictors, posterior_draws)
         values = parts.held_out_blocks(law, on.observations(), folds, blocks)
-        return cast(dict[str, float], arguments.summarise(fields, values, weights, None))
+        each, results = unstack(fields), {}
+        for share in self._given_shares(on):
+            own = {key: x[:, share.columns] for key, x in values.items()}
+            results[share.name] = arguments.summarise(each[share.number], own, weights, None)
+        return self._as_mapping(results)
 
     @single_blas_thread()
     def log_likelihood(
         self,
-        fields: FieldsLike | None = None,
+        fields: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         posterior_draws: int = POSTERIOR_DRAWS,
     ) -> xr.DataArray:
         """The log density of each replicate, averaged as a density over the posterior.
@@ -204,20 +217,19 @@ class Assessor(FittedModel):
         (2,)
         """
         data, on, law, _ = self._in_place(fields, predictors, posterior_draws, "`fields`")
-        density, observations = law.family.log_jacobian(data.values), on.observations()
+        density, observations = log_jacobian(law.family, data.values), on.observations()
         density += Conditional.of(law, observations).log_density()
-        if (regression := observations.inputs.regression) is not None:
-            density[np.isnan(regression).all(axis=1)] = np.nan
+        density[observations.inputs.lacking(len(density)).any(axis=1)] = np.nan
         return arguments.by_replicate(data.replicates, density).rename("log_likelihood")
 
     @single_blas_thread()
     def coefficients(
         self,
-        given: FieldsLike | None = None,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         posterior_draws: int = POSTERIOR_DRAWS,
-    ) -> xr.Dataset:
+    ) -> xr.Dataset | xr.DataTree:
         """The posterior "mean" and "sd" of each field's basis coefficients, along "function".
 
         Parameters
@@ -236,20 +248,24 @@ class Assessor(FittedModel):
         if (basis := models[0].process.parametric.basis) is None:
             raise ValueError("This model has no basis, and so no coefficients.")
         moments = parts.coefficients(Conditional.of(law, on.observations()), models)
-        labels = xr.DataArray(np.arange(basis.size), dims="function")
-        if basis.level is not None:
-            labels = labels.assign_coords(level=("function", basis.level))
-        wrap = partial(arguments.by_replicate, fields.replicates, last=labels)
-        return xr.Dataset({name: wrap(moments[name]) for name in ("mean", "sd")})
+        results = {}
+        for k, name in enumerate(self._readers):
+            own = basis.variables(False) == k
+            labels = xr.DataArray(np.arange(own.sum()), dims="function")
+            if basis.level is not None:
+                labels = labels.assign_coords(level=("function", basis.level[own]))
+            wrap = partial(arguments.by_replicate, fields.replicates, last=labels)
+            results[name] = xr.Dataset({key: wrap(moments[key][:, own]) for key in ("mean", "sd")})
+        return self._as_tree(results)
 
     @single_blas_thread()
     def decompose(
         self,
-        given: FieldsLike | None = None,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         posterior_draws: int = POSTERIOR_DRAWS,
-    ) -> xr.Dataset:
+    ) -> xr.Dataset | xr.DataTree:
         """Split each field into "mean", "large_scale", "small_scale" and "noise", which add up.
 
         A regression on predictors is part of the "mean". With a transform, the parts are those of
@@ -270,27 +286,21 @@ class Assessor(FittedModel):
         """
         fields, on, law, models = self._in_place(given, predictors, posterior_draws)
         pieces = parts.decompose(Conditional.of(law, on.observations()), models)
-        wrap = partial(fields.places.wrap, replicates=fields.replicates)
-        return arguments.dataset({name: wrap(x) for name, x in pieces.items()}, self._latent)
-
-    @property
-    def _latent(self) -> Fields:
-        """The training fields, with a name and units that suit results on the latent scale."""
-        training = self._training
-        if self._transformed is None or self._transformed.link.power == 1:
-            return training
-        subject = training.attrs.get("long_name", training.name) or "field"
-        return replace(training, attrs={"long_name": f"latent {subject}"})
+        results = {}
+        for name, _, reader, own, places in self._given_shares(on):
+            arrays = {key: places.wrap(x[:, own], fields.replicates) for key, x in pieces.items()}
+            results[name] = arguments.dataset(arrays, reader._latent)
+        return self._as_tree(results)
 
     def _in_place(
         self,
-        source: FieldsLike | None,
-        predictors: PredictorsLike | None,
+        source: GivenLike | None,
+        predictors: NewPredictorsLike | None,
         count: int,
         what: str = "`given`",
     ) -> tuple[Fields, Conditions, JointLaw, list[Model]]:
         """Fields, and the law whose sites and targets are both their places."""
-        on = self._conditions(source, predictors, what=what)
+        on = self._all_conditions(source, predictors, what=what)
         if on.empty:
             raise ValueError(
                 f"Pass {what} with `predictors`: the fields that go with them. Or leave both out, "
@@ -301,17 +311,25 @@ class Assessor(FittedModel):
 
     def _against(
         self,
-        truth: FieldsLike,
-        given: FieldsLike | None,
-        predictors: PredictorsLike | None,
+        truth: GivenLike,
+        given: GivenLike | None,
+        predictors: NewPredictorsLike | None,
         count: int,
         averaged: bool,
-    ) -> tuple[Fields, dict[str, Floats]]:
-        on = self._conditions(given, predictors, truth=truth)
-        true = inputs.fields_for(self._training, on.truth, "`truth`")
-        if self._transformed is not None:
-            require_in_range(self._transformed.link, true, "`truth`")
-        law, models = self._law(on, true.places, count, averaged)
-        arguments.require_predictions(law.known, true)
-        conditional = self._conditional(on, law, models, new=given is not None)
-        return true, scores.against(conditional, true.values)
+    ) -> dict[str, tuple[Fields, dict[str, Floats]]]:
+        """For each variable of `truth`: its fields, and the scores of each value."""
+        on = self._all_conditions(given, predictors, truth=truth)
+        each = zip(self._readers.items(), on.parts or (on,), strict=True)
+        true = {k: reader._truth(x.truth) for (k, reader), x in each if x.truth is not None}
+        sites, shares = self._sites({name: fields.places for name, fields in true.items()})
+        self._require_targets(on, shares, averaged)
+        law, models = self._law(on, sites, count, averaged)
+        values = np.full((on.replicates.count, len(sites)), np.nan)
+        for share in shares:
+            arguments.require_predictions(law.known[share.columns], true[share.name])
+            values[:, share.columns] = true[share.name].values
+        found = scores.against(self._conditional(on, law, models, new=given is not None), values)
+        return {
+            share.name: (true[share.name], {key: x[:, share.columns] for key, x in found.items()})
+            for share in shares
+        }

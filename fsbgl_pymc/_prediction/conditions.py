@@ -51,6 +51,8 @@ class Conditions:
     dates: Floats | None = None
     """(N, p): the functions of the date, if the mean has a cycle."""
     timeline: Timeline | None = None
+    parts: tuple["Conditions", ...] = ()
+    """With several variables, those of each. `given` then has them all side by side."""
 
     @property
     def replicates(self) -> Replicates:
@@ -60,7 +62,8 @@ class Conditions:
     @property
     def unconditional(self) -> bool:
         """Whether single fields are to be drawn from nothing, which takes no site at all."""
-        return self.empty and self.predictors is None and self.timeline is None
+        regressed = any(x.predictors is not None for x in self.parts or (self,))
+        return self.empty and not regressed and self.timeline is None
 
     @property
     def lazy(self) -> bool:
@@ -68,16 +71,23 @@ class Conditions:
 
     @property
     def empty_sites(self) -> Bools | None:
-        return np.isnan(self.given.values).all(axis=0) if isinstance(self.given, Fields) else None
+        if isinstance(self.given, Fields):
+            return np.isnan(self.given.values).all(axis=0)
+        each = [np.full(len(x.given.places), x.empty) for x in self.parts]
+        return np.hstack(each) if each else None
+
+    def inputs(self) -> Inputs:
+        if self.parts:
+            return Inputs(parts=tuple(part.inputs() for part in self.parts))
+        if self.predictors is not None:
+            return self.predictors.load(self.dates)
+        return replace(self.trained, dates=self.dates)
 
     def observations(self) -> Observations:
         assert isinstance(self.given, Fields)
-        known = replace(self.trained, dates=self.dates)
-        if self.predictors is not None:
-            known = self.predictors.load(self.dates)
         timing = None if self.timeline is None else self.timeline.timing()
         values = self.given.values[:, :0] if self.unconditional else self.given.values
-        return Observations(values, known, timing)
+        return Observations(values, self.inputs(), timing)
 
     def selected(self, positions: Mapping[Hashable, Ints]) -> "Conditions":
         """For results at some of the training fields. All of a series is still conditioned on."""
@@ -101,10 +111,12 @@ def read(
     truth: FieldsLike | None = None,
     lazy: bool = False,
     what: str = "`given`",
+    absent: bool = False,
 ) -> Conditions:
     """With neither `given` nor `predictors`, the training fields.
 
-    If `lazy`, and anything is chunked, the result's `given` is, and no value is read.
+    If `lazy`, and anything is chunked, the result's `given` is, and no value is read. If the
+    variable is `absent`, `given` only says which replicates its predictors are wanted for.
     """
     if regressed is None:
         refuse(predictors)
@@ -131,7 +143,7 @@ def read(
     new = NewPredictors.of(training, regressed.regression, paired[len(named) :], paired[0])
     lazy = lazy and any(one.array.chunks is not None for one in paired)
     truth = None if truth is None else paired[len(named) - 1].array
-    if given is None:
+    if given is None or absent:
         return Conditions(_nothing(training, paired[0], lazy), new, empty=True, truth=truth)
     chunked = inputs.unread_fields_for(training, paired[0].array) if lazy else None
     return Conditions(
@@ -165,11 +177,17 @@ def _nothing(training: Fields, like: Series, lazy: bool) -> Fields | ChunkedFiel
     return nothing(training, _own_replicates(like, read_places(like.array), training), lazy)
 
 
-def nothing(training: Fields, replicates: Replicates, lazy: bool = False) -> Fields | ChunkedFields:
-    """Fields with these replicates, and no value, at the best-observed training place."""
+def one_place(training: Fields) -> Places:
+    """The best-observed training place."""
     places, best = training.places, np.argmin(np.isnan(training.values).sum(axis=0))
-    index = np.where(places.index == best, 0, -1)
-    place = replace(places, points=places.points[[best]], index=index)
+    return replace(
+        places, points=places.points[[best]], index=np.where(places.index == best, 0, -1)
+    )
+
+
+def nothing(training: Fields, replicates: Replicates, lazy: bool = False) -> Fields | ChunkedFields:
+    """Fields with these replicates, and no value, at one place."""
+    place = one_place(training)
     if not lazy:
         return Fields(np.full((replicates.count, 1), np.nan), place, replicates)
     return ChunkedFields(None, replicates, inputs.ChunkReader(place, {}, {}, 1.0))

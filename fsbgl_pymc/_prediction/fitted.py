@@ -1,42 +1,54 @@
 """What a fit and the posterior of a user's own model share: training fields, and models."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
-from dataclasses import replace
-from typing import cast
+from collections.abc import Collection, Mapping
+from typing import NamedTuple, TypeAlias, TypeVar
 
-import pandas as pd
 import xarray as xr
 
-from .._aliases import FieldsLike, PlacesLike
-from .._data import Fields, Places, Replicates
-from .._data.dating import asked_times
-from .._data.selection import Selection
-from .._data.times import Clock, labels
-from .._maps.terrain import as_coordinates
-from .._maps.transform import Transformed, require_in_range
-from .._mean.cycles import Calendar, Harmonics
+from .._aliases import FieldsLike, PlacesLike, Variables
+from .._data import Fields, Places, stacking
 from .._model import Conditional, JointLaw, Model
-from . import arguments, conditions, inputs, plausibility, timing
-from .conditions import Conditions, Regressed
-from .predictor_inputs import PredictorsLike, listed
-from .timing import Timeline
+from . import arguments, plausibility, several
+from .conditions import Conditions
+from .predictor_inputs import PredictorsLike
+from .reader import Reader
 
+T = TypeVar("T")
 POSTERIOR_DRAWS = 8
 
+GivenLike: TypeAlias = FieldsLike | Variables
+TargetsLike: TypeAlias = PlacesLike | Mapping[str, PlacesLike]
+NewPredictorsLike: TypeAlias = PredictorsLike | Mapping[str, PredictorsLike]
+Arrays: TypeAlias = xr.DataArray | xr.Dataset | dict[str, xr.DataArray]
+"""One variable's array; or for several a Dataset, or a mapping if their coordinates clash."""
 
-class FittedModel(ABC):
-    _training: Fields
-    """What the spatial model was fitted to: the latent fields, less any regression."""
-    _regressed: Regressed | None = None
-    _transformed: Transformed | None = None
-    _clock: Clock | None = None
-    _dates: Harmonics | Calendar | None = None
-    """The functions of the date on which the mean depends."""
+
+class Share(NamedTuple):
+    """One variable's part of some sites. The only variable of a model has the name ""."""
+
+    name: str
+    number: int
+    reader: Reader
+    columns: slice
+    places: Places
+
+
+class FittedModel(Reader, ABC):
+    _variables: Mapping[str, Reader] = {}
+    """With several, the reader of each. The training fields are then theirs side by side."""
 
     @abstractmethod
     def _models(self, count: int) -> list[Model]:
         """At most `count` draws, evenly spaced through the posterior."""
+
+    @property
+    def _readers(self) -> Mapping[str, Reader]:
+        return self._variables or {"": self}
+
+    @property
+    def _takes_predictors(self) -> bool:
+        return any(reader._regressed is not None for reader in self._readers.values())
 
     def _law(
         self, on: Conditions, at: Places, count: int, averaged: bool = False, joint: bool = False
@@ -45,7 +57,7 @@ class FittedModel(ABC):
         arguments.require_count(count, "posterior_draws")
         if on.empty and averaged:
             raise ValueError("`averaged` describes `given`. Pass that too, or leave it out.")
-        if averaged and self._transformed is not None:
+        if averaged and any(x.reader._transformed is not None for x in self._given_shares(on)):
             raise ValueError(
                 "The average of a transformed field is no linear function of its latent field, so "
                 "`averaged` cannot be used with a transform. Fit with the cell averages as "
@@ -66,119 +78,52 @@ class FittedModel(ABC):
             plausibility.check(models[len(models) // 2], given, on.given)
         return given
 
-    def _targets(self, at: PlacesLike) -> Places:
-        places = cast(PlacesLike, timing.without_times(at, self._time_name))
-        return inputs.targets_for(self._training, places)
+    def _shares(self, sites: Places, names: Collection[str]) -> list[Share]:
+        each = enumerate(zip(self._readers.items(), stacking.columns_of(sites), strict=True))
+        return [Share(name, k, reader, *own) for k, ((name, reader), own) in each if name in names]
 
-    @property
-    def _time_name(self) -> str:
-        if self._clock is not None:
-            return self._clock.dim
-        return "time" if self._dates is None else self._dates.name
+    def _given_shares(self, on: Conditions) -> list[Share]:
+        each = zip(self._readers, on.parts or (on,), strict=True)
+        return self._shares(on.given.places, [name for name, own in each if not own.empty])
 
-    def _asked(self, source: object, given: FieldsLike | None, scalar: bool) -> pd.Index | None:
-        """The times of `at` or `truth`. Text is read in the calendar of the fields."""
-        dim, coords = self._time_name, self._training.replicates.coords
-        if isinstance(given, xr.DataArray | xr.Dataset):
-            coords = dict(given.coords.variables)
-        asked = timing.times_in(source, dim, labels(dim, coords), scalar)
-        return asked_times(asked, source, dim, self._training.replicates.coords)
+    def _sites(self, asked: Mapping[str, Places]) -> tuple[Places, list[Share]]:
+        """From the places of some variables."""
+        sites = several.sites(self._variables, asked) if self._variables else asked[""]
+        return sites, self._shares(sites, asked)
 
-    def _conditions(
+    def _target_sites(self, at: TargetsLike) -> tuple[Places, list[Share]]:
+        where, read = several.places_by_variable(self._readers, at), self._readers
+        return self._sites({name: read[name]._targets(own) for name, own in where.items()})
+
+    def _all_conditions(
         self,
-        given: FieldsLike | None,
-        predictors: PredictorsLike | None,
+        given: GivenLike | None,
+        predictors: NewPredictorsLike | None,
         *,
-        at: PlacesLike | None = None,
-        truth: FieldsLike | None = None,
+        at: TargetsLike | None = None,
+        truth: GivenLike | None = None,
         lazy: bool = False,
         what: str = "`given`",
     ) -> Conditions:
-        """In the field's own units. Results are for the times of `at` or `truth`, if they ask.
+        """`_conditions`, for however many variables."""
+        if self._variables:
+            known = given, predictors, at, truth
+            return several.read_conditions(self._variables, *known, lazy, what)
+        return self._conditions(given, predictors, at=at, truth=truth, lazy=lazy, what=what)  # type: ignore[arg-type]
 
-        An array's times ask if the model has a clock, or if only a seasonal mean could answer.
-        Otherwise the array is just a template of places. A list of times always asks.
-        """
-        asked, clock, late_truth, insists = None, self._clock, None, timing.lists_times(at)
-        seasons_alone = self._dates is not None and given is None and predictors is None
-        if clock is not None or insists or (seasons_alone and truth is None):
-            truth = None if truth is None else timing.as_array(truth)
-            asked = self._asked(at if truth is None else truth, given, scalar=truth is not None)
-        if clock is None and asked is not None:
-            clock = timing.clock_for(self._time_name, asked)
-        if clock is not None:
-            free = predictors is None
-            if asked is not None and given is not None and _cover(predictors, clock, asked):
-                given, free = self._reaching(clock, given, asked, what), True
-            if free:  # or else `truth` is paired with the predictors
-                truth, late_truth = None, truth
-        on = self._read(given, predictors, truth=truth, lazy=lazy, what=what)
-        if clock is not None and asked is not None and given is None and predictors is None:
-            assert isinstance(on.given, Fields)
-            own = labels(clock.dim, on.given.replicates.coords)
-            if len(more := timing.absent(clock, own, asked, "the training fields")):
-                if self._regressed is not None:
-                    raise conditions.missing_predictors(self._regressed, "other times")
-                on = replace(on, given=timing.extended(on.given, clock.dim, more))
-        on = self._dated(on, clock, asked, what)
-        if insists and clock is not None and asked is not None:
-            timing.require_answered(clock, on.replicates, asked)
-        if isinstance(at, Selection) and at.positions:
-            on = on.selected(at.positions)
-        if late_truth is not None:
-            return replace(on, truth=arguments.match_replicates(late_truth, on.replicates))
-        return on
+    def _require_targets(self, on: Conditions, targets: list[Share], averaged: bool) -> None:
+        asked = [share.name for share in targets]
+        if averaged and (lost := [x.name for x in self._given_shares(on) if x.name not in asked]):
+            raise ValueError(
+                f"The averages of {lost[0]!r} are over its fine grid, so that variable must be "
+                "among those that are predicted. Add it, or leave it out of `given`."
+            )
 
-    def _reaching(self, clock: Clock, given: FieldsLike, asked: pd.Index, what: str) -> FieldsLike:
-        """`given`, with empty fields at the times that it lacks."""
-        terrain = [one.name for one in self._training.places.terrain]
-        array = timing.as_array(as_coordinates(given, terrain))
-        more = timing.absent(clock, labels(clock.dim, array.coords.variables), asked, what)
-        return timing.padded(array, clock.dim, more) if len(more) else given
+    def _as_tree(self, results: Mapping[str, xr.Dataset]) -> xr.Dataset | xr.DataTree:
+        return xr.DataTree.from_dict(results) if self._variables else results[""]
 
-    def _dated(
-        self, on: Conditions, clock: Clock | None, asked: pd.Index | None, what: str
-    ) -> Conditions:
-        replicates = on.given.replicates
-        dates = None if self._dates is None else self._dates(replicates, what)
-        timeline = None if clock is None else Timeline.of(clock, replicates, asked, what)
-        return replace(on, dates=dates, timeline=timeline)
+    def _as_arrays(self, results: Mapping[str, xr.DataArray]) -> Arrays:
+        return several.as_dataset(results) if self._variables else results[""]
 
-    def _from_nothing(self, at: PlacesLike) -> Conditions:
-        """For unconditional draws, which lie at the times of `at` if those make a difference."""
-        dim, seasonal, times = self._time_name, self._dates is not None, None
-        if seasonal or self._clock is not None or timing.lists_times(at):
-            times = self._asked(at, None, scalar=seasonal)
-        coords: dict[Hashable, xr.Variable] = (
-            {} if times is None else {dim: xr.Variable(dim, times)}
-        )
-        replicates = Replicates(tuple(coords), tuple(map(len, coords.values())), coords)
-        on = Conditions(conditions.nothing(self._training, replicates), empty=True)
-        return self._dated(on, self._clock, None, "`at`")
-
-    def _read(
-        self,
-        given: FieldsLike | None,
-        predictors: PredictorsLike | None,
-        *,
-        truth: FieldsLike | None = None,
-        lazy: bool = False,
-        what: str = "`given`",
-    ) -> Conditions:
-        on = conditions.read(
-            self._training, self._regressed, given, predictors, truth=truth, lazy=lazy, what=what
-        )
-        if self._transformed is None:
-            return on
-        if given is None and predictors is None:
-            return replace(on, given=self._transformed.fields)
-        if isinstance(on.given, Fields):
-            require_in_range(self._transformed.link, on.given, what)
-        return on
-
-
-def _cover(predictors: PredictorsLike | None, clock: Clock, asked: pd.Index) -> bool:
-    """Whether any predictors have all the times that are asked for."""
-    every = [] if predictors is None else listed(predictors)
-    own = (labels(clock.dim, x.array.coords.variables) for x in every)
-    return not any(len(timing.absent(clock, x, asked, "the predictors")) for x in own)
+    def _as_mapping(self, results: dict[str, T]) -> T | dict[str, T]:
+        return results if self._variables else results[""]

@@ -6,29 +6,72 @@ later chunks reuse them, so the cost of a chunk is its solves.
 
 import math
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from .._data import Places
+from .._data import Fields, Places
 from .._data.values import LIMITS, Tally
 from .._mean.values import Inputs
 from .._model import Conditional, JointLaw, Observations
 from .._threads import single_blas_thread
-from .._types import Floats
+from .._types import Floats, Ints
 from . import overlap
 from .conditions import Conditions
-from .inputs import ChunkedFields, ChunkReader
+from .inputs import ChunkReader
 from .new_predictors import RegressionReader
 from .timing import Timeline, timing_of
 
-LAYER = "fsbgl_layer"
-"""The leading dimension of a task's results."""
-
 Task = Callable[[Conditional], Floats]
 """It gives (layers, W, m) results."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Source:
+    """How to come by one variable's values and the inputs of its mean, in any chunk."""
+
+    read: ChunkReader | None
+    values: Floats | None
+    """Those of all the replicates, if they are not chunked. With neither, there are none."""
+    regress: RegressionReader | None
+    dates: Floats | None
+    size: int
+
+    @classmethod
+    def of(cls, on: Conditions) -> tuple["_Source", list[xr.Variable]]:
+        """With the arrays whose blocks it takes, replicates first."""
+        given, predictors = on.given, on.predictors
+        read, values, variables = None, None, list(predictors.variables if predictors else ())
+        if isinstance(given, Fields):
+            values = given.values
+        elif given.variable is not None:
+            read, dims = given.read, (*given.replicates.dims, *given.places.dims)
+            variables.insert(0, given.variable.transpose(*dims))
+        regress = None if predictors is None else predictors.read
+        return cls(read, values, regress, on.dates, len(given.places)), variables
+
+    @property
+    def readers(self) -> list[ChunkReader]:
+        return [*filter(None, [self.read]), *(self.regress.readers if self.regress else ())]
+
+    def tallied(self, tallies: Iterator[list[Tally]]) -> "_Source":
+        """From those of each reader's chunks."""
+        readers = [replace(read, tally=sum(next(tallies), Tally())) for read in self.readers]
+        read = readers.pop(0) if self.read else None
+        regress = self.regress and replace(self.regress, readers=tuple(readers))
+        return replace(self, read=read, regress=regress)
+
+    def __call__(self, rows: Ints, blocks: Iterator[np.ndarray]) -> tuple[Floats, Inputs]:
+        values = (
+            np.full((len(rows), self.size), np.nan) if self.values is None else self.values[rows]
+        )
+        values = values if self.read is None else self.read(next(blocks))
+        dates = None if self.dates is None else self.dates[rows]
+        if self.regress is None:
+            return values, Inputs(dates)
+        return values, self.regress([next(blocks) for _ in self.regress.readers], dates, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,27 +80,17 @@ class _Job:
 
     law: JointLaw
     task: Task
-    read: ChunkReader | None
-    regress: RegressionReader | None
+    sources: tuple[_Source, ...]
     targets: Places
-    dates: Floats | None
     timeline: Timeline | None
 
-    @property
-    def readers(self) -> list[ChunkReader]:
-        return [*filter(None, [self.read]), *(self.regress.readers if self.regress else ())]
-
     def tallied(self, tallies: list[list[Tally]]) -> "_Job":
-        """From those of each reader's chunks."""
-        each = zip(self.readers, tallies, strict=True)
-        readers = [replace(read, tally=sum(own, Tally())) for read, own in each]
-        read = readers.pop(0) if self.read else None
-        regress = self.regress and replace(self.regress, readers=tuple(readers))
-        return replace(self, read=read, regress=regress)
+        remaining = iter(tallies)
+        return replace(self, sources=tuple(x.tallied(remaining) for x in self.sources))
 
 
 def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
-    """The blocks are that of `given`, if there is one, and then those of any predictors.
+    """For each variable, the blocks are that of `given`, if any, and those of its predictors.
 
     Along time, `ranks` are negative in the overlap.
     """
@@ -67,14 +100,11 @@ def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) ->
         times = line.times[np.unravel_index(along, line.replicates.shape)[line.axis]]
         timing = timing_of(rows, line.axis, times, np.flatnonzero(ranks >= 0))
         shape[line.axis] = np.count_nonzero(ranks >= 0)
-    dates = None if job.dates is None else job.dates[rows.ravel()]
-    if job.read is None:
-        values = np.full((rows.size, len(job.law.sites)), np.nan)
-    else:
-        values, blocks = job.read(blocks[0]), blocks[1:]
     with single_blas_thread():
-        inputs = job.regress(blocks, dates, rows.ravel()) if job.regress else Inputs(dates)
-        data = Observations(values, inputs, timing, rows.ravel())
+        remaining = iter(blocks)
+        values, inputs = zip(*(x(rows.ravel(), remaining) for x in job.sources), strict=True)
+        known = Inputs(parts=inputs) if len(inputs) > 1 else inputs[0]
+        data = Observations(np.hstack(values), known, timing, rows.ravel())
         layers = job.targets.scatter(job.task(Conditional.of(job.law, data)))
     return layers.reshape(len(layers), *shape, *job.targets.index.shape)
 
@@ -85,8 +115,8 @@ def map_chunks(
     law: JointLaw,
     task: Task,
     layers: int,
-) -> xr.DataArray:
-    """The task's results on all the replicates, lazily, along a leading dimension `LAYER`."""
+) -> np.ndarray:
+    """The task's results as a Dask array of shape (layers, *replicates, *cells)."""
     try:
         import dask
         import dask.array as da
@@ -96,24 +126,18 @@ def map_chunks(
         ) from None
 
     law.require_shared_mean("a chunked `given`")
-    given, predictors = on.given, on.predictors
-    assert isinstance(given, ChunkedFields)
-    dims, shape = given.replicates.dims, given.replicates.shape
-    variables = (
-        [] if given.variable is None else [given.variable.transpose(*dims, *given.places.dims)]
-    )
-    variables += predictors.variables if predictors else ()
+    dims, shape = on.given.replicates.dims, on.given.replicates.shape
+    sources, each = zip(*map(_Source.of, on.parts or (on,)), strict=True)
+    variables, readers = [x for own in each for x in own], [x for s in sources for x in s.readers]
     chunks = _replicate_chunks(variables, len(dims))
-    read = None if given.variable is None else given.read
-    regress = None if predictors is None else predictors.read
-    job, token = _Job(law, task, read, regress, targets, on.dates, on.timeline), uuid.uuid4().hex
+    job, token = _Job(law, task, sources, targets, on.timeline), uuid.uuid4().hex
     lazy_job = dask.delayed(job, name=f"law-{token}", traverse=False)
-    if any(limited := [bool(set(LIMITS) & set(read.attrs)) for read in job.readers]):
+    if any(limited := [bool(set(LIMITS) & set(read.attrs)) for read in readers]):
         # Whether a valid range is stale is a matter of all the values, so each is read twice.
         blocks = [x.chunk().data.to_delayed().ravel() for x in variables]
         tallies = [
             [dask.delayed(Tally.of)(x, read.attrs, read.encoding) for x in own if needed]
-            for read, own, needed in zip(job.readers, blocks, limited, strict=True)
+            for read, own, needed in zip(readers, blocks, limited, strict=True)
         ]
         lazy_job = dask.delayed(_Job.tallied)(lazy_job, tallies)
     rows = np.arange(math.prod(shape)).reshape(shape)
@@ -152,7 +176,7 @@ def map_chunks(
     )
     if line is not None and (np.diff(order := windows.ranks[windows.ranks >= 0]) < 0).any():
         data = da.take(data, np.argsort(order), 1 + line.axis)
-    return targets.label(data, on.replicates, leading=LAYER)
+    return data
 
 
 def _replicate_chunks(variables: list[xr.Variable], count: int) -> tuple[tuple[int, ...], ...]:

@@ -17,9 +17,11 @@ def coefficients(given: Conditional, models: Sequence[Model]) -> dict[str, Float
     means, variances = [], []
     for model, component in zip(models, given.law.components, strict=True):
         if component in given.components:
-            rows, unseen = model.process.parametric.coefficient_rows()
+            process = model.process.parametric
+            assert process.basis is not None
+            rows, unseen = process.coefficient_rows()
             alone = replace(given, law=replace(given.law, components=(component,)))
-            found = alone.predictive(Coefficients(rows)).moments()
+            found = alone.predictive(Coefficients(rows, process.basis.variables(False))).moments()
             means.append(found["mean"])
             variances.append(found["sd"] ** 2 + model.mean.inflation * unseen)
     return {"mean": np.mean(means, 0), "sd": np.sqrt(np.mean(variances, 0) + np.var(means, 0))}
@@ -32,9 +34,9 @@ def decompose(given: Conditional, models: Sequence[Model]) -> dict[str, Floats]:
         if component in given.components:
             mean += given.target_mean(component)
             latent += given.means(component)
-            if (loadings := model.process.parametric.large_scale(given.law.sites.points)).size:
-                normals = given.means(component, Coefficients(np.eye(loadings.shape[1])))
-                large += normals @ loadings.T
+            if (basis := (process := model.process.parametric).basis) is not None:
+                own = given.means(component, Coefficients(process.root, basis.variables(True)))
+                large += (basis.reduced(given.law.sites.points) @ own.T).T
     mean, large, latent = (total / len(given.components) for total in (mean, large, latent))
     return {
         "mean": mean,

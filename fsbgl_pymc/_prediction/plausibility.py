@@ -13,6 +13,7 @@ import numpy as np
 from .._data import Fields, Places
 from .._data.naming import name_field, name_value, some_of
 from .._data.outliers import OddValue, largest, leeway, lone_departures, piles, quantile, robust_sd
+from .._data.stacking import columns_of, said_of, unstack
 from .._model import Conditional, JointLaw, Model
 from .._types import Floats, Ints, warn
 
@@ -35,16 +36,18 @@ def check(model: Model, conditional: Conditional, given: Fields) -> None:
         conditional.anomalies(law.middle)[-1] / conditional.sd_factors,
         replace(given, values=conditional.latent[-1]),
     )
-    if np.isnan(residuals).all():
-        return
-    if message := next(_faults(_Reference(model, law), given, residuals), None):
-        warn(message)
+    for (columns, _), own in zip(columns_of(given.places), unstack(given), strict=True):
+        if np.isnan(residuals[:, columns]).all():
+            continue
+        reference = _Reference(model, law, given.places, columns.start)
+        if message := next(_faults(reference, own, residuals[:, columns]), None):
+            warn(said_of(own.name, message) if given.variables else message)
 
 
 def _faults(reference: "_Reference", given: Fields, residuals: Floats) -> Iterator[str]:
     seen = np.flatnonzero(~np.isnan(residuals).all(axis=0))
     centres = seen[np.linspace(0, len(seen) - 1, _CLUSTERS).astype(int)]
-    sample = reference.around(given.places, seen, centres)
+    sample = reference.around(seen, centres)
     values, count = residuals[:, sample.points], len(residuals)
     slack = _BOUNDED if piles(given.values[:, sample.points]) else 1.0
 
@@ -95,7 +98,7 @@ def _suspects(
     names = []
     for k in np.argsort(-departures)[: min(_MOST_SUSPECTS, np.count_nonzero(departures > least))]:
         row, point = rows[k], points[k]
-        local = reference.around(places, seen, points[[k]])
+        local = reference.around(seen, points[[k]])
         own = local.points == point
         size = np.abs(local.standardise(residuals[row, local.points][None])[0, own]).sum()
         if (
@@ -135,9 +138,13 @@ class _Sample:
 class _Reference:
     model: Model
     law: JointLaw
+    places: Places
+    first: int
+    """The row of `places` from which the variable that is checked counts its own."""
 
-    def around(self, places: Places, seen: Ints, centres: Ints) -> _Sample:
+    def around(self, seen: Ints, centres: Ints) -> _Sample:
         """The parametric process at the places with data that are nearest to some centres."""
+        places, seen, centres = self.places, self.first + seen, self.first + centres
         geometry, process, spatial = (
             places.geometry,
             self.model.process.parametric,
@@ -155,7 +162,8 @@ class _Reference:
             cells, fine = averaging[points], np.unique(averaging[points].indices)
             sd = cells @ (spatial.target.sd * np.ones(cells.shape[1]))
             large = cells[:, fine] @ process.large_scale(spatial.layout.targets[fine])
-            noise = (spatial.kernel.variance - process.kernel.variance) * sd**2
+            whole, own = (x.kernel.variance_at(places.points[points]) for x in (spatial, process))
+            noise = (whole - own) * sd**2
         xyz = geometry.lift(places.points[points])
         covariance = sd[:, None] * process.kernel.between(geometry, xyz, xyz) * sd + np.diag(noise)
         covariance += large @ large.T
@@ -163,4 +171,4 @@ class _Reference:
         lasting = np.zeros(len(points))
         for error in self.law.errors:
             lasting += error.site_variance[points] + (error.informed_sites[points] ** 2).sum(axis=1)
-        return _Sample(points, doubt.inflation * covariance, lasting)
+        return _Sample(points - self.first, doubt.inflation * covariance, lasting)

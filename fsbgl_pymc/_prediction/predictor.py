@@ -1,24 +1,35 @@
 """Predictions, draws and regional means in the user's own coordinates, from any posterior."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Literal
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
 
-from .._aliases import FieldsLike, PlacesLike, Seed
+from .._aliases import PlacesLike, Seed
 from .._data import Places
 from .._data.dating import with_cf_bounds
+from .._data.stacking import split_cells
 from .._maps.transform import warn_of_wild_means
 from .._model import Conditional
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, conditions, lazy
+from . import arguments, conditions, lazy, several
 from .conditions import Conditions
-from .fitted import POSTERIOR_DRAWS, FittedModel
-from .predictor_inputs import PredictorsLike
+from .fitted import (
+    POSTERIOR_DRAWS,
+    Arrays,
+    FittedModel,
+    GivenLike,
+    NewPredictorsLike,
+    Share,
+    TargetsLike,
+)
 from .regions import regional_moments
+
+_LAYER = "fsbgl_layer"
+Levels: TypeAlias = float | Sequence[float]
 
 
 class Predictor(FittedModel):
@@ -27,15 +38,15 @@ class Predictor(FittedModel):
     @single_blas_thread()
     def predict(
         self,
-        at: PlacesLike,
-        given: FieldsLike | None = None,
+        at: TargetsLike,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
-        quantiles: float | Sequence[float] = (),
-        exceed: float | Sequence[float] = (),
+        predictors: NewPredictorsLike | None = None,
+        quantiles: Levels = (),
+        exceed: Levels | Mapping[str, Levels] = (),
         averaged: bool = False,
         posterior_draws: int = POSTERIOR_DRAWS,
-    ) -> xr.Dataset:
+    ) -> xr.Dataset | xr.DataTree:
         """Predict each field of `given` at the places of `at`.
 
         Where a climatology, a scale or a covariate has no value, as over land, results are NaN,
@@ -45,10 +56,11 @@ class Predictor(FittedModel):
         ----------
         at
             Anything with spatial coordinates. For a fit with `time`, it may also have that
-            dimension, and results are then for its times, whether or not `given` has them.
+            dimension, and results are then for its times, whether or not `given` has them. With
+            several variables, a mapping from some of them to their places asks for those alone.
         given
             The fields to condition on, at any places; by default the training fields. If they
-            are chunked with Dask, the result is lazy.
+            are chunked with Dask, the result is lazy. It may hold any of several variables.
         predictors
             For a fit with predictors: new ones, with the names and grids of the training. They
             are paired with `given` by label. Without `given`, nothing else is conditioned on.
@@ -57,6 +69,7 @@ class Predictor(FittedModel):
             Levels in (0, 1), returned as "quantiles" along the dimension "quantile".
         exceed
             Thresholds; the probability of lying above each is "exceedance", along "threshold".
+            They may be a mapping by variable.
         averaged
             The given values are area averages over their cells of the field on the finer grid
             `at`. The nugget then counts as part of the field.
@@ -65,9 +78,10 @@ class Predictor(FittedModel):
 
         Returns
         -------
-        xarray.Dataset
+        xarray.Dataset or DataTree
             "mean", "sd" (nugget included) and "latent_sd", with the spatial dimensions of `at`
-            and the replicate dimensions of `given` or `predictors`.
+            and the replicate dimensions of `given` or `predictors`. With several variables, a tree
+            that has such a node for each.
 
         Examples
         --------
@@ -77,36 +91,39 @@ class Predictor(FittedModel):
         >>> fit.predict(fine, given=fine[-1, ::2, ::2])["sd"].shape
         (9, 9)
         """
-        targets = self._targets(at)
-        levels, thresholds = arguments.tail_levels(quantiles, exceed)
-        task, size = partial(_predict, levels, thresholds), 3 + len(levels) + len(thresholds)
-        on = self._conditions(given, predictors, at=at, lazy=True)
-        layers = self._apply(
-            task, size, targets, on, posterior_draws, averaged, joint=False, new=given is not None
-        )
-        result = {name: layers[i] for i, name in enumerate(("mean", "sd", "latent_sd"))}
-        warn_of_wild_means(self._transformed, result["mean"].data)
-        if levels:
-            result["quantiles"] = arguments.along(layers[3 : 3 + len(levels)], "quantile", levels)
-        if thresholds:
-            last = layers[-len(thresholds) :]
-            result["exceedance"] = arguments.along(last, "threshold", thresholds)
-        return with_cf_bounds(arguments.dataset(result, self._training))
+        targets, shares = self._target_sites(at)
+        levels, thresholds = arguments.tail_levels(quantiles, exceed, list(self._readers))
+        distinct = sorted({x for share in shares for x in thresholds[share.name]})
+        task, size = partial(_predict, levels, distinct), 3 + len(levels) + len(distinct)
+        on = self._all_conditions(given, predictors, at=at, lazy=True)
+        options = {"averaged": averaged, "joint": False, "new": given is not None}
+        each, results = self._apply(task, size, targets, shares, on, posterior_draws, **options), {}
+        for (name, _, reader, *_), layers in zip(shares, each, strict=True):
+            result = {key: layers[i] for i, key in enumerate(("mean", "sd", "latent_sd"))}
+            warn_of_wild_means(reader._transformed, result["mean"].data)
+            if levels:
+                own = layers[3 : 3 + len(levels)]
+                result["quantiles"] = arguments.along(own, "quantile", levels)
+            if thresholds[name]:
+                own = layers[[3 + len(levels) + distinct.index(x) for x in thresholds[name]]]
+                result["exceedance"] = arguments.along(own, "threshold", thresholds[name])
+            results[name] = with_cf_bounds(arguments.dataset(result, reader._training))
+        return self._as_tree(results)
 
     @single_blas_thread()
     def simulate(
         self,
-        at: PlacesLike,
-        given: FieldsLike | None = None,
+        at: TargetsLike,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         draws: int = 100,
         conditional: bool = True,
         latent: bool = False,
         averaged: bool = False,
         posterior_draws: int = POSTERIOR_DRAWS,
         random_seed: Seed = None,
-    ) -> xr.DataArray:
+    ) -> Arrays:
         """Joint draws of each field of `given` at the places of `at`, along a dimension "draw".
 
         Parameters
@@ -123,7 +140,13 @@ class Predictor(FittedModel):
         averaged
             As in `predict`. Every draw then averages back to `given`.
         random_seed
-            Makes the draws repeatable, however `given` is chunked.
+            Makes the draws repeatable, however `given` is chunked. Two separate fits draw the same
+            noise from one seed, which correlates their draws: give each its own.
+
+        Returns
+        -------
+        xarray.DataArray or Dataset
+            With several variables a Dataset, or a mapping if their coordinates clash.
 
         Examples
         --------
@@ -135,33 +158,40 @@ class Predictor(FittedModel):
         """
         arguments.require_count(draws, "draws")
         arguments.require_count(posterior_draws, "posterior_draws")
-        targets, count = self._targets(at), min(draws, posterior_draws)
+        (targets, shares), count = self._target_sites(at), min(draws, posterior_draws)
         seed = int(np.random.default_rng(random_seed).integers(2**63))
         if not conditional and (given is not None or averaged):
             raise ValueError("Unconditional draws take no `given`. Drop it, or conditional=False.")
         if conditional or predictors is not None:
-            on = self._conditions(given, predictors, at=at, lazy=True)
-        elif self._regressed is not None:
-            raise conditions.missing_predictors(self._regressed, "unconditional draws")
+            on = self._all_conditions(given, predictors, at=at, lazy=True)
+        elif regressed := [x._regressed for x in self._readers.values() if x._regressed]:
+            raise conditions.missing_predictors(regressed[0], "unconditional draws")
+        elif self._variables:
+            on = several.from_nothing(self._variables, at)
         else:
-            on = self._from_nothing(at)
+            on = self._from_nothing(cast(PlacesLike, at))
         task, new = partial(_simulate, draws, latent, seed), given is not None
-        layers = self._apply(task, draws, targets, on, count, averaged, joint=True, new=new)
-        layers = arguments.along(layers, "draw", np.arange(draws))
-        return arguments.label(layers, "draws", self._training)
+        each = self._apply(task, draws, targets, shares, on, count, averaged, joint=True, new=new)
+        numbered = (arguments.along(layers, "draw", np.arange(draws)) for layers in each)
+        return self._as_arrays(
+            {
+                share.name: arguments.label(layers, "draws", share.reader._training)
+                for share, layers in zip(shares, numbered, strict=True)
+            }
+        )
 
     @single_blas_thread()
     def regional_mean(
         self,
-        at: PlacesLike,
-        given: FieldsLike | None = None,
+        at: TargetsLike,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         region: xr.DataArray | None = None,
         weights: Literal["area"] | xr.DataArray | None = "area",
         averaged: bool = False,
         posterior_draws: int = POSTERIOR_DRAWS,
-    ) -> xr.Dataset:
+    ) -> xr.Dataset | xr.DataTree:
         """The weighted mean of each field over `at`, with an sd that counts every correlation.
 
         Places at which the prediction is NaN are left out. With a transform, the sds come from
@@ -184,32 +214,46 @@ class Predictor(FittedModel):
         >>> fit.regional_mean(fine, fine[-2:, ::2, ::2], region=fine.lat > 49)["sd"].dims
         ('time',)
         """
-        targets = self._targets(at)
-        on = self._conditions(given, predictors, at=at)
-        matrix, labels = arguments.region_weights(targets, region, weights)
+        targets, shares = self._target_sites(at)
+        on = self._all_conditions(given, predictors, at=at)
+        self._require_targets(on, shares, averaged)
+        each, labels = zip(
+            *(arguments.region_weights(x.places, region, weights) for x in shares), strict=True
+        )
+        matrix = np.zeros((len(shares), len(each[0]), len(targets)))
+        for rows, share, own in zip(matrix, shares, each, strict=True):
+            rows[:, share.columns] = own
         law, models = self._law(on, targets, posterior_draws, averaged, joint=True)
-        moments = regional_moments(self._conditional(on, law, models, given is not None), matrix)
-        wrap = partial(arguments.by_replicate, on.replicates, last=labels)
-        return arguments.dataset({k: wrap(x) for k, x in moments.items()}, self._training)
+        conditional = self._conditional(on, law, models, given is not None)
+        moments, results = regional_moments(conditional, np.vstack(matrix)), {}
+        wrap = partial(arguments.by_replicate, on.replicates, last=labels[0])
+        for k, share in enumerate(shares):
+            arrays = {key: wrap(np.hsplit(x, len(shares))[k]) for key, x in moments.items()}
+            results[share.name] = arguments.dataset(arrays, share.reader._training)
+        return self._as_tree(results)
 
     def _apply(
         self,
         task: lazy.Task,
         size: int,
         targets: Places,
+        shares: list[Share],
         on: Conditions,
         count: int,
         averaged: bool,
         joint: bool,
         new: bool,
-    ) -> xr.DataArray:
+    ) -> list[xr.DataArray]:
         """Run a task that makes `size` layers on all the replicates, now or lazily."""
+        self._require_targets(on, shares, averaged)
         law, models = self._law(on, targets, count, averaged, joint)
         if on.lazy:
-            return lazy.map_chunks(on, targets, law, task, size)
-        layers, replicates = task(self._conditional(on, law, models, new)), on.replicates
-        cells = targets.scatter(layers).reshape((size, *replicates.shape, *targets.index.shape))
-        return targets.label(cells, replicates, leading=lazy.LAYER)
+            cells = lazy.map_chunks(on, targets, law, task, size)
+        else:
+            cells = targets.scatter(task(self._conditional(on, law, models, new)))
+            cells = cells.reshape((size, *on.replicates.shape, *targets.index.shape))
+        each = split_cells(targets, cells)
+        return [x.places.label(each[x.number], on.replicates, leading=_LAYER) for x in shares]
 
 
 def _predict(levels: list[float], thresholds: list[float], given: Conditional) -> Floats:

@@ -17,11 +17,12 @@ def regional_moments(given: Conditional, weights: Floats) -> dict[str, Floats]:
     shares = weights * given.law.known
     totals = shares.sum(axis=1)
     sums = Sums(shares / np.where(totals > 0, totals, 1.0)[:, None])
-    if given.law.family.linear:
-        found = given.predictive(sums).moments()
-    else:
+    linear = np.array(given.law.family.linear)[sums.variables(given.law.target_variables)]
+    found = given.predictive(sums).moments() if linear.any() else {}
+    if not linear.all():
         runs = [_by_simulation(run, sums) for run in given.runs(_DRAWS // _BATCHES)]
-        found = {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+        drawn = {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
+        found = {name: np.where(linear, found.get(name, 0), x) for name, x in drawn.items()}
     return {name: np.where(totals > 0, values, np.nan) for name, values in found.items()}
 
 

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from .._aliases import PlacesLike
 from .._data import Fields, Places
 from .._model import Conditional, JointLaw, Observations
-from .._prediction.inputs import targets_for
+from .._prediction.several import targets_for
 from .._prediction.timing import Timeline
 from .._recent import Recent
 from .._types import Floats

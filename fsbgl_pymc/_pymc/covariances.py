@@ -2,13 +2,13 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cache, reduce
 from math import comb, factorial
 from numbers import Real
-from typing import ClassVar, TypeAlias
+from typing import ClassVar, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pytensor.tensor as pt
@@ -24,6 +24,7 @@ from . import compat
 
 Parameter: TypeAlias = float | TensorVariable | None
 """A fixed value; a PyMC distribution, variable or expression; or None for the default prior."""
+C = TypeVar("C", bound="Covariance")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -212,6 +213,11 @@ class Sum(Covariance):
         return " + ".join(map(repr, self.parts))
 
 
+def term_suffixes(count: int) -> list[str]:
+    """What ends the names of each term's parameters."""
+    return [""] if count == 1 else [f"_{k}" for k in range(1, count + 1)]
+
+
 def is_distribution(value: object) -> bool:
     op = getattr(getattr(value, "owner", None), "op", None)
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
@@ -255,13 +261,27 @@ class Wendland(Covariance):
         return wendland(distance / self.support)
 
 
+def at_draws(
+    cov: C,
+    draws: Sequence[Mapping[str, Parameter]],
+    outputs: Callable[[C], Sequence[TensorVariable]],
+) -> list[list[Floats]]:
+    """The values of some expressions in a covariance's parameters, for each set of those."""
+    inputs = {
+        name: pt.tensor(name, dtype="float64", shape=np.shape(draws[0][name]))
+        for name in cov.parameters
+    }
+    with compat.building():
+        free = cast(C, cov.with_parameters(inputs))
+        function = compat.function([*inputs.values()], list(outputs(free)))
+    return [function(*(draw[name] for name in inputs)) for draw in draws]
+
+
 def evaluate(
     cov: Covariance, draws: Sequence[Mapping[str, Parameter]], distances: Floats, geometry: Geometry
 ) -> Floats:
     """The covariance at these distances, with a row for each set of parameters."""
-    inputs = {name: pt.dscalar(name) for name in cov.parameters}
-    function = compat.function([*inputs.values()], cov.with_parameters(inputs)(distances, geometry))
-    return np.array([function(*(draw[name] for name in inputs)) for draw in draws])
+    return np.array(at_draws(cov, draws, lambda free: [free(distances, geometry)]))[:, 0]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -18,8 +18,8 @@ from scipy import stats
 from .. import _memory
 from .._aliases import Seed
 from .._data import Fields
-from .._maps.transform import Link
 from .._model import Conditional, JointLaw, Model, Observations
+from .._model.families import log_jacobian
 from .._prediction import Assessor
 from .._prediction.arguments import by_replicate, require_count
 from .._threads import single_blas_thread
@@ -98,7 +98,7 @@ class Criticised(Assessor):
         kept = spaced(length, draws or length)
         groups = {k: x.isel(draw=kept, missing_dims="ignore") for k, x in groups.items()}
 
-        on, count = self._conditions(None, None), chains * len(kept)
+        on, count = self._all_conditions(None, None), chains * len(kept)
         fields, data = on.given, on.observations()
         assert isinstance(fields, Fields)
         _memory.require(
@@ -108,8 +108,7 @@ class Criticised(Assessor):
         )
         models = self._sampled_models(count)
         law = JointLaw.of(models, fields.places, fields.places, joint=unit == "replicate")
-        link = None if self._transformed is None else self._transformed.link
-        each = _by_place(law, data, link, rng) if unit == "place" else _by_replicate(law, data, rng)
+        each = _by_place(law, data, rng) if unit == "place" else _by_replicate(law, data, rng)
         terms, predicted = (np.reshape(x, (chains, len(kept), -1)) for x in zip(*each, strict=True))
 
         cells = _cells(fields, flatten_gaps=unit == "place")
@@ -129,16 +128,14 @@ class Criticised(Assessor):
 
 
 def _by_place(
-    law: JointLaw, data: Observations, link: Link | None, rng: np.random.Generator
+    law: JointLaw, data: Observations, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
     """For each draw: each value's log density given the others, and a draw from that law.
 
     A censored value has the probability of lying beyond its bound, given a completion of the rest.
     """
     whole, sides = Conditional.of(law, data), law.family.sides(data.values)
-    latent, slopes = law.family.to_latent(data.values), np.zeros(sides.shape)
-    if link is not None:
-        slopes[sides == 0] = link.log_slope(data.values[sides == 0])
+    latent, slopes = law.family.to_latent(data.values), law.family.log_slopes(data.values)
     others = (~np.isnan(latent)).sum(axis=1, keepdims=True) - 1
     for k, component in enumerate(law.components):
         completed = whole.latent[[k % len(whole.latent)]]
@@ -160,7 +157,7 @@ def _by_replicate(
     law: JointLaw, data: Observations, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
     """For each draw: each field's log density, and new fields with the same gaps."""
-    jacobian = law.family.log_jacobian(data.values)
+    jacobian = log_jacobian(law.family, data.values)
     unseen = replace(data, values=np.full(data.values.shape, np.nan))
     for component in law.components:
         one = replace(law, components=(component,))

@@ -1,10 +1,11 @@
 """The model as one line of a PyMC model."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pymc as pm
@@ -12,15 +13,25 @@ from pytensor.tensor import TensorVariable
 
 from .._algebra import Likelihood
 from .._algebra.series import are_few
-from .._aliases import BasisLike, DistanceUnit, FieldsLike, Matrix, PenaltyLike, PlacesLike
+from .._aliases import (
+    BasisLike,
+    DistanceUnit,
+    FieldsLike,
+    Matrix,
+    PenaltyLike,
+    PlacesLike,
+    Variables,
+)
 from .._bases import Basis
+from .._bases.stacked import levels_of
 from .._data import Fields, check_training, read_fields
 from .._data.directions import direction_notes
+from .._data.stacking import require_one_system, stack_fields, training_variables, unstack
 from .._data.times import Clock
 from .._graph import PrecisionEstimate, estimate_precision
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._model.autoregression import TimeLike, separable_dim
-from .._prediction import inputs
+from .._prediction import several
 from .._small_scale import EngineLike, Vecchia
 from .._threads import single_blas_thread
 from .._types import Floats, warn
@@ -28,6 +39,7 @@ from . import compat
 from .autoregression import TimeTerm
 from .conditional import register_conditional
 from .covariances import Covariance, Parameter, combine
+from .cross import joined
 from .derived import has_copy
 from .latent.field import (
     LatentField,
@@ -49,7 +61,7 @@ from .varying import Varying
 PrecisionLike: TypeAlias = float | Matrix | TensorVariable | None
 
 
-def _known(fields: Fields, label: str, value: VaryingLike, otherwise: float) -> Floats:
+def _known(fields: Fields, label: str, value: VaryingLike, otherwise: Floats | float) -> Floats:
     """A term's values, if they do not depend on the parameters."""
     tensor = Varying(label, value, fields).at(fields.places)
     return np.asarray(compat.function([], tensor)() if is_constant(tensor) else otherwise)
@@ -125,7 +137,7 @@ class FullScale:
         self,
         basis: BasisLike = "auto",
         precision: PrecisionLike = None,
-        cov: CovarianceLike = "auto",
+        cov: CovarianceLike | Mapping[str, CovarianceLike] = "auto",
         nugget: VaryingLike | None = None,
         *,
         scale: VaryingLike | None = None,
@@ -142,7 +154,9 @@ class FullScale:
         if time is None and phi is not None:
             raise ValueError("`phi` belongs to `time`. Name that dimension, or leave phi out.")
         self._time, self._phi = separable_dim(time), phi
-        self._basis, self._precision, self._cov = basis, precision, as_covariance(cov)
+        self._basis, self._precision, self._cov = basis, precision, cov
+        if not isinstance(cov, Mapping):
+            self._cov = as_covariance(cov)
         self._nugget, self._scale, self._engine, self._unit = nugget, scale, engine, unit
         self._terrain = named(terrain)
         self._observations: dict[str, Observation] = {}
@@ -161,7 +175,9 @@ class FullScale:
             isinstance(x._basis, str) and x._precision is None for x in large
         ):
             raise ValueError("A sum has one basis. Give one of its terms basis=None.")
-        covs = [term for x in (self, other) if x._cov is not None for term in x._cov.terms]
+        if any(isinstance(x._cov, Mapping) for x in (self, other)):
+            raise ValueError("Covariances by variable cannot be summed here. Add each one's terms.")
+        covs = [t for x in (self, other) if isinstance(x._cov, Covariance) for t in x._cov.terms]
         nuggets = [x._nugget for x in (self, other) if x._nugget is not None]
         if len(nuggets) > 1:
             raise ValueError("A sum has one nugget. Give it to one of its terms.")
@@ -174,7 +190,7 @@ class FullScale:
     def marginal_likelihood(
         self,
         name: str,
-        fields: FieldsLike | TensorVariable,
+        fields: FieldsLike | Variables | TensorVariable,
         mu: VaryingLike = 0,
         *,
         errors: VaryingLike | None = None,
@@ -187,9 +203,11 @@ class FullScale:
         ----------
         name : str
             That of the observed variable.
-        fields : xarray.DataArray or pm.Data
+        fields : xarray.DataArray, Dataset, mapping or pm.Data
             NaN is a missing value. A `pm.Data` has the replicates first, and may be set to other
             values of the same shape. Its places are `at`, or the coordinates of its dims.
+            Several variables are observed jointly. `mu`, `errors`, `scale`, `cov` and `nugget` may
+            then be mappings by variable, and the correlations get priors.
         mu
             The mean: a scalar, an array that broadcasts to the fields, or a function of points.
         errors : optional
@@ -221,18 +239,17 @@ class FullScale:
             dims = dims or model.root.named_vars_to_dims.get(held.name)
         elif at is not None:
             raise ValueError("`at` gives the places of a pm.Data. Other fields carry their own.")
-        data = read_fields(as_coordinates(fields, list(self._terrain)), self._unit)
+        data = self._read(fields)
         own = (*data.replicates.dims, *data.places.dims)
         if held is not None and data.replicates.order not in ((), own):
             raise ValueError(f"A pm.Data has the replicates first. Give it the dims {own}.")
-        check_training(data)
-        for note in direction_notes(data):
-            warn(note)
-        data = with_terrain(data, self._terrain)
-        (basis, precision, cov, nugget), known = self._terms(model), partial(_known, data)
+        basis, precision, cov, nugget = self._terms(model, list(data.variables))
+        known, guess = partial(_known, data), np.nanmean(data.values)
+        if data.variables:
+            guess = np.hstack([np.full(len(x.places), np.nanmean(x.values)) for x in unstack(data)])
         structure = Structure.of(
             data,
-            data.values - known("mu", mu, np.nanmean(data.values)),
+            data.values - known("mu", mu, guess),
             None if self._scale is None else known("scale", self._scale, 1.0),
             None if errors is None else known("errors", errors, 1.0),
             basis,
@@ -306,7 +323,7 @@ class FullScale:
             )
         blank = blank_fields(as_coordinates(at, list(self._terrain)), replicates, self._unit)
         blank = with_terrain(blank, self._terrain, "the latent field")
-        basis, precision, cov, nugget = self._terms(pm.modelcontext(None))
+        basis, precision, cov, nugget = self._terms(pm.modelcontext(None), [])
         if self._nugget is None and cov is not None:
             nugget = None  # not the noise of fields that were observed
         require_known(np.isfinite(_known(blank, "mu", mu, 0.0)), blank.values != 0, "`mu` is NaN")
@@ -323,14 +340,37 @@ class FullScale:
         self._observations[name] = replace(field, field_name=variable.name)
         return variable
 
+    def _read(self, source: FieldsLike | Variables) -> Fields:
+        def one(source: FieldsLike) -> Fields:
+            data = read_fields(as_coordinates(source, list(self._terrain)), self._unit)
+            check_training(data)
+            for note in direction_notes(data):
+                warn(note)
+            return with_terrain(data, self._terrain)
+
+        if (arrays := training_variables(source, list(self._terrain))) is None:
+            return one(cast(FieldsLike, source))
+        first, *others = (parts := {name: one(x) for name, x in arrays.items()}).values()
+        require_one_system(parts)
+        return stack_fields(parts) if others else first
+
     def _terms(
-        self, model: pm.Model
+        self, model: pm.Model, variables: list[str]
     ) -> tuple[BasisLike | Basis, PrecisionLike, Covariance | None, VaryingLike | None]:
         """The basis, Q, K and the nugget: those of this model's earlier fields, if it has any."""
         explain_clashes(model)
         earlier = [o for o in self._observations.values() if o.model is model]
+        if earlier and list(earlier[0].fields.variables) != variables:
+            raise ValueError(
+                "These fields have other variables than those that this FullScale was given "
+                "before. Give the same ones in the same order, or make another FullScale."
+            )
+        if not earlier and variables:
+            return self._basis, self._precision, joined(self._cov, self._nugget, variables), None
+        if isinstance(self._cov, Mapping) and not variables:
+            raise ValueError("A `cov` by variable needs observed fields of several variables.")
         if not earlier:
-            return self._basis, self._precision, self._cov, self._nugget
+            return self._basis, self._precision, cast(Covariance | None, self._cov), self._nugget
         noisy = (o for o in earlier if not (isinstance(o, LatentField) and o.jittered))
         first, nugget = earlier[0], next((o.nugget.value for o in noisy), self._nugget)
         return first.structure.basis, first.precision, first.cov, nugget
@@ -429,7 +469,7 @@ class FullScale:
         (12, 1)
         """
         found = replace(self._observation(observed), current=pm.modelcontext(None), new_mu=mu)
-        fields = None if given is None else inputs.fields_for(found.fields, given)
+        fields = None if given is None else several.fields_for(found.fields, given)
         return register_conditional(found, name, at, fields, not pred_noise, dims)
 
     def posterior(
@@ -509,7 +549,7 @@ class FullScale:
             penalty,
             start=np.diag(terms.precision) if terms.precision.ndim == 1 else terms.precision,
             n_parameters=sum(point[v.name].size for v in observation.small_scale_variables()),
-            levels=basis.level,
+            levels=levels_of(basis) + basis.size * basis.variables(False),
         )
         for note in estimate.notes:
             warn(note)

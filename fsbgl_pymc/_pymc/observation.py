@@ -14,23 +14,25 @@ from pytensor.tensor import TensorVariable
 from .._algebra.series import SeriesLikelihood, TimeCorrelation
 from .._aliases import Matrix
 from .._bases import Basis
+from .._bases.stacked import StackedBasis
 from .._data import Fields, Places
 from .._mean.values import MeanValues
 from .._model import Model
 from .._model.model import Known, Mean
 from .._model.process import Autoregressive, Parametric, Process, SiteValues
-from .._small_scale import Kernel, Lags, SmallScale
+from .._small_scale import Lags, SmallScale, kernel_of
 from .._types import Floats
 from . import compat
 from .autoregression import SeriesDensity, TimeTerm
 from .covariances import Covariance, as_float
+from .cross import CrossCovariance, as_matrix
 from .derived import carry_over, mark
 from .kernels import kernel_inputs
 from .ops import LogDensity, SameGaps, as_terms
 from .priors import Parameters
 from .structure import Structure, VaryingLike, check_precision
 from .variable import DimsLike, dimensions, random_fields
-from .varying import ByPlace, Varying
+from .varying import ByPlace, ByVariable, Varying
 
 Local = tuple[MeanValues, SiteValues]
 
@@ -51,10 +53,28 @@ def _model(
 ) -> Model:
     """One draw, from the values of `local_inputs`, and of `shared_inputs` and then phi."""
     theta, support, precision, phi = map(np.array, shared)
-    kernel = Kernel(lags, theta, float(support))
+    kernel = kernel_of(lags, theta, float(support))
     process: Process = Parametric(basis, precision, small_scale, kernel, lambda *at: local(*at)[1])
     mean = Mean((Known(lambda *at: local(*at)[0]),))
     return Model(mean, Autoregressive(process, float(phi)) if in_time else process)
+
+
+def _linked_precision(
+    parameters: Parameters, structure: Structure, names: list[str]
+) -> TensorVariable:
+    """An alpha for each variable, and one correlation between their coefficients of a function."""
+    basis = structure.basis
+    assert isinstance(basis, StackedBasis)
+    owners = basis.variables(False)
+    powers = np.bincount(owners, structure.likelihood.system.basis_power())
+    each = zip(parameters.by_variable(names).values(), powers, strict=True)
+    alpha = pt.stack([own.alpha(power) for own, power in each])
+    if not basis.is_shared:
+        return alpha[owners]
+    correlation = as_matrix(parameters.correlation("basis_correlation", names), len(names))
+    links = pt.linalg.inv(correlation) * pt.sqrt(alpha * alpha[:, None])
+    same = np.tile(np.eye(basis.parts[0].size), (len(names), len(names)))
+    return links[owners][:, owners] * same
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,9 +111,14 @@ class Observation:
         """Give the current model a variable for each parameter that has no value yet."""
         parameters = Parameters(name, structure.scales)
         cov = None if structure.cov is None else parameters.covariance(structure.cov)
-        nugget = parameters.nugget(structure.nugget, alone=cov is None)
+        if isinstance(cov, CrossCovariance):
+            nugget = ByVariable(cov.noise()[0])
+        else:
+            nugget = parameters.nugget(structure.nugget, alone=cov is None)
         if structure.basis is None:
             precision = 1.0
+        elif precision is None and fields.variables:
+            precision = _linked_precision(parameters, structure, list(fields.variables))
         elif precision is None:
             precision = parameters.alpha(structure.likelihood.system.basis_power().sum())
         else:
@@ -125,7 +150,8 @@ class Observation:
 
     @property
     def prediction_lags(self) -> Lags:
-        return Lags.covering(self.structure.lags.longest, axes=self.structure.lags.axes)
+        lags = self.structure.lags
+        return Lags.covering(lags.longest, axes=lags.axes, variables=lags.variables)
 
     def shared_inputs(self, lags: Lags) -> list[TensorVariable]:
         """The kernel's values, its support and the precision."""

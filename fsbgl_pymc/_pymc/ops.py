@@ -19,7 +19,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from .._algebra import CovarianceParameters, Evaluation, Likelihood
-from .._small_scale import Kernel, Lags
+from .._small_scale import Lags, kernel_of
 from .._threads import cores, single_blas_thread
 from .._types import Bools, Floats, NotPositiveDefinite
 from . import callbacks  # noqa: F401  (registers the Ops with JAX, once that is in use)
@@ -46,7 +46,7 @@ def as_terms(lags: Lags, *arrays: Floats) -> CovarianceParameters:
             f"not finite, or the support, {support:.4g}, is not within (0, {lags.longest:.4g}]. "
             "Check the priors and max_support."
         )
-    kernel = Kernel(lags, values, float(support))
+    kernel = kernel_of(lags, values, float(support))
     return CovarianceParameters(kernel, nugget, precision, scale if scale.ndim else None)
 
 

@@ -14,6 +14,7 @@ from .._data import Places
 from .._model import Model
 from .._model.process import shared_by_draws
 from .._prediction import Predictor
+from .._prediction.several import readers_of
 from .._types import Floats
 from . import compat
 from .criticism import Criticised, spaced
@@ -86,8 +87,9 @@ class Posterior(Predictor, Criticised):
 
     def __init__(self, observation: Observation, source: DrawsLike) -> None:
         self._observation, self._draws = observation, posterior_draws(source)
-        self._training = observation.fields
-        self._clock = None if observation.time is None else observation.time.clock
+        fields, clock = observation.fields, observation.time and observation.time.clock
+        super().__init__(fields, clock)
+        self._variables = readers_of(fields, clock)
         self._groups = _groups(source)
         if observation.variable is not None:
             self._variable_name = observation.variable.name

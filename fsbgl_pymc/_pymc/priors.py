@@ -1,8 +1,8 @@
 """Default priors, scaled to the data and the domain so that units do not matter."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 
@@ -18,10 +18,13 @@ from .._maps.terrain import parameter_name
 from .._types import Floats
 from . import compat
 from .covariances import Covariance, Parameter, as_float, combine, is_distribution
+from .cross import CrossCovariance, from_partial_correlations, pair_labels
 from .ops import is_constant
 
 SMOOTHEST = 20.0
 """Beyond this a Matern cannot be told from a Gaussian covariance, so the default prior ends."""
+VINE = "_vine"
+"""What ends the name of the free variable behind a correlation: (partial correlation + 1) / 2."""
 _USUAL_REACH = 0.4
 _RELIEFS_IN_A_RANGE = 5.0
 _SAMPLE = 20_000
@@ -41,9 +44,13 @@ class Scales:
     extent: float
     relief: tuple[float, ...] = ()
     """The sd of each terrain map."""
+    parts: tuple["Scales", ...] = ()
+    """With several variables, those of each."""
 
     @classmethod
     def of(cls, geometry: Geometry, points: Floats, residuals: Floats) -> "Scales":
+        if geometry.variables > 1:
+            return cls._of_several(geometry, points, residuals)
         distinct = np.unique(geometry.embed(points), axis=0, return_index=True)[1]
         distances, index = geometry.neighbours(points[distinct], points[distinct], 9)
         variance = float(np.nanmean(residuals**2))
@@ -61,6 +68,15 @@ class Scales:
         nearest, roughness = distances[:, 1], max(roughness, 1e-12 * variance)
         spacing, relief = float(np.median(nearest)), tuple(points[:, 2:].std(axis=0))
         return cls(variance, roughness, spacing, nearest.min(), geometry.extent(points), relief)
+
+    @classmethod
+    def _of_several(cls, geometry: Geometry, sites: Floats, residuals: Floats) -> "Scales":
+        each = geometry.rows_by_variable(sites)
+        parts = tuple(cls.of(geometry.of_one, sites[x, :-1], residuals[:, x]) for x in each)
+        places = sites[np.unique(geometry.embed(sites), axis=0, return_index=True)[1]]
+        closest = geometry.neighbours(places, places, 2)[0][:, 1].min()
+        widest = max(parts, key=lambda part: part.spacing)
+        return replace(widest, closest=closest, extent=geometry.extent(sites), parts=parts)
 
 
 class _CappedLog(Transform):
@@ -88,7 +104,7 @@ def longest_support(cov: Covariance | None) -> float | None:
     if not all(term._compact for term in cov.terms):
         return np.inf
     bounds = [term.max_support or _own_bound(term.support) for term in cov.terms]
-    return None if None in bounds else max(bound or 0.0 for bound in bounds)
+    return None if None in bounds else max((x or 0.0 for x in bounds), default=0.0)
 
 
 def bound_supports(cov: Covariance, geometry: Geometry, default: float) -> Covariance:
@@ -97,6 +113,9 @@ def bound_supports(cov: Covariance, geometry: Geometry, default: float) -> Covar
     A fixed support is its own bound, and a uniform prior has one. Other terms share the default,
     halved for each later term so that the terms of a sum can be told apart.
     """
+    if isinstance(cov, CrossCovariance):
+        parts = {k: x and bound_supports(x, geometry, default) for k, x in cov.parts.items()}
+        return replace(cov, parts=parts)
     terms = []
     for later, term in enumerate(reversed(cov.terms)):
         if not term._compact:
@@ -110,7 +129,7 @@ def bound_supports(cov: Covariance, geometry: Geometry, default: float) -> Covar
                 f"A support of {bound:g} {geometry.unit} reaches past the antipode, where the "
                 f"covariance is no longer valid. Keep it at or below {geometry.max_distance:g}."
             )
-        terms.append(dataclasses.replace(term, max_support=float(bound)))
+        terms.append(replace(term, max_support=float(bound)))
     return combine(terms[::-1])
 
 
@@ -144,10 +163,16 @@ def _add_or_explain(model: pm.Model, var: TensorVariable, *args: object, **kwarg
 class Parameters:
     """Turns what a user gave for each parameter into a variable of the current model."""
 
-    def __init__(self, owner: str, scales: Scales) -> None:
+    def __init__(self, owner: str, scales: Scales, prefix: str = "") -> None:
         self._model, self._owner, self._scales = pm.modelcontext(None), owner, scales
+        self._prefix = prefix
+
+    def by_variable(self, names: Iterable[str]) -> dict[str, "Parameters"]:
+        each = zip(names, self._scales.parts, strict=True)
+        return {name: Parameters(self._owner, scales, f"{name}_") for name, scales in each}
 
     def _name(self, name: str) -> str:
+        name = self._prefix + name
         taken = self._model.name_for(name) in self._model.named_vars
         return f"{self._owner}_{name}" if taken else name
 
@@ -161,6 +186,32 @@ class Parameters:
 
     def covariance(self, cov: Covariance) -> Covariance:
         """`cov` comes from `bound_supports`."""
+        if not isinstance(cov, CrossCovariance):
+            return cov.with_parameters(self._values(cov, cov.parameters))
+        values = self._values(cov, cov.shared)
+        for variable, own in self.by_variable(cov.parts).items():
+            part = cov.parts[variable]
+            found = {} if part is None else own._values(part, cov.own(variable))
+            found["nugget"] = own.nugget(cov.nuggets[variable], alone=part is None)
+            values |= {f"{variable}_{name}": x for name, x in found.items()}
+        for name in cov.correlation_names:
+            if cov.correlations.get(name) is None:
+                values[name] = self.correlation(name, list(cov.parts))
+        return cov.with_parameters(values)
+
+    def correlation(self, name: str, variables: Sequence[str]) -> TensorVariable:
+        """That of each pair, uniform over all correlation matrices (LKJ), by way of a C-vine."""
+        count, dim = len(variables), "pair"
+        if self._model.coords.get(dim) not in (None, tuple(labels := pair_labels(variables))):
+            dim = f"{self._owner}_{dim}"
+        self._model.add_coord(dim, labels)
+        shapes = (count - np.triu_indices(count, 1)[0]) / 2
+        vine = self.resolve(name + VINE, pm.Beta.dist(shapes, shapes), dims=dim)
+        correlation = from_partial_correlations(2 * vine - 1, count)
+        correlation.tag.fsbgl_automatic = True
+        return pm.Deterministic(self._name(name), correlation, dims=dim)
+
+    def _values(self, cov: Covariance, wanted: Collection[str]) -> dict[str, Parameter]:
         values, count = {}, len(cov.terms)
         for k, term in enumerate(cov.terms, 1):
             bound = float(term.max_support or np.inf)
@@ -168,13 +219,15 @@ class Parameters:
             usual = min(bound, _USUAL_REACH * self._scales.extent / 2 ** (count - k))
             for name, value in term.parameters.items():
                 label = name if count == 1 else f"{name}_{k}"
+                if label not in wanted:
+                    continue
                 if name == "support":
                     values[label] = self._support(label, value, bound, usual)
                 elif value is None:
                     values[label] = self._default(term, name, label, usual, count)
                 else:
                     values[label] = self.resolve(label, value)
-        return cov.with_parameters(values)
+        return values
 
     def _default(
         self, term: Covariance, name: str, label: str, reach: float, terms: int

@@ -14,12 +14,14 @@ from .._algebra.woodbury import CoefficientPrior
 from .._aliases import BasisLike, MapLike, Matrix
 from .._bases import Basis, WendlandBasis, bind
 from .._data import Fields, Places
+from .._data.stacking import unstack
 from .._graph import Projection
 from .._maps.sites import Sites
 from .._small_scale import EngineLike, Lags, Markov, Reach, SmallScale, plan, zonal_obstacle
 from .._types import Bools, Floats, NotPositiveDefinite
 from .covariances import Covariance, as_float
-from .kernels import axes_of, horizon
+from .cross import CrossCovariance
+from .kernels import axes_of, table_end
 from .priors import Scales, bound_supports, longest_support
 from .varying import Varying
 
@@ -74,13 +76,16 @@ class Structure:
             require_known(scale > 0, missing, "`scale` is missing or not positive")
         if errors is not None:
             require_known(errors >= 0, missing, "`errors` is missing or negative")
-        _check_nugget(nugget, fields, alone=cov is None, has_errors=errors is not None)
-        varying = errors is not None or (
-            nugget is not None and bool(Varying("nugget", nugget, fields).at(fields.places).ndim)
-        )
+        nuggets = list(cov.nuggets.values()) if isinstance(cov, CrossCovariance) else [nugget]
+        for own, part in zip(nuggets, unstack(fields), strict=True):
+            _check_nugget(own, part, cov is None or not cov.terms, has_errors=errors is not None)
+        several = geometry.variables > 1
+        varying = several or errors is not None
+        if not varying and nugget is not None:
+            varying = bool(Varying("nugget", nugget, fields).at(fields.places).ndim)
         cov = None if cov is None else cov._over([one.name for one in fields.places.terrain])
         terms = () if cov is None else cov.terms
-        anisotropic = any(getattr(term, "anisotropic", False) or term._terrain for term in terms)
+        anisotropic = several or any(getattr(x, "anisotropic", False) or x._terrain for x in terms)
         zonal = not zonal_obstacle(missing, varying, anisotropic)
         chosen = plan(engine, geometry, points, seen, zonal, longest_support(cov), free)
         few = free and len(residuals) < _FEW_FIELDS and isinstance(chosen.small_scale, Markov)
@@ -88,11 +93,11 @@ class Structure:
             basis = WendlandBasis(levels=1, nodes=5)
         if not isinstance(basis, Basis):
             basis = bind(basis, geometry, points[seen], residuals[:, seen])
-        longest = 0.0
-        if cov is not None:
-            cov = bound_supports(cov, geometry, chosen.max_support)
-            longest = max(term.max_support or horizon(fields.places) for term in cov.terms)
-        sites, reach = Sites(geometry, points), Reach(longest, anisotropic)
+        cov = None if cov is None else bound_supports(cov, geometry, chosen.max_support)
+        bounds = [] if cov is None else [term.max_support for term in cov.terms]
+        longest = table_end(cov, fields.places, bounds)
+        widest = table_end(None, fields.places, bounds) or longest
+        sites, reach = Sites(geometry, points), Reach(widest, anisotropic)
         domain = chosen.small_scale.domain(sites, points[:0], reach)
         system = System.build(domain, missing, basis, varying)
 
@@ -102,7 +107,7 @@ class Structure:
         closest = scales.closest if rings is None else rings.closest() * geometry.radius
         likelihood = Likelihood(system, missing[:, system.used])
         shortest = closest / _MOST_SHRINKAGE if anisotropic else closest
-        lags = Lags.covering(longest, shortest, axes_of(cov))
+        lags = Lags.covering(longest, shortest, axes_of(cov), geometry.variables)
         return cls(basis, cov, nugget, likelihood, lags, scales, chosen.small_scale, chosen.reason)
 
     def without(self, missing: Bools, places: Places) -> "Structure":

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,6 +12,7 @@ import xarray as xr
 
 from .._data import Fields, Places, read_places
 from .._data.matching import match_places
+from .._data.stacking import by_variable, unstack, variables_at, variables_in
 from .._data.units import stated
 from .._maps.maps import in_units, match_surface
 from .._maps.surface import Surface, interpolator, match
@@ -25,9 +27,19 @@ class ByPlace:
     values: pt.TensorVariable
 
 
+@dataclass(frozen=True)
+class ByVariable:
+    """A tensor with one value for each of several variables."""
+
+    values: pt.TensorVariable
+
+
 @dataclass(frozen=True, eq=False)
 class Varying:
-    """A scalar, a function of (n, 2) points, a map, or an array laid out like the fields."""
+    """A scalar, a function of (n, 2) points, a map, or an array laid out like the fields.
+
+    For several variables it is one such for all of them, or a mapping from their names.
+    """
 
     name: str
     value: object
@@ -48,6 +60,10 @@ class Varying:
 
     def at(self, places: Places) -> pt.TensorVariable:
         """A tensor that is 0-d or has one value for each place; the mean may have a row each."""
+        if isinstance(self.value, ByVariable):
+            return self.value.values[places.geometry.variable_of(places.points)]
+        if self.fields.variables and not isinstance(self.value, ByPlace | Real):
+            return self._of_each(places)
         value, known = self._matched, self.fields.places
         if callable(value) and not isinstance(value, pt.TensorVariable):
             result = as_float(self._call(value, places))
@@ -72,6 +88,20 @@ class Varying:
         distances, near = known.geometry.neighbours(known.points, places.points, 4)
         weights = 1 / (distances + 1e-9 * distances[:, -1:] + 1e-100) ** 2
         return (own[near] * (weights / weights.sum(axis=1, keepdims=True))).sum(axis=1)
+
+    @cached_property
+    def _parts(self) -> list["Varying"]:
+        names, value = list(self.fields.variables), self.value
+        value = variables_in(value) if isinstance(value, xr.Dataset) else value
+        each = by_variable(value, names, self.name, float(self.name == "scale")).values()
+        return [Varying(self.name, *x) for x in zip(each, unstack(self.fields), strict=True)]
+
+    def _of_each(self, sites: Places) -> pt.TensorVariable:
+        each = [(rows, self._parts[k].at(own)) for k, rows, own in variables_at(sites)]
+        leading = self.fields.values.shape[: max(x.ndim for _, x in each) // 2]
+        runs = [x * np.ones((*leading, len(rows))) for rows, x in each]
+        order = np.argsort(np.concatenate([rows for rows, _ in each]))
+        return pt.concatenate(runs, axis=-1)[..., order]
 
     def _call(
         self, function: Callable[..., pt.TensorVariable], places: Places

@@ -4,12 +4,14 @@ from .choice import EngineLike, ExactWhereBearable, plan, widest_support
 from .compact.choice import affordable_support, choose_engine, complete_rings
 from .compact.domain import Compact, zonal_obstacle
 from .contract import Choice, Domain, Engine, Extension, Factor, Reach, Sampler, SmallScale
+from .cross_kernel import CrossKernel, kernel_of
 from .kernel import Kernel, Lags
 from .markov.domain import Markov, Vecchia
 
 __all__ = [
     "Choice",
     "Compact",
+    "CrossKernel",
     "Domain",
     "Engine",
     "EngineLike",
@@ -26,6 +28,7 @@ __all__ = [
     "affordable_support",
     "choose_engine",
     "complete_rings",
+    "kernel_of",
     "plan",
     "widest_support",
     "zonal_obstacle",

@@ -11,7 +11,7 @@ from .._types import ENGINES, Bools, EngineName, Floats, warn
 from .compact.choice import affordable_support, complete_rings, exact_flops
 from .compact.domain import GRID_SLACK, Compact
 from .contract import Domain, Reach, SmallScale
-from .markov.domain import Markov, Vecchia
+from .markov.domain import Markov, Vecchia, usual_neighbours
 
 EngineLike: TypeAlias = EngineName | Vecchia
 
@@ -38,7 +38,7 @@ class ExactWhereBearable:
             flops *= (len(sites) / len(targets)) ** 0.5 / 100
         if flops <= _BEARABLE_FLOPS or not len(targets):
             return Compact().domain(sites, targets, reach)
-        markov = Markov(Vecchia().neighbours, sites.points)
+        markov = Markov(usual_neighbours(sites.geometry), sites.points)
         warn(
             f"An exact covariance among these {len(points):,} places would be very slow, so this "
             f"result uses Vecchia's approximation, with {markov.describe()}. For the exact one, "
@@ -85,7 +85,7 @@ def plan(
             raise ValueError(
                 "Vecchia's engine needs a covariance. With cov=None, leave out engine=."
             )
-        count = (engine if isinstance(engine, Vecchia) else Vecchia()).neighbours
+        count = engine.neighbours if isinstance(engine, Vecchia) else usual_neighbours(geometry)
         return Plan(Markov(int(count), points), widest, "as asked")
 
     on_rings = (
@@ -99,7 +99,7 @@ def plan(
         if not stays_exact and not (on_rings and support is None):
             cost = "not fit in memory" if flops == np.inf else "be slow"
             reason = f"an exact factor at {len(own):,} places would {cost}"
-            return Plan(Markov(Vecchia().neighbours, points), widest, reason)
+            return Plan(Markov(usual_neighbours(geometry), points), widest, reason)
     unbounded = support == np.inf or (free and support is None)
     exact = ExactWhereBearable() if engine == "auto" and unbounded else Compact(engine)
     if support is not None or (free and cheap):

@@ -124,7 +124,7 @@ class Reach:
 
     @classmethod
     def of(cls, kernels: Sequence[Kernel]) -> "Reach":
-        return cls(max(kernel.support for kernel in kernels), bool(kernels[0].metrics.size))
+        return cls(max(kernel.support for kernel in kernels), kernels[0].anisotropic)
 
 
 class SmallScale(Protocol):

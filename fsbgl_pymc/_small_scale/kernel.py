@@ -19,7 +19,7 @@ from .._types import Floats
 COINCIDENT = 1e-9
 """Two places closer than this share of the longest distance are one place."""
 
-_PER_E_FOLD = 256
+PER_E_FOLD = 256
 _STENCIL = 6
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(-2.0, 4.0), increasing=True))
 
@@ -32,19 +32,22 @@ class Lags:
     intervals: int
     axes: int = 3
     """The lags are between points with so many coordinates: 3, and any terrain."""
+    variables: int = 1
 
     @classmethod
-    def covering(cls, longest: float, shortest: float = 0.0, axes: int = 3) -> "Lags":
+    def covering(
+        cls, longest: float, shortest: float = 0.0, axes: int = 3, variables: int = 1
+    ) -> "Lags":
         """The table for distances that are 0, or lie between `shortest` and `longest`."""
         if longest <= 0:
             return cls(0.0, 1)
         folds = -np.log(np.clip(shortest / longest, COINCIDENT, 1.0))
-        return cls(float(longest), int(folds * _PER_E_FOLD) + 3, axes)
+        return cls(float(longest), int(folds * PER_E_FOLD) + 3, axes, variables)
 
     @cached_property
     def distances(self) -> Floats:
         steps = np.arange(-2, self.intervals + 3) - self.intervals
-        return np.concatenate([[0.0], self.longest * np.exp(steps / _PER_E_FOLD)])
+        return np.concatenate([[0.0], self.longest * np.exp(steps / PER_E_FOLD)])
 
     def locate(self, distances: Floats) -> Floats:
         """Positions in the table: the whole part is a row of `Kernel.polynomials`."""
@@ -52,7 +55,7 @@ class Lags:
             return np.zeros_like(distances)
         with np.errstate(divide="ignore"):
             position = np.log(distances / self.longest)
-        position *= _PER_E_FOLD
+        position *= PER_E_FOLD
         position += self.intervals + 1
         return np.clip(position, 0, self.intervals + 1, out=position)
 
@@ -61,10 +64,10 @@ class Lags:
 
     def pull_back(self, moments: Floats) -> Floats:
         """Turn a gradient in `Kernel.polynomials` into the gradient in `Kernel.values`."""
-        gradient = np.zeros(len(self.distances))
-        gradient[0] = moments[0, 0]
-        for shift, column in enumerate((moments[1:-1] @ _TO_POWERS).T):
-            gradient[1 + shift : 1 + shift + self.intervals] += column
+        gradient = np.zeros((*moments.shape[:-2], len(self.distances)))
+        gradient[..., 0] = moments[..., 0, 0]
+        for shift, column in enumerate(np.moveaxis(moments[..., 1:-1, :] @ _TO_POWERS, -1, 0)):
+            gradient[..., 1 + shift : 1 + shift + self.intervals] += column
         return gradient
 
 
@@ -104,6 +107,15 @@ class Kernel:
     def variance(self) -> float:
         return float(self.values[0] + self.directed[:, 0].sum())
 
+    def variance_at(self, points: Floats) -> Floats:
+        """That of each point's variable. The points may be lifted."""
+        return np.full(len(points), self.variance)
+
+    @property
+    def anisotropic(self) -> bool:
+        """Whether a covariance depends on more than the distance."""
+        return bool(self.metrics.size)
+
     @cached_property
     def anisotropic_terms(self) -> list[tuple["Kernel", Floats]]:
         """Each as an isotropic kernel, and the metric that makes it one."""
@@ -122,7 +134,7 @@ class Kernel:
         theta = np.append(factor * self.theta[:tables], self.theta[tables:])
         return Kernel(self.lags, theta, self.support)
 
-    def with_nugget(self, nugget: float) -> "Kernel":
+    def with_nugget(self, nugget: Floats | float) -> "Kernel":
         """The kernel of the field with its noise, at places that are all distinct."""
         if self.support == 0:  # the least support that still reaches a target's own place
             lags = Lags.covering(COINCIDENT, COINCIDENT)
@@ -155,14 +167,7 @@ class Kernel:
 
     @cached_property
     def polynomials(self) -> Floats:
-        """Coefficients for distance 0, for each step of the table, and for beyond its end."""
-        table = self.lags.new_moments()
-        table[0, 0] = self.values[0]
-        windows = sliding_window_view(self.values[1:], _STENCIL)
-        # Differences from one node keep rounding out of the higher powers.
-        table[1:-1] = (windows - windows[:, 2:3]) @ _TO_POWERS.T
-        table[1:-1, 0] = windows[:, 2]
-        return table
+        return polynomials_of(self.values)
 
     def at(self, positions: Floats) -> Floats:
         out = np.empty(positions.shape)
@@ -174,7 +179,7 @@ class Kernel:
         out, derivative = np.empty(len(positions)), np.zeros_like(self.polynomials)
         derivative[:, :-1] = self.polynomials[:, 1:] * np.arange(1, _STENCIL)
         interpolate(derivative, positions, out)
-        return out * _PER_E_FOLD
+        return out * PER_E_FOLD
 
     def __call__(self, distances: Floats) -> Floats:
         """The isotropic part."""
@@ -182,6 +187,17 @@ class Kernel:
         near = distances < self.support
         out[near] = self.at(self.lags.locate(distances[near]))
         return out
+
+
+def polynomials_of(values: Floats) -> Floats:
+    """Coefficients for distance 0, for each step of some tables, and for beyond their end."""
+    windows = sliding_window_view(values[..., 1:], _STENCIL, axis=-1)
+    table = np.zeros((*values.shape[:-1], windows.shape[-2] + 2, _STENCIL))
+    table[..., 0, 0] = values[..., 0]
+    # Differences from one node keep rounding out of the higher powers.
+    table[..., 1:-1, :] = (windows - windows[..., 2:3]) @ _TO_POWERS.T
+    table[..., 1:-1, 0] = windows[..., 2]
+    return table
 
 
 @jit(fastmath={"contract"})

@@ -39,7 +39,7 @@ def markov_field(precision: Precision) -> tuple[Regressions, Ints]:
     if (graph := _graphs.get(engine)) is None:
         graph = _graphs[engine] = Graph.of(engine.geometry, engine.points, _NEIGHBOURS)
     nugget = np.empty(len(graph))
-    nugget[graph.row] = terms.nugget + _JITTER * terms.kernel.variance
+    nugget[graph.row] = terms.nugget + _JITTER * terms.kernel.variance_at(engine.points)
     return graph.regressions(terms.kernel, nugget), np.argsort(graph.row)
 
 

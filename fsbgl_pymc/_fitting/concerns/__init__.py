@@ -1,11 +1,14 @@
 """Plain sentences about anything that could make a fit mislead."""
 
+from collections.abc import Callable
+
 from ..._data import Fields
 from ..._data.directions import direction_notes
+from ..._data.stacking import said_of
 from ..._maps.transform import Transform, Transformed
 from ..._pymc.inference.laplace import laplace_warning
 from ..._types import Floats
-from ..record import FitResult
+from ..record import FitResult, Margins
 from . import dryness, marginal, mean, parameters, replicates, suspects
 
 __all__ = ["about_data", "about_input", "concerns", "urgent"]
@@ -31,20 +34,33 @@ def about_data(fields: Fields, anomalies: Floats, errors: Floats, sds: Floats) -
 def urgent(record: FitResult) -> list[str]:
     """The concerns that `fit` also raises as warnings: faults in the data, and a failed Laplace."""
     laplace = laplace_warning(record.groups["posterior"])
+    if record.margins is not None:
+        return [*_of_each(record.margins, urgent), *filter(None, [laplace])]
     return [
         *(note for note in record.notes if note.startswith(suspects.OPENING)),
         *replicates.pooling_warnings(record),
-        *([laplace] if laplace else []),
+        *filter(None, [laplace]),
     ]
+
+
+def _of_each(margins: Margins, find: Callable[[FitResult], list[str]]) -> list[str]:
+    """What holds for every variable is said once."""
+    each = {name: find(record) for name, record in margins.records.items()}
+    common = set.intersection(*map(set, each.values()))
+    said = (x if x in common else said_of(name, x) for name, own in each.items() for x in own)
+    return list(dict.fromkeys(said))
 
 
 def concerns(record: FitResult) -> list[str]:
     """Every concern, the urgent ones first."""
-    found = [
-        *urgent(record),
-        *record.notes,
-        *parameters.warnings(record),
-        *mean.warnings(record),
-        *replicates.correlation_warnings(record),
-    ]
+    found = [*urgent(record), *record.notes, *parameters.warnings(record)]
+    if record.margins is not None:
+        found += _of_each(record.margins, _of_margin)
+    else:
+        found += [*mean.warnings(record), *replicates.correlation_warnings(record)]
     return list(dict.fromkeys(found))
+
+
+def _of_margin(record: FitResult) -> list[str]:
+    """The joint fit has its own parameters."""
+    return [x for x in concerns(record) if x not in set(parameters.warnings(record))]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import arviz as az
 import numpy as np
 
+from ..._pymc.covariances import term_suffixes
 from ..._pymc.priors import SMOOTHEST
 from ..._small_scale import widest_support
 from ..record import FitResult
@@ -37,7 +38,7 @@ def _sampling(record: FitResult) -> Iterator[str]:
             "Fix a parameter that the data do not identify, or give it a tighter prior."
         )
     if posterior.sizes["chain"] > 1 and posterior.sizes["draw"] > 3:
-        rhat = {name: float(x) for name, x in az.rhat(posterior).data_vars.items()}
+        rhat = {name: float(x.max()) for name, x in az.rhat(posterior).data_vars.items()}
         if rhat[worst := max(rhat, key=rhat.__getitem__)] > _RHAT_LIMIT:
             yield f"The chains disagree: R-hat is {rhat[worst]:.3f} for {worst}. Take more draws."
 
@@ -47,8 +48,11 @@ def _covariance(record: FitResult) -> Iterator[str]:
     terms = () if record.cov is None else record.cov.terms
     places, seen = record.fields.places, ~np.isnan(record.fields.values).all(axis=0)
     widest = widest_support(places.geometry, places.points[seen])
-    for k, term in enumerate(terms, 1):
-        suffix = "" if len(terms) == 1 else f"_{k}"
+    prefixes, suffixes = (
+        [f"{x}_" for x in record.fields.variables] or [""],
+        term_suffixes(len(terms)),
+    )
+    for k, (term, suffix) in enumerate(zip(terms, suffixes, strict=True), 1):
         name = f"support{suffix}"
         # The widest bound is no limit of cost, and a sum halves it for each later term.
         bound = term.max_support or math.inf
@@ -59,7 +63,8 @@ def _covariance(record: FitResult) -> Iterator[str]:
                 "wider one. Predictions near data change little. Raise max_support, which costs "
                 "time, or use engine='vecchia' and no bound."
             )
-        name = f"smoothness{suffix}"
+    names = [f"{prefix}smoothness{suffix}" for prefix in prefixes for suffix in suffixes]
+    for name in names:
         if name in posterior and (value := float(posterior[name].median())) > _SMOOTHEST:
             yield (
                 f"The {name} is {value:.3g}, which is no measurement: above {_SMOOTHEST:g} all "

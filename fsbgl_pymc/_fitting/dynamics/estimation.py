@@ -22,12 +22,13 @@ def estimate_dynamics(
     precision: Precision,
     large: Floats,
     used: Ints,
+    units: Floats,
 ) -> Dynamics:
     """The (times, places) `fields` lie at the `used` training places. `large` is a root of the
-    covariance of their large scale."""
+    covariance of their large scale, and `selected` was chosen in these `units`."""
     form, patterns = selected.form, None
     if form.patterns:
-        weights = leading_patterns(fields, form.patterns)
+        weights = leading_patterns(fields / units, form.patterns) / units[:, None]
         covariances, scores = _covariance_times(precision, large, weights), fields @ weights
         modelled = weights.T @ covariances
         slopes, errors = sparse_slopes(scores[rows], form, selected.own)

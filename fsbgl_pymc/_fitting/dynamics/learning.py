@@ -47,9 +47,9 @@ def learn_dynamics(
     rounds = 1 + (int(min(np.log(0.02) / np.log(share), _MOST_ROUNDS)) if share else 0)
     for done in range(rounds):
         fields = training.completed(dynamics)
-        if (chosen := choose_form(fields, rows, phi, asked)) is None:
+        if (chosen := choose_form(fields / training.units, rows, phi, asked)) is None:
             return _having_chosen(result, "only phi (nothing richer did better on held-out times)")
-        spatial = training.precision, training.large_scale, training.used
+        spatial = training.precision, training.large_scale, training.used, training.units
         dynamics = estimate_dynamics(fields, rows, chosen, phi, *spatial)
         report(done + 1, rounds)
     return replace(result, dynamics=dynamics)
@@ -57,6 +57,12 @@ def learn_dynamics(
 
 def _having_chosen(result: FitResult, words: str) -> FitResult:
     return replace(result, choices=result.choices | {"dynamics": words})
+
+
+def _units(values: Floats, variables: Ints) -> Floats:
+    """Each place's variable's sd, over the first's. Patterns are found with these divided out."""
+    sds = np.sqrt([np.nanmean(values[variables == k] ** 2) for k in range(variables.max() + 1)])
+    return sds[variables] / sds[0]
 
 
 class _Training:
@@ -83,6 +89,7 @@ class _Training:
         ]
         self._values = series.of(np.where(self._missing, np.nan, departures(mean, fields)), np.nan)
         self._drawn, self._bounds = np.nan_to_num(self._values), self._values
+        self.units = _units(self._values, self._places.geometry.variable_of(points))
         self._sides: Ints = np.zeros(self._values.shape, np.int8)
         self._mean_error = np.zeros((len(series.rows), len(self.used)))
         if isinstance(mean, EmpiricalMean):

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..._folds import blocks, shrunk_variances
-from ..._small_scale.markov.blocks import weights_of
+from ..._small_scale.markov.solving import weights_of
 from ..._threads import side_by_side
 from ..._types import Bools, Floats, Ints
 

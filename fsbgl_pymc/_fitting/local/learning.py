@@ -11,10 +11,11 @@ from ..._model import Conditional, JointLaw, Model, Observations
 from ..._model.model import Mean
 from ..._model.process import Parametric
 from ..._model.process.learned import Nodes
-from ..._small_scale import Markov, Vecchia
+from ..._small_scale import Markov
+from ..._small_scale.markov.domain import usual_neighbours
 from ..._small_scale.markov.graph import Graph
 from ..._small_scale.markov.learned import LearnedGraph
-from ..._small_scale.markov.ordering import maximin
+from ..._small_scale.markov.neighbourhoods import site_ranks
 from ..._types import Bools, Floats
 from ..models import median_process
 from ..progress import Report
@@ -42,12 +43,13 @@ def learn_local_covariance(
         return _having_chosen(result, f"none ({obstacle})")
     process = replace(median_process(result), volatility=0.0)
     markov = result.small_scale
-    count = markov.neighbours if isinstance(markov, Markov) else Vecchia().neighbours
-    xyz, rank = places.geometry.embed(places.points), np.empty(len(places), np.int64)
-    order = np.argsort(~learnable, kind="stable")
+    count = markov.neighbours if isinstance(markov, Markov) else usual_neighbours(places.geometry)
+    geometry, rank = places.geometry, np.empty(len(places), np.int64)
+    lifted, order = geometry.lift(places.points), np.argsort(~learnable, kind="stable")
     leading = int(learnable.sum())
-    rank[order] = np.append(maximin(xyz[order[:leading]]), leading + maximin(xyz[order], leading))
-    graph = Graph.in_order(places.geometry, places.geometry.lift(places.points), rank, count)
+    rank[order[:leading]] = site_ranks(geometry, lifted[order[:leading]])
+    rank[order[leading:]] = leading + site_ranks(geometry, lifted[order], leading)
+    graph = Graph.in_order(geometry, lifted, rank, count)
     try:
         nodes = Nodes.of(process, graph, places)
     except ValueError:  # as for EOFs, at places with no data
@@ -82,7 +84,7 @@ def learn_local_covariance(
         report(done + 1, rounds + 1)
         if series is not None and done < rounds:
             series = redrawn(series, learned, process.kernel, places.points, scale[graph.row, 0])
-    volatility = 0.0 if result.clock else estimate_volatility(found.standardised.T, graph.xyz)
+    volatility = 0.0 if result.clock else estimate_volatility(found.standardised.T, geometry, graph.lifted)
     result = replace(result, local=LocalCovariance(learned, volatility))
     gain = gains.sum() / observed[learnable[point]].sum()
     return _having_chosen(result, f"learned; it adds {gain:.2g} to a held-out value's log density")

@@ -1,9 +1,10 @@
-"""What the posterior loses by censoring, given that the stages fit one draw of those values.
+"""New draws of the censored values, and what the posterior loses by fitting just one draw.
 
 By Louis's identity, the information in the data is that in the complete fields, less the variance
 of their score given the data. Fresh draws of the censored values measure that variance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,9 +12,10 @@ import numpy as np
 from ..._algebra import Precision
 from ..._algebra.censoring import CensoredChain
 from ..._algebra.precision import MarginalPrecision
+from ..._algebra.series import SeriesChain, SeriesPrecision
 from ..._data import Fields
 from ..._maps.transform import Transformed
-from ..._mean.estimates import EmpiricalMean
+from ..._mean.estimates import EmpiricalMean, departures
 from ..._pymc import Posterior
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..state import FitState
@@ -22,7 +24,7 @@ from .expectation import widening_for
 _DEGREES_OF_FREEDOM, _MOST_DRAWS = 100, 24
 """Each replicate's score varies on its own, and so many measure the whole variance to 14%."""
 _STEPS = 120
-"""Of the chain between two draws, as between the rounds that made the latent fields."""
+"""Of the chain between two draws."""
 _DIFFERENCE = 0.01
 """The step, in posterior sds, from which a score is taken."""
 
@@ -39,6 +41,53 @@ class Censored:
         link, values = transformed.link, transformed.fields.values
         sides = link.sides(values)
         return cls(sides, np.where(sides != 0, latent.values - link.to_latent(values), 0.0))
+
+
+def draw_beyond(
+    state: FitState,
+    bounds: Floats,
+    sides: Ints,
+    begin: Floats,
+    sds: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats, Callable[[Floats], Floats]]:
+    """New (N, n) anomalies under the mode, and the product of any such with their precision."""
+    precision = Precision(state.likelihood.system, state.map.parameters)
+    seeds = rng.integers(2**62, size=len(bounds))
+    if (series := state.series) is None:
+        whole = MarginalPrecision(precision, np.zeros(bounds.shape, bool))
+        drawn = CensoredChain(whole, bounds, sides, seeds, begin).advance(_STEPS, sds[:, 0] ** 2)
+        return drawn, lambda x: precision.of_rows(x) / sds**2
+    joint = SeriesPrecision(precision, replace(series.correlation, design=None))
+    rows, sds = series.rows, series.spread * sds
+
+    def by_row(x: Floats) -> Floats:
+        found = np.zeros(bounds.shape)
+        found[rows] = x.T
+        return found
+
+    own = (bounds / sds)[rows].T, sides[rows].T, int(seeds[0]), (begin / sds)[rows].T
+    drawn = sds * by_row(SeriesChain(joint, *own).advance(_STEPS))
+    return drawn, lambda x: by_row(joint((x / sds)[rows].T[:, None])[:, 0]) / sds
+
+
+def redraw_censored(
+    state: FitState, censored: Censored, rng: np.random.Generator
+) -> tuple[FitState, Censored]:
+    """One step of stochastic EM about a mean that stays as it is, and has no cycle in its sd."""
+    used, series = state.used, state.series
+    current = departures(state.mean, state.fields)[:, used]
+    sides, begin = np.where(np.isnan(current), 0, censored.sides[:, used]), np.nan_to_num(current)
+    if series is not None:
+        begin[series.rows] = series.drawn[used, 0].T
+    bounds, change = current - censored.depths[:, used], np.zeros(censored.depths.shape)
+    drawn = draw_beyond(state, bounds, sides.astype(np.int8), begin, np.ones((1, 1)), rng)[0]
+    change[:, used] = np.where(sides != 0, drawn - current, 0.0)
+    state = replace(state, fields=replace(state.fields, values=state.fields.values + change))
+    censored = replace(censored, depths=censored.depths + change)
+    if series is None:
+        return state.with_mean(state.mean), censored
+    return state.with_series(series.less(-change[series.rows].T)), censored
 
 
 def widen_for_censoring(

@@ -62,6 +62,9 @@ def find_map(
             pm.Potential("whitening", np.count_nonzero(~missing[0]) * innovations.log_jacobian)
         density, _ = observation.density(values, *observation.density_inputs()[1:])
         pm.Potential("y", weight * density.sum())
+    for variable in model.free_RVs:
+        if variable.name in state.starts:
+            variable.tag.fsbgl_start = state.starts[variable.name]
     target = LogPosterior(model, report, stabilise=False)
     last = state.estimate
     start, curvature = last.start_for(target, guesses or {}) if last else (target.flatten({}), None)

@@ -7,19 +7,27 @@ import numpy as np
 from ..._data import Fields
 from ..._data.times import Clock
 from ..._graph.matrices import as_penalty
-from ..._maps.maps import Regression, as_map, field_map
+from ..._maps.maps import Map, Regression, as_map, field_map
 from ..._mean.estimates import anomalies, first_mean
 from ..._pymc.priors import Scales
 from ..._pymc.structure import Structure, require_known
 from .. import precisions
 from ..options import Options
-from ..scale import GivenScale
+from ..scale import GivenScale, Scale
 from ..series import FilledSeries, has_many_gaps, repeated_readings
 from ..state import FitState
 
 
-def start(fields: Fields, options: Options, in_series: bool = False) -> FitState:
-    """Unless it is `in_series`, the state takes the fields as independent, gaps and all."""
+def start(
+    fields: Fields,
+    options: Options,
+    in_series: bool = False,
+    maps: tuple[Scale | None, Map | None] = (None, None),
+) -> FitState:
+    """Unless it is `in_series`, the state takes the fields as independent, gaps and all.
+
+    `maps` are a scale and errors that are known already.
+    """
     clock = None if options.time is None else Clock.of(options.time, fields.replicates)
     places, (mean, notes) = fields.places, first_mean(options.mean, fields, options.time)
     residuals, weight = anomalies(mean, fields)
@@ -28,7 +36,7 @@ def start(fields: Fields, options: Options, in_series: bool = False) -> FitState
             "The fields are constant about their mean, so there is no covariance to estimate. "
             "If the replicates are copies of one field, pass just one."
         )
-    errors = scale = None
+    scale, errors = maps
     if options.errors is not None:
         errors = field_map(options.errors, fields, "`errors`", difference=True)
     if not (options.scale is None or options.learns_scale or isinstance(options.scale, Regression)):

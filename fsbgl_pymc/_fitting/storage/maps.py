@@ -92,7 +92,7 @@ def write_map(group: Group, map: Map, places: Places) -> Node:
         case Function():
             values = group.put("values", map(places), "place")
             return {"kind": "function", "name": _name(map), "values": values}
-    assert_never(map)
+    raise TypeError("The maps of several variables are saved with each.")
 
 
 def write_design(group: Group, design: Design, places: Places) -> Node:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,11 +12,17 @@ from ..._bases import Basis, restore_basis
 from ..._bases.basis import BasisFunction
 from ..._data import Fields
 from ..._data.places import TerrainSource
+from ..._data.stacking import stack_fields
 from ..._files import PathLike
+from ..._maps.maps import Map
 from ..._pymc import Covariance
+from ..._pymc.covariances import combine
+from ..._pymc.cross import CrossCovariance
 from ..._types import Floats
+from ..margins import stacked_basis, stacked_errors, stacked_scale
 from ..mean_roughness import Smoothing
-from ..record import FitResult, PredictorFit
+from ..record import FitResult, Margins, PredictorFit
+from ..scale import Scale
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
 from .covariances import optional_float, read_covariance, write_covariance
@@ -53,15 +60,12 @@ def read(
 
 def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
     """An `inner` fit, such as that of a mean, has the terrain of the fit that owns it."""
-    places, scale, errors = record.fields.places, record.scale, record.errors
-    posterior, graph, model = record.groups["posterior"], group / "graph", record.mean_model
-    penalty, cycle = record.penalty, record.cycle_model
+    graph, model = group / "graph", record.mean_model
+    penalty, cycle, places = record.penalty, record.cycle_model, record.fields.places
     square = ("row", "column")
     return {
-        "fields": write_fields(group / "fields", record.fields),
-        **({} if inner else write_terrain(group / "terrain", places)),
-        "basis": None if record.basis is None else _write_basis(group / "basis", record.basis),
-        "covariance": write_covariance(group / "cov", record.cov, posterior, places.geometry),
+        **(_write_own if record.margins is None else _write_margins)(group, record),
+        **({} if inner or record.margins else write_terrain(group / "terrain", places)),
         "nugget": optional_float(record.nugget),
         "precision": graph.put("precision", record.precision, *square),
         "penalty": (
@@ -75,8 +79,6 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
         "bootstrap": (graph / "bootstrap").put("precision", record.resampled, "draw", *square),
         "folds": (graph / "folds").put("precision", record.folds, "fold", *square),
         "mean": maps.write_mean(group / "mean", record.mean, places),
-        "scale": None if scale is None else maps.write_scale(group / "scale", scale, places),
-        "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
         "inference": {name: _write_dataset(group / name, x) for name, x in record.groups.items()},
         **write_small_scale(group / "small_scale", record.small_scale),
         "volatility": record.volatility,
@@ -95,6 +97,88 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
     }
 
 
+def _write_own(group: Group, record: FitResult) -> Node:
+    """The parts that a joint fit takes from its margins."""
+    places, scale, errors = record.fields.places, record.scale, record.errors
+    posterior = record.groups["posterior"]
+    return {
+        "fields": write_fields(group / "fields", record.fields),
+        "basis": None if record.basis is None else _write_basis(group / "basis", record.basis),
+        "covariance": write_covariance(group / "cov", record.cov, posterior, places.geometry),
+        "scale": None if scale is None else maps.write_scale(group / "scale", scale, places),
+        "errors": None if errors is None else maps.write_map(group / "errors", errors, places),
+    }
+
+
+def _write_margins(group: Group, record: FitResult) -> Node:
+    assert record.margins is not None and record.cov is not None
+    each = enumerate(record.margins.records.values(), 1)
+    return {
+        "variables": [_write_record(group / f"variable_{k}", x, inner=False) for k, x in each],
+        "departures": (group / "fields").put("values", record.fields.values, "replicate", "site"),
+        "max_supports": [term.max_support for term in record.cov.terms],
+        "links": (group / "graph").put_any("links", record.margins.links, "level", "one", "other"),
+    }
+
+
+class _Own(NamedTuple):
+    fields: Fields
+    basis: Basis | None
+    cov: Covariance | None
+    scale: Scale | None
+    errors: Map | None
+    margins: Margins | None = None
+
+
+def _read_own(
+    group: Group,
+    node: Node,
+    basis: BasisFunction | None,
+    cov: Covariance | None,
+    functions: maps.Functions,
+    terrain: tuple[TerrainSource, ...],
+) -> _Own:
+    fields = read_fields(group, node["fields"])
+    fields = replace(fields, places=replace(fields.places, terrain=terrain))
+    reader = maps.MapReader(group, fields.places, functions)
+    return _Own(
+        fields,
+        _read_basis(group, node["basis"], basis),
+        read_covariance(group, node["covariance"], cov, fields.places.geometry),
+        None if node["scale"] is None else reader.scale(node["scale"]),
+        None if node["errors"] is None else reader.map(node["errors"], "the errors"),
+    )
+
+
+def _read_margins(
+    group: Group,
+    node: Node,
+    basis: BasisFunction | None,
+    cov: Covariance | None,
+    functions: maps.Functions,
+) -> _Own:
+    each = [
+        _read_record(group, x, basis, cov, functions, read_terrain(group, x.get("terrain", [])))
+        for x in node["variables"]
+    ]
+    records = {str(record.fields.name): record for record in each}
+    fields = stack_fields({name: record.fields for name, record in records.items()})
+
+    def bounded(cov: Covariance) -> Covariance:
+        terms = zip(cov.terms, node["max_supports"], strict=True)
+        return combine([replace(x, max_support=bound) if bound else x for x, bound in terms])
+
+    covs = {name: record.cov and bounded(record.cov) for name, record in records.items()}
+    return _Own(
+        replace(fields, values=group.get(node["departures"])),
+        stacked_basis(each),
+        CrossCovariance.of(covs, {name: record.nugget for name, record in records.items()}),
+        stacked_scale(each),
+        stacked_errors(each),
+        Margins(records, group.get_any(node["links"])),
+    )
+
+
 def _read_record(
     group: Group,
     node: Node,
@@ -103,23 +187,20 @@ def _read_record(
     functions: maps.Functions,
     terrain: tuple[TerrainSource, ...],
 ) -> FitResult:
-    fields = read_fields(group, node["fields"])
-    fields = replace(fields, places=replace(fields.places, terrain=terrain))
-    reader = maps.MapReader(group, fields.places, functions)
-    penalty, model = node["penalty"], node["mean_model"]
+    if "variables" in node:
+        own = _read_margins(group, node, basis, cov, functions)
+    else:
+        own = _read_own(group, node, basis, cov, functions, terrain)
+    fields, penalty, model = own.fields, node["penalty"], node["mean_model"]
     return FitResult(
-        fields=fields,
-        basis=_read_basis(group, node["basis"], basis),
-        cov=read_covariance(group, node["covariance"], cov, fields.places.geometry),
+        **own._asdict(),
         nugget=node["nugget"],
         precision=group.get(node["precision"]),
         penalty=group.get(penalty) if isinstance(penalty, dict) else penalty,
         path={str(name): x.values for name, x in read_variables(group, node["path"]).items()},
         resampled=group.get(node["bootstrap"]),
         folds=group.get(node["folds"]) if "folds" in node else np.empty((0, 0, 0)),
-        mean=reader.mean(node["mean"]),
-        scale=None if node["scale"] is None else reader.scale(node["scale"]),
-        errors=None if node["errors"] is None else reader.map(node["errors"], "the errors"),
+        mean=maps.MapReader(group, fields.places, functions).mean(node["mean"]),
         groups={name: _read_dataset(group, x) for name, x in node["inference"].items()},
         small_scale=read_small_scale(group, node, fields.places),
         volatility=node.get("volatility", 0.0),

@@ -1,6 +1,14 @@
 """How the data arise from the latent field: as it is, or as a power of it that may be censored."""
 
 from .censored import CensoredFamily
-from .contract import Family, Forecast, GaussianFamily
+from .contract import Family, Forecast, GaussianFamily, log_jacobian
+from .stacked import StackedFamily
 
-__all__ = ["CensoredFamily", "Family", "Forecast", "GaussianFamily"]
+__all__ = [
+    "CensoredFamily",
+    "Family",
+    "Forecast",
+    "GaussianFamily",
+    "StackedFamily",
+    "log_jacobian",
+]

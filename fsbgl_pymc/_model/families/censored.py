@@ -5,6 +5,7 @@ series. Kriging is linear in them, so each completion costs one more solve with 
 """
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,7 +35,10 @@ _FLOPS = 2000.0
 @dataclass(frozen=True)
 class CensoredFamily:
     link: Link
-    linear = False
+    linear = (False,)
+
+    def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "CensoredFamily":
+        return self
 
     def to_latent(self, values: Floats) -> Floats:
         if (fault := self.link.fault(values)) is not None:
@@ -44,14 +48,10 @@ class CensoredFamily:
     def to_field(self, latent: Floats) -> Floats:
         return self.link.to_field(latent)
 
-    def log_jacobian(self, values: Floats) -> Floats:
-        if censored := np.count_nonzero(self.sides(values)):
-            raise ValueError(
-                f"{censored:,} of these values are censored. At a bound a field has a probability, "
-                "which cannot be compared with another fit's density. Compare by CRPS: fit.score, "
-                "or fs.compare(fits, truth, given)."
-            )
-        return np.nansum(self.link.log_slope(values), axis=1)
+    def log_slopes(self, values: Floats) -> Floats:
+        slopes, exact = np.zeros(values.shape), (self.sides(values) == 0) & ~np.isnan(values)
+        slopes[exact] = self.link.log_slope(values[exact])
+        return slopes
 
     def sides(self, values: Floats) -> Ints:
         return self.link.sides(values)
@@ -64,41 +64,47 @@ class CensoredFamily:
     def complete(
         self, law: Law, values: Floats, anomalies: Floats, timing: Timing | None, count: int
     ) -> Floats:
-        """By Langevin dynamics, with a Gibbs step for the variance of a Student t field."""
-        sides = self.sides(values) * ~np.isnan(anomalies)
-        if not len(rows := np.flatnonzero(sides.any(axis=1))):
-            return np.repeat(anomalies[None], count, axis=0)
-        _memory.require(
-            8.0 * 2 * count * values.size,
-            f"Drawing the censored values of {len(values):,} fields",
-            "Take fewer fields at a time, or chunk `given` with Dask.",
-        )
-        if (series := law.in_series(np.isnan(anomalies), timing)) is not None:
-            inflation = law.spatial.layout.doubt.inflation
-            return _along_time(series, values, anomalies, sides, inflation, count)
-        kriging = law.spatial.kriging(np.isnan(anomalies[rows]).all(axis=0, keepdims=True))
-        block, inflation = np.ix_(rows, kriging.used), law.spatial.layout.doubt.inflation
-        own, sides, seeds = anomalies[block], sides[block], _seeds(values[rows])
-        gaps = np.isnan(own) & (np.isnan(own).sum(axis=1, keepdims=True) <= _MOST_INTEGRATED)
-        precision = MarginalPrecision(kriging.precision(), gaps)
-        start = np.nan_to_num(own) + sides * precision.diagonal**-0.5
-        chain = CensoredChain(precision, own, sides, seeds, start)
-        burn_in, factors = -(-_BURN_IN // _THINNING), np.full(len(rows), inflation)
-        thin, degrees = COMPLETIONS // count, law.degrees + (~gaps).sum(axis=1)
-        if volatile := law.degrees < np.inf:
-            each = zip(map(np.random.default_rng, seeds), degrees, strict=True)
-            chi_squares = np.array([rng.chisquare(d, burn_in + COMPLETIONS) for rng, d in each]).T
-        drawn = np.repeat(anomalies[None], count, axis=0)
-        for step in range(-burn_in, COMPLETIONS):
-            state = chain.advance(_THINNING, factors)
-            if volatile:
-                factors = ((law.degrees - 2) * inflation + chain.squares()) / chi_squares[step]
-            if step >= 0 and step % thin == 0:
-                drawn[step // thin][block] = np.where(sides, state, own)
-        return drawn
+        return draw_censored(law, values, anomalies, self.sides(values), timing, count)
 
     def forecast(self, latent: Predictive) -> "TransformedForecast":
         return TransformedForecast(latent, self.link)
+
+
+def draw_censored(
+    law: Law, values: Floats, anomalies: Floats, sides: Ints, timing: Timing | None, count: int
+) -> Floats:
+    """By Langevin dynamics, with a Gibbs step for the variance of a Student t field."""
+    sides = sides * ~np.isnan(anomalies)
+    if not len(rows := np.flatnonzero(sides.any(axis=1))):
+        return np.repeat(anomalies[None], count, axis=0)
+    _memory.require(
+        8.0 * 2 * count * values.size,
+        f"Drawing the censored values of {len(values):,} fields",
+        "Take fewer fields at a time, or chunk `given` with Dask.",
+    )
+    if (series := law.in_series(np.isnan(anomalies), timing)) is not None:
+        inflation = law.spatial.layout.doubt.inflation
+        return _along_time(series, values, anomalies, sides, inflation, count)
+    kriging = law.spatial.kriging(np.isnan(anomalies[rows]).all(axis=0, keepdims=True))
+    block, inflation = np.ix_(rows, kriging.used), law.spatial.layout.doubt.inflation
+    own, sides, seeds = anomalies[block], sides[block], _seeds(values[rows])
+    gaps = np.isnan(own) & (np.isnan(own).sum(axis=1, keepdims=True) <= _MOST_INTEGRATED)
+    precision = MarginalPrecision(kriging.precision(), gaps)
+    start = np.nan_to_num(own) + sides * precision.diagonal**-0.5
+    chain = CensoredChain(precision, own, sides, seeds, start)
+    burn_in, factors = -(-_BURN_IN // _THINNING), np.full(len(rows), inflation)
+    thin, degrees = COMPLETIONS // count, law.degrees + (~gaps).sum(axis=1)
+    if volatile := law.degrees < np.inf:
+        each = zip(map(np.random.default_rng, seeds), degrees, strict=True)
+        chi_squares = np.array([rng.chisquare(d, burn_in + COMPLETIONS) for rng, d in each]).T
+    drawn = np.repeat(anomalies[None], count, axis=0)
+    for step in range(-burn_in, COMPLETIONS):
+        state = chain.advance(_THINNING, factors)
+        if volatile:
+            factors = ((law.degrees - 2) * inflation + chain.squares()) / chi_squares[step]
+        if step >= 0 and step % thin == 0:
+            drawn[step // thin][block] = np.where(sides, state, own)
+    return drawn
 
 
 def _along_time(

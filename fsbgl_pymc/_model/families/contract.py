@@ -1,5 +1,6 @@
 """What the model asks of a family, and the family that has nothing to do."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -25,16 +26,19 @@ class Forecast(Protocol):
 
 class Family(Protocol):
     @property
-    def linear(self) -> bool:
-        """Whether a sum of the data is that sum of the latent field."""
+    def linear(self) -> Sequence[bool]:
+        """For each variable, whether a sum of the data is that sum of the latent field."""
+
+    def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "Family":
+        """For values at these rows of the sites and of the targets, variable by variable."""
 
     def to_latent(self, values: Floats) -> Floats:
         """A censored value becomes its bound."""
 
     def to_field(self, latent: Floats) -> Floats: ...
 
-    def log_jacobian(self, values: Floats) -> Floats:
-        """For each of (N, n) fields: its log density, less that of its latent field."""
+    def log_slopes(self, values: Floats) -> Floats:
+        """The log of the latent field's slope in each value; 0 if it is missing or censored."""
 
     def completions(self, in_series: bool) -> int:
         """S: how many draws of the censored values a result mixes over."""
@@ -50,8 +54,22 @@ class Family(Protocol):
     def forecast(self, latent: Predictive) -> Forecast: ...
 
 
+def log_jacobian(family: Family, values: Floats) -> Floats:
+    """For each of (N, n) fields: its log density, less that of its latent field."""
+    if censored := np.count_nonzero(family.sides(values)):
+        raise ValueError(
+            f"{censored:,} of these values are censored. At a bound a field has a probability, "
+            "which cannot be compared with another fit's density. Compare by CRPS: fit.score, "
+            "or fs.compare(fits, truth, given)."
+        )
+    return family.log_slopes(values).sum(axis=1)
+
+
 class GaussianFamily:
-    linear = True
+    linear = (True,)
+
+    def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "GaussianFamily":
+        return self
 
     def to_latent(self, values: Floats) -> Floats:
         return values
@@ -59,8 +77,8 @@ class GaussianFamily:
     def to_field(self, latent: Floats) -> Floats:
         return latent
 
-    def log_jacobian(self, values: Floats) -> Floats:
-        return np.zeros(len(values))
+    def log_slopes(self, values: Floats) -> Floats:
+        return np.zeros(values.shape)
 
     def completions(self, in_series: bool) -> int:
         return 1

@@ -52,12 +52,17 @@ class SpatialLaw:
         given, at = given.filled(), at.filled()
         if layout.sites.averaging is None:
             return cls(layout, kernel, precision, given, at)
-        if at.nugget.ndim or at.measurement.any():
+        groups = layout.sites.geometry.rows_by_variable(layout.targets)
+        nuggets, added = (
+            np.broadcast_to(x, len(layout.targets)) for x in (at.nugget, at.interpolation)
+        )
+        if any(np.ptp(nuggets[rows]) for rows in groups) or at.measurement.any():
             raise ValueError(
                 "Cell averages need one nugget for all places, and no measurement errors. Leave "
                 "out averaged=True, or let the noise vary through `scale`."
             )
-        none, kernel = np.array(0.0), kernel.with_nugget(float(at.nugget + at.interpolation.mean()))
+        whole = np.squeeze([nuggets[rows[0]] + added[rows].mean() for rows in groups])
+        none, kernel = np.array(0.0), kernel.with_nugget(whole)
         return cls(layout, kernel, precision, SiteValues(none), SiteValues(none, at.scale))
 
     def _noise(self, local: SiteValues) -> Floats:

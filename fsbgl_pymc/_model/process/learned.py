@@ -12,11 +12,12 @@ import numpy as np
 from ..._data import Places
 from ..._maps.sites import Sites
 from ..._maps.surface import match
-from ..._small_scale import Reach, Vecchia
-from ..._small_scale.markov.blocks import weights_of
+from ..._small_scale import Reach
+from ..._small_scale.markov.domain import usual_neighbours
 from ..._small_scale.markov.graph import Graph
 from ..._small_scale.markov.learned import LearnedField, LearnedGraph
-from ..._small_scale.markov.ordering import earlier_neighbours, maximin
+from ..._small_scale.markov.neighbourhoods import earlier_sites, site_ranks
+from ..._small_scale.markov.solving import weights_of
 from ..._types import Floats, Ints
 from .independent import IndependentLaw
 from .kriging import SpatialLaw
@@ -105,10 +106,10 @@ class Learned:
         """With some of these places as further nodes, in a maximin order after the others."""
         old, first = self.graph, len(self.graph)
         lifted = np.vstack([old.lifted, old.geometry.lift(places.points[new])])
-        xyz = np.ascontiguousarray(lifted[:, :3])
-        width = max(old.neighbours.shape[1], min(Vecchia().neighbours, len(xyz) - 1))
-        rank = np.append(np.full(first, -1), maximin(xyz, fixed=first))
-        near, padding = earlier_neighbours(xyz, rank, width, first), width - old.weights.shape[1]
+        width = max(old.neighbours.shape[1], min(usual_neighbours(old.geometry), len(lifted) - 1))
+        rank = np.append(np.full(first, -1), site_ranks(old.geometry, lifted, first))
+        near = earlier_sites(old.geometry, lifted, rank, width, first)
+        padding = width - old.weights.shape[1]
         graph = LearnedGraph(
             old.geometry,
             lifted,
@@ -118,7 +119,7 @@ class Learned:
             np.pad(old.variances, (0, len(new))),
         )
         nugget, large = _scaled_terms(self.parametric, places, new)
-        nugget += _JITTER * self.parametric.kernel.variance
+        nugget += _JITTER * self.parametric.kernel.variance_at(places.points[new])
         nugget, large = np.append(self._nodes.nugget, nugget), np.vstack([self._nodes.large, large])
         nodes = Nodes(self.parametric, graph, nugget, large)
         for rows in np.split(np.arange(first, len(graph)), range(_RUN, len(new), _RUN)):

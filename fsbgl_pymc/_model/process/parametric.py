@@ -87,7 +87,8 @@ class Parametric:
     def variance(self, places: Places) -> Floats:
         """That of a measurement at each place."""
         local = self.maps(places, True)
-        variance = local.sd**2 * (self.kernel.variance + local.nugget) + local.measurement
+        small = self.kernel.variance_at(places.points) + local.nugget
+        variance = local.sd**2 * small + local.measurement
         large = [(self.large_scale(run) ** 2).sum(axis=1) for run in _runs(places)]
         return variance + np.concatenate(large)
 

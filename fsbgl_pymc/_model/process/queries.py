@@ -13,7 +13,7 @@ import numpy as np
 from ..._aliases import Matrix
 from ..._small_scale import Extension
 from ..._small_scale.markov.learned import LearnedExtension
-from ..._types import Floats
+from ..._types import Floats, Ints
 from .layout import Layout
 
 
@@ -50,6 +50,9 @@ class Query(Hashable, Protocol):
     def of_noise(self, variances: Floats) -> Floats:
         """The same for the variances of independent values."""
 
+    def variables(self, of_targets: Ints) -> Ints:
+        """The one variable that each of its functions is of."""
+
     def read(self, source: Source, columns: Floats, variance: bool) -> Iterator[Reading]: ...
 
 
@@ -62,6 +65,9 @@ class Points:
 
     def of_noise(self, variances: Floats) -> Floats:
         return variances
+
+    def variables(self, of_targets: Ints) -> Ints:
+        return of_targets
 
     def read(self, source: Source, columns: Floats, variance: bool) -> Iterator[Reading]:
         layout, chunks = source.layout, source.layout.chunks(columns.shape[1])
@@ -89,6 +95,9 @@ class Sums:
     def of_noise(self, variances: Floats) -> Floats:
         return _weighted(variances, self.weights**2)
 
+    def variables(self, of_targets: Ints) -> Ints:
+        return of_targets[np.abs(self.weights).argmax(axis=1)]
+
     def read(self, source: Source, columns: Floats, variance: bool) -> Iterator[Reading]:
         layout, extension, scaled = source.layout, source.extension, self.weights * source.scale
         runs = extension.cross(columns, layout.chunks(columns.shape[1]), False)
@@ -107,6 +116,8 @@ def _weighted(values: Floats, weights: Floats) -> Floats:
 class Coefficients:
     rows: Floats
     """(k, r): combinations of the standard normals of `Process.large_scale`."""
+    owners: Ints
+    """(k,): the variable of each."""
 
     def size(self, targets: int) -> int:
         return len(self.rows)
@@ -115,6 +126,9 @@ class Coefficients:
         return np.zeros((*values.shape[:-1], len(self.rows)))
 
     of_noise = of
+
+    def variables(self, of_targets: Ints) -> Ints:
+        return self.owners
 
     def read(self, source: Source, columns: Floats, variance: bool) -> Iterator[Reading]:
         basis, rank = np.zeros((len(self.rows), len(source.root))), self.rows.shape[1]

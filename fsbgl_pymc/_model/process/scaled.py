@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._types import Floats, Ints
+from ..._types import Bools, Floats, Ints
 from ..predictive import Gaussian
-from .contract import Anomalies, Lasting, Law, Timing
+from .contract import Anomalies, Lasting
 from .kriging import Simulator
-from .queries import Query
+from .queries import POINTS, Query
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,40 +17,36 @@ class ScaledFields:
 
     divided: Anomalies
     factors: Floats
-    """(N, 1)."""
+    """(N, 1 or n), at the sites."""
     wanted: Floats
-    """Those of the W wanted fields."""
-    counts: Ints
-    """How many values each field has."""
+    """(W, variables): those of the wanted fields."""
+    variables: Ints
+    """That of each target."""
+    seen: Bools
 
-    @classmethod
-    def of(
-        cls, law: Law, values: Floats, leverage: Floats, timing: Timing | None, factors: Floats
-    ) -> "ScaledFields":
-        divided = law.condition(values / factors, leverage / factors, timing)
-        wanted = factors if timing is None else factors[timing.wanted]
-        return cls(divided, factors, wanted, (~np.isnan(values[0])).sum(axis=1))
+    def _for(self, query: Query) -> Floats:
+        several = self.wanted.shape[1] > 1
+        return self.wanted[:, query.variables(self.variables)] if several else self.wanted
 
     @property
     def simulate(self) -> Simulator:
         return self.divided.simulate
 
     def predict(self, values: Floats, query: Query) -> Floats:
-        return self.wanted * self.divided.predict(values / self.factors, query)
+        return self._for(query) * self.divided.predict(values / self.factors, query)
 
     def moments(self, query: Query) -> Gaussian:
-        found = self.divided.moments(query)
-        return replace(found, mean=self.wanted * found.mean, factor=self.wanted**2 * found.factor)
+        found, sds = self.divided.moments(query), self._for(query)
+        return replace(found, mean=sds * found.mean, factor=sds**2 * found.factor)
 
     def errors(
         self, turns: Ints, latent: bool, rngs: list[np.random.Generator], lasting: list[Lasting]
     ) -> Floats:
-        lasting = [replace(error, regressors=error.regressors / self.factors) for error in lasting]
-        return self.wanted * self.divided.errors(turns, latent, rngs, lasting)
+        return self._for(POINTS) * self.divided.errors(turns, latent, rngs, lasting)
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
         errors, sds = self.divided.leave_one_out()
         return self.factors * errors, self.factors * sds
 
     def log_density(self) -> Floats:
-        return self.divided.log_density() - self.counts * np.log(self.factors[:, 0])
+        return self.divided.log_density() - (self.seen * np.log(self.factors)).sum(axis=1)

@@ -29,7 +29,7 @@ _CHUNK = 2**15
 def zonal_obstacle(missing: Bools, varying_nugget: bool, anisotropic: bool) -> str | None:
     """Why the zonal engine cannot take these fields even on a global grid, if it cannot."""
     if anisotropic:
-        return "the covariance is anisotropic"
+        return "the covariance is anisotropic, or is that of several variables"
     if varying_nugget:
         return "the nugget or the measurement error differs between locations"
     if missing.sum(axis=1).max() > few_gaps(missing.shape[1]):
@@ -130,7 +130,7 @@ class CompactExtension:
         for chunk in chunks:
             carried, explained = cross(targets[chunk])
             # Both terms are exact, so only rounding can take their difference below 0.
-            found[chunk] = np.maximum(self._kernel.variance - explained, 0)
+            found[chunk] = np.maximum(self._kernel.variance_at(targets[chunk]) - explained, 0)
             yield chunk, carried, (found if known is None else known)[chunk]
         if factor is not None:
             self._variance = found
@@ -167,7 +167,7 @@ def _covering_engine(
         choice = choose_engine("zonal", geometry, whole.points(), support)
     else:
         first = np.arange(len(points))
-        tree = cKDTree(geometry.embed(points))
+        tree = cKDTree(geometry.apart(points))
         pairs = tree.query_pairs(COINCIDENT * support, output_type="ndarray")
         np.minimum.at(first, pairs[:, 1], pairs[:, 0])
         distinct, index = np.unique(first, return_inverse=True)
@@ -177,9 +177,12 @@ def _covering_engine(
 
 def _latent_factor(engine: Engine, kernel: Kernel) -> Factor:
     """K alone may be singular to rounding on a fine grid; use the least jitter that mends it."""
+    variance = np.array(kernel.variance)
+    if engine.geometry.variables > 1:
+        variance = kernel.variance_at(engine.points)
     for jitter in (0.0, 1e-13, 1e-11):
         try:
-            return engine.factor(kernel, np.array(jitter * kernel.variance))
+            return engine.factor(kernel, np.asarray(jitter * variance))
         except NotPositiveDefinite:
             continue
-    return engine.factor(kernel, np.array(1e-9 * kernel.variance))
+    return engine.factor(kernel, np.asarray(1e-9 * variance))

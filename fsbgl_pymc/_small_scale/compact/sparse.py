@@ -18,6 +18,7 @@ from ..._threads import spread
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..cholesky.solver import Cholesky, Solver
 from ..contract import Factor
+from ..cross_kernel import CrossKernel
 from ..kernel import Kernel, Lags, accumulate
 from .bands import dot, dots
 from .contract import Cross, covering_reach
@@ -47,6 +48,11 @@ class Pattern:
     positions: Floats
     """Where each pair's distance lies among the lags."""
     solver: Solver
+
+    @property
+    def columns(self) -> Ints:
+        """That of each entry."""
+        return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.int32), np.diff(self.indptr))
 
     def lengths(self, xyz: Floats) -> Floats:
         """Each pair's chord, if the locations were at these points."""
@@ -132,6 +138,8 @@ class SparseEngine:
         return covering_reach(kernel, self.geometry)
 
     def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
+        if isinstance(kernel, CrossKernel):
+            return kernel.at_pairs(self.lifted, pattern.indices, pattern.columns)
         entries = kernel.at(pattern.positions)
         for term, metric in kernel.anisotropic_terms:
             mapped = self.lifted[:, : len(metric)] @ metric.T
@@ -140,6 +148,10 @@ class SparseEngine:
 
     def pull_back(self, pattern: Pattern, kernel: Kernel, gradient: Floats) -> Floats:
         """From a gradient in the pattern's entries to that in `kernel.theta`."""
+        if isinstance(kernel, CrossKernel):
+            sums = kernel.new_sums()
+            kernel.add_gradient(sums, self.lifted, pattern.indices, pattern.columns, gradient)
+            return kernel.in_theta(sums)
         lags, xyz = kernel.lags, self.lifted[:, : kernel.lags.axes]
 
         def in_table(positions: Floats) -> Floats:
@@ -154,7 +166,7 @@ class SparseEngine:
             tables.append(in_table(positions))
             # With d = |M h|, the derivative of log d in M is M h h' / d^2.
             weights = gradient * term.log_slopes(positions) / np.where(lengths, lengths, 1) ** 2
-            apart = xyz[pattern.indices] - np.repeat(xyz, np.diff(pattern.indptr), axis=0)
+            apart = xyz[pattern.indices] - xyz[pattern.columns]
             metrics.append((metric @ (apart.T * weights) @ apart).ravel())
         return np.concatenate([*tables, *metrics])
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
+from ..._geometry import Geometry
 from ..._maps.sites import Sites
 from ..._recent import Recent
 from ..._types import Bools, Floats, Ints
@@ -21,6 +22,7 @@ from .averaged import AveragedVecchiaEngine, AveragedVecchiaFactor, constraint_s
 from .engine import VecchiaEngine, VecchiaFactor, nugget_by_row
 from .gram import Gram
 from .graph import Graph
+from .neighbourhoods import usual_count
 from .targets import Targets, VecchiaExtension, VecchiaSampler
 
 _NO_TARGETS = np.empty((0, 1), np.int32)
@@ -52,6 +54,10 @@ class Vecchia:
         count = self.neighbours
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 1:
             raise ValueError(f"`neighbours` must be a whole number of at least 1, not {count!r}.")
+
+
+def usual_neighbours(geometry: Geometry) -> int:
+    return usual_count(Vecchia().neighbours, geometry.variables)
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +94,10 @@ def _among(sites: Sites, reference: Floats) -> Ints:
     """The row of `reference` that is each site, or -1. No row is taken twice."""
     if np.array_equal(sites.points, reference):
         return np.arange(len(reference))
-    index, tree = np.full(len(sites), -1), cKDTree(sites.geometry.embed(reference))
+    index, tree = np.full(len(sites), -1), cKDTree(sites.geometry.apart(reference))
     if len(reference):
-        chords, nearest = tree.query(sites.geometry.embed(sites.points))
-        same = np.flatnonzero(chords <= COINCIDENT * np.linalg.norm(tree.maxes - tree.mins))
+        chords, nearest = tree.query(sites.geometry.apart(sites.points))
+        same = np.flatnonzero(chords <= COINCIDENT * np.linalg.norm((tree.maxes - tree.mins)[:3]))
         rows, first = np.unique(nearest[same], return_index=True)
         index[same[first]] = rows
     return index

@@ -13,7 +13,7 @@ from ..._threads import cores
 from ..._types import Floats, Ints, NotPositiveDefinite
 from ..kernel import Kernel
 from . import blocks, products
-from .ordering import earlier_neighbours, maximin
+from .neighbourhoods import earlier_sites, nearest_sites, site_ranks
 
 _BYTES_PER_NEIGHBOUR = 48
 _TIES = 12
@@ -35,9 +35,12 @@ class Graph:
     @classmethod
     def of(cls, geometry: Geometry, points: Floats, count: int, leading: int = 0) -> "Graph":
         """The `leading` points come first in the order, and depend on none of the others."""
-        xyz, leading = geometry.embed(points), leading or len(points)
-        rank = np.concatenate([maximin(xyz[:leading]), leading + maximin(xyz, fixed=leading)])
-        return cls.in_order(geometry, geometry.lift(points), rank, count)
+        lifted, leading = geometry.lift(points), leading or len(points)
+        rank = (
+            site_ranks(geometry, lifted[:leading]),
+            leading + site_ranks(geometry, lifted, leading),
+        )
+        return cls.in_order(geometry, lifted, np.concatenate(rank), count)
 
     @classmethod
     def in_order(cls, geometry: Geometry, lifted: Floats, rank: Ints, count: int) -> "Graph":
@@ -46,7 +49,7 @@ class Graph:
         require_room(len(xyz), count)
         stored = cKDTree(xyz, balanced_tree=False).indices
         row = np.argsort(stored)
-        neighbours = earlier_neighbours(xyz, rank, count)[stored]
+        neighbours = earlier_sites(geometry, lifted, rank, count)[stored]
         return cls(geometry, lifted[stored], np.append(row, -1).astype(np.int32)[neighbours], row)
 
     def __len__(self) -> int:
@@ -61,13 +64,16 @@ class Graph:
         return products.schedule(self.neighbours)
 
     def nearest(self, targets: Floats, count: int) -> Ints:
-        """The rows nearest to each embedded target. Ties go to the point that was listed first."""
+        """The rows nearest to each lifted target. Ties go to the point that was listed first."""
         count, listed = min(count, len(self)), np.argsort(self.row)
         require_room(len(targets), count)
+        if self.geometry.variables > 1:
+            near = nearest_sites(self.geometry, self.lifted[self.row], targets, count)
+            return np.append(self.row, -1).astype(np.int32)[near]
         tree, ranks = cKDTree(self.xyz), range(1, min(count + _TIES, len(self)) + 1)
         found = [np.empty((0, count), np.int32)]
         for run in (targets[start : start + 2**15] for start in range(0, len(targets), 2**15)):
-            chords, rows = tree.query(run, k=list(ranks), workers=cores())
+            chords, rows = tree.query(run[:, :3], k=list(ranks), workers=cores())
             tier = np.cumsum(np.diff(chords, prepend=0) > 1e-9 * chords, axis=1)
             order = np.argsort(tier * len(self) + listed[rows], axis=1)[:, :count]
             found.append(np.take_along_axis(rows, order, axis=1).astype(np.int32))

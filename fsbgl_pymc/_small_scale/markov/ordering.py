@@ -58,10 +58,13 @@ def maximin(xyz: Floats, fixed: int = 0) -> Ints:
     return rank
 
 
-def earlier_neighbours(xyz: Floats, rank: Ints, count: int, first: int = 0) -> Ints:
+def earlier_neighbours(
+    xyz: Floats, rank: Ints, count: int, first: int = 0, before: Ints | None = None
+) -> Ints:
     """For each row from `first` on, the `count` nearest rows of lower rank, nearest first.
 
     The result is int32, of shape (n - first, count), and padded with -1 where there are too few.
+    `before` has a rank for each of those rows, to stay below in place of its own.
     """
     out = np.full((len(xyz) - first, count), -1, np.int32)
     if not out.size:
@@ -73,7 +76,11 @@ def earlier_neighbours(xyz: Floats, rank: Ints, count: int, first: int = 0) -> I
     least_row = _over_nodes(np.minimum, tree.rows, tree.edges)
     asking = np.flatnonzero(tree.rows >= first)
     flops = _SEARCH_FLOPS * out.size
-    spread(_search, len(asking), flops, tree, ranks, least_rank, least_row, asking, first, out)
+    limits = ranks.copy()
+    if before is not None:
+        limits[asking] = before[tree.rows[asking] - first]
+    searched = tree, ranks, least_rank, least_row
+    spread(_search, len(asking), flops, *searched, asking, limits, first, out)
     return out
 
 
@@ -247,6 +254,7 @@ def _search(
     least_rank: Ints,
     least_row: Ints,
     asking: Ints,
+    limits: Ints,
     first: int,
     out: Ints,
 ) -> None:
@@ -256,7 +264,7 @@ def _search(
     best = np.empty(count, np.int64)
     nodes, bounds = np.empty(64, np.int64), np.empty(64, np.int64)
     for own in asking[start:stop]:
-        x, y, z, rank = points[own, 0], points[own, 1], points[own, 2], ranks[own]
+        x, y, z, rank = points[own, 0], points[own, 1], points[own, 2], limits[own]
         found, worst = 0, _FAR
         nodes[0], bounds[0], waiting = 1, 0, 1
         while waiting:

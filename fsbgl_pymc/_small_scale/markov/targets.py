@@ -18,7 +18,7 @@ from ..kernel import Kernel
 from . import blocks, products
 from .engine import VecchiaFactor
 from .graph import Graph, Regressions, require_room
-from .ordering import earlier_neighbours, maximin
+from .neighbourhoods import earlier_sites, site_ranks
 
 _SMALL_GRAPH = 20_000
 """Up to so many places, a target can afford twice the neighbours, which helps with noisy data."""
@@ -43,7 +43,7 @@ class Targets:
         """Each target's neighbours in the graph."""
         assert self._graph is not None
         count = self._count * (2 if len(self._graph) <= _SMALL_GRAPH else 1)
-        return self._graph.nearest(self._xyz[self._first :], count)
+        return self._graph.nearest(self._lifted[self._first :], count)
 
     def regress(self, kernel: Kernel, nugget: Floats) -> tuple[Floats, Floats]:
         """B and the variance of e, given the graph's nugget by row."""
@@ -56,7 +56,7 @@ class Targets:
     def _regress(
         self, kernel: Kernel, nugget: Floats, neighbours: Ints, jitter: float
     ) -> tuple[Floats, Floats]:
-        nugget = np.append(nugget, np.full(self.size, jitter * kernel.variance))
+        nugget = np.append(nugget, jitter * kernel.variance_at(self._lifted[self._first :]))
         return blocks.regress(self._geometry, kernel, self._lifted, nugget, neighbours, self._first)
 
     @cached_property
@@ -64,8 +64,8 @@ class Targets:
         """Neighbours among the graph and the earlier targets; and the targets' part of those."""
         first, count = self._first, max(1, min(self._count, len(self._xyz) - 1))
         require_room(self.size, count)
-        rank = np.append(np.full(first, -1), maximin(self._xyz, fixed=first))
-        neighbours = earlier_neighbours(self._xyz, rank, count, first)
+        rank = np.append(np.full(first, -1), site_ranks(self._geometry, self._lifted, first))
+        neighbours = earlier_sites(self._geometry, self._lifted, rank, count, first)
         # The graph's places become padding, which has to come last.
         targets_first = np.argsort(neighbours < first, axis=1, kind="stable")
         neighbours = np.take_along_axis(neighbours, targets_first, axis=1)
@@ -82,7 +82,7 @@ class Targets:
                 weights, variances = self._regress(kernel, nugget, neighbours, jitter)
             except NotPositiveDefinite:
                 continue
-            if variances.min() >= jitter * kernel.variance / 2:
+            if (variances >= jitter * kernel.variance_at(self._lifted[self._first :]) / 2).all():
                 return Regressions(graph, weights * (graph.neighbours >= 0), variances)
         raise NotPositiveDefinite("The covariance is not positive definite at the targets.")
 

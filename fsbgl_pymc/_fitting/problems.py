@@ -1,0 +1,142 @@
+"""From `fit`'s arguments to each variable's fields and options, and from those to its own fit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from .._aliases import DistanceUnit, FieldsLike, Variables
+from .._bases.binding import shared_function
+from .._data import Fields, check_training, read_fields, stacking
+from .._maps.terrain import as_coordinates, with_terrain
+from .._maps.transform import Transform, as_transform
+from .._mean.predictors import Training
+from .._pymc.cross import CrossCovariance
+from .._types import Ints, warn
+from . import concerns, progress, stages
+from .latent import in_own_units, latent_fields
+from .options import Options
+from .order import in_time_order
+from .predictors import read_paired, take_off
+from .record import FitResult
+
+_OPTIONS_BY_VARIABLE = (
+    *("basis", "cov", "nugget", "penalty", "mean", "scale", "precision", "errors"),
+    "weight_by_distance",
+)
+_BY_VARIABLE = {"predictors": None, "transform": None} | {
+    name: getattr(Options, name) for name in _OPTIONS_BY_VARIABLE
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One variable."""
+
+    fields: Fields
+    paired: Training | None
+    notes: list[str]
+    transform: Transform | None
+    options: Options
+
+    def in_time_order(self) -> tuple["Problem", Ints]:
+        fields, rows = in_time_order(self.fields, self.options.time)
+        return replace(self, fields=fields, paired=self.paired and self.paired.take(rows)), rows
+
+
+def read_problems(
+    source: FieldsLike | Variables,
+    rasters: Mapping[str, xr.DataArray | None],
+    unit: DistanceUnit | None,
+    arguments: dict[str, Any],
+) -> list[Problem]:
+    """`arguments` are the `Options`, "predictors" and "transform". Several variables come with
+    the same replicates."""
+
+    def read(fields: FieldsLike, own: dict[str, Any]) -> Problem:
+        options = Options(**{k: x for k, x in own.items() if k not in ("predictors", "transform")})
+        transform, fields = as_transform(own["transform"]), as_coordinates(fields, list(rasters))
+        if own["predictors"] is None:
+            data, paired, notes = read_fields(fields, unit), None, list[str]()
+        else:
+            data, paired, notes = read_paired(fields, own["predictors"], unit)
+        return Problem(with_terrain(data, rasters), paired, notes, transform, options)
+
+    def read_each(arrays: Mapping[str, xr.DataArray]) -> list[Problem]:
+        each, problems = _by_variable(arguments, list(arrays)), []
+        for name, array in arrays.items():
+            with stacking.about(name):
+                problems.append(read(array, each[name]))
+                check_training(problems[-1].fields)
+        return problems
+
+    if (arrays := stacking.training_variables(source, list(rasters))) is None:
+        named = stacking.variables_in(source) if isinstance(source, xr.Dataset) else None
+        names = list(named or [str(getattr(source, "name", None))])
+        return [read(cast(FieldsLike, source), _by_variable(arguments, names[:1])[names[0]])]
+    first, *others = problems = read_each(arrays)
+    if not others:
+        return problems
+    if not all(stacking.are_same(first.fields.replicates, x.fields.replicates) for x in others):
+        kept = {name: x.fields.to_xarray() for name, x in zip(arrays, problems, strict=True)}
+        again = read_each(stacking.on_same_replicates(kept, "the fields", "inner"))
+        problems = [replace(x, notes=old.notes) for x, old in zip(again, problems, strict=True)]
+    return _on_one_basis(problems)
+
+
+def _by_variable(arguments: dict[str, Any], names: list[str]) -> dict[str, dict[str, Any]]:
+    each = {name: dict(arguments) for name in names}
+    for option, value in arguments.items():
+        if option in _BY_VARIABLE:
+            for name, own in stacking.by_variable(
+                value, names, option, _BY_VARIABLE[option]
+            ).items():
+                each[name][option] = own
+        elif isinstance(value, Mapping):
+            raise ValueError(
+                f"`{option}` is one for the whole model. Give one value, not a mapping."
+            )
+    return each
+
+
+def _on_one_basis(problems: list[Problem]) -> list[Problem]:
+    """Checked to go together, and with any basis that they share sized to all their places."""
+    each = {str(x.fields.name): x for x in problems}
+    stacking.require_one_system({name: x.fields for name, x in each.items()})
+    CrossCovariance.of({name: x.options.covariance for name, x in each.items()}, {})
+    if len({x.options.basis is None for x in problems}) > 1:
+        raise ValueError("Either every variable has a basis, or none. Give them one `basis`.")
+    places = stacking.stack_places({name: x.fields.places for name, x in each.items()})
+    seen = np.hstack([~np.isnan(x.fields.values).all(axis=0) for x in problems])
+    specs = {id(x.options.basis): x.options.basis for x in problems}
+    sized = {k: shared_function(x, places.geometry, places.points[seen]) for k, x in specs.items()}
+    return [
+        replace(x, options=replace(x.options, basis=sized[id(x.options.basis)])) for x in problems
+    ]
+
+
+def fit_one(
+    problem: Problem, finished: Callable[[FitResult], None] | None, margin: bool = False
+) -> tuple[FitResult, stages.Censored | None]:
+    """Its transform, its regression and then its spatial model. `margin` is as in `stages.run`."""
+    data, paired, options = problem.fields, problem.paired, problem.options
+    notes, transformed, regression = list(problem.notes), None, None
+    if problem.transform is not None:
+        data, transformed = latent_fields(data, problem.transform, options, paired)
+    censored = None if transformed is None else stages.Censored.of(data, transformed)
+    notes += concerns.about_input(data, problem.transform, transformed)
+    if paired is not None:
+        with progress.stage("Regression on the predictors", options.progressbar):
+            data, regression, more = take_off(data, paired, options)
+        notes += more
+    for note in notes:
+        warn(stacking.said_of(data.name, note) if margin else note)
+
+    def whole(record: FitResult) -> FitResult:
+        record = replace(record, predictors=regression, notes=(*notes, *record.notes))
+        return record if transformed is None else in_own_units(record, transformed)
+
+    offer = finished and (lambda record: finished(whole(record)))
+    return whole(stages.run(data, options, offer, censored, margin)), censored
