@@ -15,6 +15,7 @@ NAMES = (
     "vecchia",
     "graphical_lasso",
     "growth",
+    "variables",
     "clouds",
     "cluster",
     "sampling",

@@ -31,7 +31,10 @@ def read(path: str | Path) -> tuple[xr.Dataset, xr.DataArray]:
     table = pd.concat([record["jura.pred"], record["jura.val"]])
     coords = {axis: ("site", table[f"{axis.upper()}loc"].values, {"units": "km"}) for axis in "xy"}
     metals = xr.Dataset(
-        {name: ("site", table[name].to_numpy(float), {"units": "ppm"}) for name in ("Cd", "Ni", "Zn")},
+        {
+            name: ("site", table[name].to_numpy(float), {"units": "ppm"})
+            for name in ("Cd", "Ni", "Zn")
+        },
         coords,
     )
     test = xr.DataArray(np.arange(len(table)) >= len(record["jura.pred"]), dims="site")
@@ -45,7 +48,10 @@ def scores(metals: xr.Dataset, truth: xr.DataArray) -> dict[str, list[float]]:
     print(joint, end="\n\n")
     found = {
         "Cadmium alone": (alone.predict(truth, quantiles=0.5), alone.score(truth)),
-        "With nickel and zinc": (joint.predict(truth, quantiles=0.5)["Cd"], joint.score(truth)["Cd"]),
+        "With nickel and zinc": (
+            joint.predict(truth, quantiles=0.5)["Cd"],
+            joint.score(truth)["Cd"],
+        ),
     }
     return {
         name: [abs(result["quantiles"] - truth).mean().item(), score["crps"], score["coverage"]]

@@ -21,7 +21,11 @@ from . import datasets, markdown
 
 SOURCE = "data/trentino.rda in https://github.com/cran/RMAWGEN"
 FAULTY = ["T0355", "T0018"]
-VARIABLES = {"tmin": ("TEMPERATURE_MIN", "degC"), "tmax": ("TEMPERATURE_MAX", "degC"), "pr": ("PRECIPITATION", "mm")}
+VARIABLES = {
+    "tmin": ("TEMPERATURE_MIN", "degC"),
+    "tmax": ("TEMPERATURE_MAX", "degC"),
+    "pr": ("PRECIPITATION", "mm"),
+}
 FOLDS, DRAWS = 5, 200
 PERIODS = {"Days": "D", "Months": "MS", "Years": "YS"}
 SEASONS = ("DJF", "MAM", "JJA", "SON")

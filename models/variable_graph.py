@@ -46,7 +46,9 @@ def simulate(count: int, rng: np.random.Generator) -> tuple[xr.Dataset, np.ndarr
     values += rng.normal(size=values.shape) @ np.linalg.cholesky(small).T
     each = values.reshape(count, FIELDS, SIDE, SIDE)
     variables = {f"v{k}": (("field", "y", "x"), x) for k, x in enumerate(each)}
-    return xr.Dataset(variables, {"y": axis, "x": axis}), precisions[:, *np.triu_indices(count, 1)] != 0
+    return xr.Dataset(variables, {"y": axis, "x": axis}), precisions[
+        :, *np.triu_indices(count, 1)
+    ] != 0
 
 
 def edges(fit: fs.Fit) -> np.ndarray:

@@ -75,7 +75,9 @@ def energy_score(draws: xr.Dataset, truth: xr.Dataset) -> float:
 def dependence(values: xr.Dataset, centre: xr.Dataset) -> list[str]:
     """The correlations of the errors about a prediction, and how often tmin exceeds tmax."""
     errors = values - centre
-    correlations = [f"{float(xr.corr(errors[a], errors[b])):.2f}" for a, b in combinations(NAMES, 2)]
+    correlations = [
+        f"{float(xr.corr(errors[a], errors[b])):.2f}" for a, b in combinations(NAMES, 2)
+    ]
     excess = values["tmin"] - values["tmax"]
     return [*correlations, f"{float((excess > 0).sum() / excess.count()):.2%}"]
 

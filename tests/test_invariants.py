@@ -18,7 +18,17 @@ from fsbgl_pymc._folds import spatial_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 
-OPTIONS = ("predictors", "seasons", "time", "drift", "rain", "terrain", "errors", "gaps", "variables")
+OPTIONS = (
+    "predictors",
+    "seasons",
+    "time",
+    "drift",
+    "rain",
+    "terrain",
+    "errors",
+    "gaps",
+    "variables",
+)
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair != ("time", "drift")]
 """Drift comes with time."""
 PLACES, TRAINING_PLACES, TRAINING_FIELDS, NEW_FIELDS, ERROR = 44, 36, 72, 4, 0.3
@@ -36,7 +46,7 @@ class FirstOfTwo:
     def both(self, given):
         if "member" in given.dims:
             return given
-        seen = self.other.x.isin(given.x[given.notnull().any("time").compute()])
+        seen = np.isin(self.other.x, given.x.values[given.notnull().any("time").values])
         return {"v": given, "w": self.other[:, seen]}
 
     def __getattr__(self, name):

@@ -5,7 +5,7 @@ from argparse import Namespace
 from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -16,16 +16,18 @@ from .._data.dating import with_cf_bounds
 from .._data.limits import require_values
 from .._data.selection import Selection
 from .._types import Ints
-from . import inputs, outputs, terrain
+from . import inputs, outputs, terrain, variables
 from .interruption import Interruption
 from .messages import as_flags
 from .predictors import predictors, read_all
 from .targets import targets
+from .variables import Source
 
 if TYPE_CHECKING:
     from .._fitting import Fit
     from .._fitting.record import PredictorFit
 
+NewPredictors: TypeAlias = list[xr.DataArray] | dict[str, list[xr.DataArray]]
 Outcome = tuple[str, Mapping[str, object]]
 """The result as text, and as facts for JSON."""
 
@@ -45,7 +47,7 @@ def perform(args: Namespace, interruption: Interruption) -> Outcome:
 
 def _fit(args: Namespace, interruption: Interruption) -> Outcome:
     output = outputs.checked_output(args)
-    fields = read_fields(inputs.fields(args.data, args), args.unit)
+    fields = _checked(variables.training_fields(args), args)
     coarse, model, partial = predictors(args), inputs.model(args), _partial_name(output)
     from .._fitting import fit, storage
 
@@ -71,31 +73,44 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
         elif interruption.happened:
             error.add_note("No stage had finished, so nothing was written.")
         raise
-    partial.unlink()
+    partial.unlink(missing_ok=True)
     text, facts = _describe(result, args)
     return text, {"output": str(output), **facts}
 
 
+def _checked(source: Source, args: Namespace) -> Source | Fields:
+    return source if isinstance(source, dict) else read_fields(source, args.unit)
+
+
 def _map(args: Namespace) -> Outcome:
-    output, array = outputs.checked_output(args), inputs.fields(args.data, args)
-    fields, coarse, model = read_fields(array, args.unit), predictors(args), inputs.model(args)
-    chosen = inputs.select(array, args, "fields")
+    output, source = outputs.checked_output(args), variables.training_fields(args)
+    arrays = source if isinstance(source, dict) else {"": source}
+    each = {name: read_fields(array, args.unit) for name, array in arrays.items()}
+    coarse, model, array = predictors(args), inputs.model(args), variables.first_of(source)
+    chosen, first = inputs.select(array, args, "fields"), next(iter(each.values()))
     if not (args.resolution or args.points):
         args.grid = args.grid or terrain.first_raster(args)
-    at = targets(args, fields, fields.places)
-    outputs.check_places(at, output)
-    _require_room(at, _count(fields, chosen, None) * _layers(args))
+    at = {name: targets(args, fields, first.places) for name, fields in each.items()}
+    _check_output(at, output, _count(first, chosen, None) * _layers(args))
     from .._fitting import fit
 
-    result = fit(
-        fields, predictors=coarse, **model, random_seed=args.seed, progressbar=not args.quiet
-    )
+    options = {"random_seed": args.seed, "progressbar": not args.quiet}
+    result = fit(each.get("", source), predictors=coarse, **model, **options)
     text, facts = _describe(result, args)
-    wanted = cast(PlacesLike, Selection(at, None, _positions(result.fields, array, chosen, args)))
+    positions = _positions(variables.first_of(result.fields), array, chosen, args)
     with _progress("Predicting", args):
+        wanted = _selections(at, None, positions)
         predicted = result.predict(wanted, **inputs.chosen(args, "quantiles", "exceed"))
-    wrote, written = _write(predicted, output)
+    wrote, written = _write(variables.as_one_dataset(predicted), output)
     return f"{text}\n\n{wrote}", {**written, "fit": facts}
+
+
+def _selections(
+    at: Mapping[str, Places], times: xr.DataArray | None, positions: Mapping[Hashable, Ints]
+) -> PlacesLike:
+    """The argument `at`, from the places of each variable. A single variable has the name ""."""
+    each = {name: Selection(places, times, positions) for name, places in at.items()}
+    return cast(PlacesLike, each.get("", each))
 
 
 def _positions(
@@ -142,17 +157,20 @@ def _progress(title: str, args: Namespace) -> AbstractContextManager[object]:
 
 
 def _describe(fit: "Fit", args: Namespace) -> Outcome:
-    record, regression = fit._record, fit.regression
-    fields, geometry = record.fields, record.fields.places.geometry
-    facts = {
-        "variable": None if fields.name is None else str(fields.name),
-        "replicates": len(fields.values),
-        "places": len(fields.places),
+    facts = _facts(fit) | {"warnings": [as_flags(warning, args) for warning in fit.warnings]}
+    table, heading, warnings = repr(fit).partition("\nWarnings\n")
+    return table + heading + as_flags(warnings, args), facts
+
+
+def _facts(fit: "Fit") -> dict[str, object]:
+    record = fit._record
+    geometry = record.fields.places.geometry
+    each = {name: _of_variable(cast("Fit", own)) for name, own in fit._variables.items()}
+    return {
+        **({"variables": each} if each else _of_variable(fit)),
+        "replicates": len(record.fields.values),
         "geometry": geometry.name,
         "distance_unit": geometry.unit,
-        "predictors": None if record.predictors is None else _regression(record.predictors),
-        "terrain": fit.terrain.to_dict("index") or None,
-        "transform": fit.transform and inputs.transform_settings(fit.transform),
         "basis": None if record.basis is None else record.basis.description,
         "choices": record.choices,
         "parameters": fit.parameters,
@@ -161,16 +179,24 @@ def _describe(fit: "Fit", args: Namespace) -> Outcome:
             for name, draws in fit._draws.items()
             if np.ptp(draws)
         },
+        **{name: float(value) for name, value in record.figures.items()},
+        **({"local_volatility": record.local.volatility} if record.local else {}),
+    }
+
+
+def _of_variable(fit: "Fit") -> dict[str, object]:
+    record, regression, name = fit._record, fit.regression, fit._record.fields.name
+    return {
+        "variable": None if name is None else str(name),
+        "places": len(record.fields.places),
+        "predictors": None if record.predictors is None else _regression(record.predictors),
+        "terrain": fit.terrain.to_dict("index") or None,
+        "transform": fit.transform and inputs.transform_settings(fit.transform),
         "regression": None if regression is None else regression.to_dict("index"),
         "penalty": np.asarray(fit.penalty).tolist(),
         "edges": int(np.count_nonzero(np.triu(fit.precision, 1))),
-        **{name: float(value) for name, value in record.figures.items()},
         **({"volatility": record.volatility} if record.volatility else {}),
-        **({"local_volatility": record.local.volatility} if record.local else {}),
-        "warnings": [as_flags(warning, args) for warning in fit.warnings],
     }
-    table, heading, warnings = repr(fit).partition("\nWarnings\n")
-    return table + heading + as_flags(warnings, args), facts
 
 
 def _regression(fit: "PredictorFit") -> dict[str, object]:
@@ -179,25 +205,34 @@ def _regression(fit: "PredictorFit") -> dict[str, object]:
     return {"names": names, "penalty": found.penalty, "explained": found.explained}
 
 
-def _given(args: Namespace) -> tuple["Fit", xr.DataArray | None, list[xr.DataArray] | None]:
+def _read_new(paths: list[str], args: Namespace) -> Source:
+    return variables.new_fields(paths, args, variables.of_saved_fit(args.fit))
+
+
+def _given(args: Namespace) -> tuple["Fit", Source | None, NewPredictors | None]:
     """The fit, the fields to condition on, and predictors. With neither, the training fields."""
-    given = inputs.fields(args.given, args) if args.given else None
+    given = _read_new(args.given, args) if args.given else None
     if args.reference:
         if not args.predictors:
             raise ValueError("`reference` adjusts the run in `predictors`. Pass that too.")
         run, reference = (read_all(x, args) for x in (args.predictors, args.reference))
         fit = _load(args)  # The whole run is adjusted first, since its trend takes all its years.
-        adjusted = cast(list[xr.DataArray], fit.adjust(run, reference=reference))
+        adjusted = cast(NewPredictors, fit.adjust(run, reference=reference))
+        if isinstance(adjusted, dict):
+            return fit, given, {k: [inputs.select(x, args) for x in v] for k, v in adjusted.items()}
         return fit, given, [inputs.select(x, args) for x in adjusted]
     new, fit = predictors(args), _load(args)
     if given is None and new is None and args.select:
-        given = inputs.select(fit.fields, args)
+        own = fit.fields if fit._variables else {"": fit.fields}
+        each = {str(name): inputs.select(own[name], args) for name in own}
+        given = each.get("", each)
     return fit, given, new
 
 
-def _count(training: Fields, given: xr.DataArray | None, new: list[xr.DataArray] | None) -> int:
+def _count(training: Fields, given: Source | None, new: NewPredictors | None) -> int:
     """About how many fields a result will have."""
-    arrays = (new or []) if given is None else [given]
+    new = next(iter(new.values())) if isinstance(new, dict) else new
+    arrays = (new or []) if given is None else [variables.first_of(given)]
     return min((x.size // read_places(x).index.size for x in arrays), default=len(training.values))
 
 
@@ -206,32 +241,31 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
     if not args.given:
         inputs.refuse_reading_options(args)
     fit, given, new = _given(args)
-    training = fit._record.fields
-    source = training.places if given is None else read_places(given)
-    at = terrain.supplied(args, targets(args, training, source), training.places)
-    where = cast(PlacesLike, Selection(at, _grid_with_times(args, fit)))
-    outputs.check_places(at, output)
-    count = _count(training, given, new)
+    each = {name: reader._training for name, reader in fit._readers.items()}
+    first = next(iter(each.values()))
+    source = first.places if given is None else read_places(variables.first_of(given))
+    at = {k: terrain.supplied(args, targets(args, x, source), x.places) for k, x in each.items()}
+    where, count = _selections(at, _grid_with_times(args, fit), {}), _count(first, given, new)
     options = inputs.chosen(args, "averaged", "posterior_draws")
     if args.command == "predict":
         options |= inputs.chosen(args, "quantiles", "exceed")
-        _require_room(at, count * _layers(args))
+        _check_output(at, output, count * _layers(args))
         with _progress("Predicting", args):
-            result = fit.predict(where, given, predictors=new, **options)
+            result = variables.as_one_dataset(fit.predict(where, given, predictors=new, **options))
     else:
         options |= inputs.chosen(args, "draws", "latent", "conditional")
-        _require_room(at, args.draws * (1 if args.conditional is False and not new else count))
+        _check_output(
+            at, output, args.draws * (1 if args.conditional is False and not new else count)
+        )
         with _progress("Simulating", args):
-            result = fit.simulate(
-                where, given, predictors=new, random_seed=args.seed, **options
-            ).to_dataset()
-        result = with_cf_bounds(result)
+            drawn = fit.simulate(where, given, predictors=new, random_seed=args.seed, **options)
+        result = with_cf_bounds(variables.as_one_dataset(drawn))
     return _write(result, output)
 
 
 def _grid_with_times(args: Namespace, fit: "Fit") -> xr.DataArray | None:
     """Unconditional draws have no fields to take their times from, and so take the grid's."""
-    timed = fit._clock is not None or fit._dates is not None
+    timed = any(x._clock is not None or x._dates is not None for x in fit._readers.values())
     if not (timed and args.grid and getattr(args, "conditional", None) is False):
         return None
     try:
@@ -248,12 +282,13 @@ def _write(result: xr.Dataset, output: Path) -> Outcome:
     return f"Wrote {', '.join(names)} ({shape}) to {output}", facts
 
 
-def _require_room(at: Places, layers: int) -> None:
-    require_values(layers * at.index.size, "The result")
+def _check_output(at: Mapping[str, Places], output: Path, layers: int) -> None:
+    outputs.check_places(places := next(iter(at.values())), output)
+    require_values(layers * len(at) * places.index.size, "The result")
 
 
 def _score(args: Namespace) -> Outcome:
-    truth = inputs.fields(args.truth, args)
+    truth = _read_new(args.truth, args)
     fit, given, new = _given(args)
     with _progress("Scoring", args):
         scores = fit.score(
@@ -262,5 +297,10 @@ def _score(args: Namespace) -> Outcome:
             predictors=new,
             **inputs.chosen(args, "weights", "averaged", "posterior_draws"),
         )
-    facts = {str(name): float(value) for name, value in scores.items()}
-    return "\n".join(f"{name:<12}{value:>10.4g}" for name, value in facts.items()), facts
+    each = cast(dict[str, dict[str, float]], scores if fit._variables else {"": scores})
+    lines = [
+        f"{f'{name} {key}'.strip():<{12 + max(map(len, each))}}{value:>10.4g}"
+        for name, own in each.items()
+        for key, value in own.items()
+    ]
+    return "\n".join(lines), each.get("", each)

@@ -79,8 +79,16 @@ def model(args: Namespace) -> dict[str, Any]:
     """The arguments of `fit`."""
     scale = None if args.scale == "none" else "auto"
     parts = {"basis": _basis(args), "mean": _mean(args), "cov": _covariance(args), "scale": scale}
-    asked = {"terrain": terrain(args), "transform": _transform(args.transform)}
+    asked = {"terrain": terrain(args), "transform": _transforms(args)}
     return parts | asked | chosen(args, *_MODEL)
+
+
+def _transforms(args: Namespace) -> TransformLike | dict[str, TransformLike]:
+    """One with no name in front is for every variable that has none of its own."""
+    forms = dict(text.rpartition(":")[::2] for text in args.transform or ())
+    usual = _transform(forms.pop("", None))
+    own = {name: _transform(text) for name, text in forms.items()}
+    return dict.fromkeys(args.variable or (), usual) | own if own else usual
 
 
 def _transform(text: str | None) -> TransformLike:

@@ -123,13 +123,16 @@ def _write_zipped_zarr(result: xr.Dataset, path: Path) -> None:
 
 def _layers_apart(result: xr.Dataset) -> xr.Dataset:
     """With a variable for each quantile and threshold."""
-    for name, dim in _LAYERS.items():
-        if name in result and dim in result[name].dims:
-            columns = {
-                f"{dim if name == 'quantiles' else name}_{label:.12g}": layer.drop_vars(dim)
-                for label, layer in zip(result[dim].values, result[name], strict=True)
-            }
-            result = result.drop_dims(dim).assign(columns)
+    for kind, dim in _LAYERS.items():
+        names = [
+            str(x) for x in result.data_vars if str(x).endswith(kind) and dim in result[x].dims
+        ]
+        columns = {
+            f"{name.removesuffix('s')}_{label:.12g}": layer.drop_vars(dim)
+            for name in names
+            for label, layer in zip(result[dim].values, result[name], strict=True)
+        }
+        result = result.drop_dims(dim).assign(columns) if names else result
     return result
 
 

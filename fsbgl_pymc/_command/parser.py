@@ -19,6 +19,7 @@ _EXAMPLES = {
         "fsbgl fit 'ocean_*.nc' --variable tos --method map --max-support 3 -o fit.nc",
         "fsbgl fit stations.csv --dayfirst --missing -9999 --unit km --seed 1 -o fit.nc",
         "fsbgl fit observed.nc --predictors surface.nc:tas upper_air.nc -o fit.nc",
+        "fsbgl fit days.nc --variable tas --variable pr --transform pr:rain -o fit.nc",
     ],
     "map": [
         "fsbgl map stations.csv --terrain elevation.tif --fields time=-1 -o map.tif",
@@ -148,9 +149,12 @@ def _add_model(parser: ArgumentParser) -> None:
     )
     add(
         "--transform",
+        action="append",
         metavar="FORM",
-        help="rain, log, or any of power, lower, upper and dry, as in power=auto,dry=0.1",
+        help="rain, log, or any of power, lower, upper and dry, as in power=auto,dry=0.1; for one "
+        "of several variables, as in pr:rain",
     )
+    add("--joint", action="store_true", help="a table's --variable columns are several variables")
     add("--basis", choices=["auto", "needlets", "wendland", "cosine", "eofs", "none"])
     add("--levels", type=int, metavar="N", help="of a needlet or Wendland basis")
     add(
@@ -204,7 +208,8 @@ def _add_reading(parser: ArgumentParser) -> None:
         "--variable",
         action="append",
         metavar="NAME",
-        help="the variable or column of values; repeat it for a wide table's columns",
+        help="the variable or column of values; repeat it for several variables, or for a wide "
+        "table's columns",
     )
     add(
         "--select",

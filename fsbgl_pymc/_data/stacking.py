@@ -26,7 +26,6 @@ from .places import Places, Replicates
 from .reading import read_places
 
 T = TypeVar("T")
-Cells = TypeVar("Cells", bound=np.ndarray)
 
 SITE, VARIABLE = "site", "variable"
 MOST_VARIABLES = 20
@@ -198,7 +197,7 @@ def require_one_system(parts: Mapping[str, Fields]) -> None:
             )
 
 
-def split_cells(places: Places, cells: Cells) -> list[Cells]:
+def split_cells(places: Places, cells: np.ndarray) -> list[np.ndarray]:
     """From an array that ends in the shape of some sites to one for each variable's places."""
     if not places.parts:
         return [cells]

@@ -32,6 +32,7 @@ from .map_models import with_map_models
 from .options import Method, PrecisionLike, ScaleLike
 from .order import as_given
 from .problems import Problem, fit_one, read_problems
+from .record import FitResult
 from .result import Fit
 
 T = TypeVar("T")
@@ -179,7 +180,12 @@ def fit(
     }
     read = read_problems(fields, named(terrain), unit, arguments)
     problems, (rows, *_) = zip(*(problem.in_time_order() for problem in read), strict=True)
-    finished = checkpoint and (lambda record: checkpoint(fit_of(as_given(record, rows))))
+
+    def offer(record: FitResult) -> None:
+        if checkpoint is not None:
+            checkpoint(fit_of(as_given(record, rows)))
+
+    finished = None if checkpoint is None else offer
     if len(problems) == 1:
         record, censored = fit_one(problems[0], finished)
     else:

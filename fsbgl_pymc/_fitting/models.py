@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from itertools import cycle
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -29,6 +30,8 @@ from .record import FitResult
 from .rehearsal import Rehearsal, Rehearsed
 from .scale import LearnedScale
 
+Draw: TypeAlias = dict[str, Any]
+"""A number for each parameter, and an array for each correlation."""
 _SAMPLE = 200
 """So many training fields show how the error of kriging a term differs between fields."""
 
@@ -50,14 +53,14 @@ def parameter_draws(result: FitResult) -> dict[str, Floats]:
 
 def scalar_draws(result: FitResult) -> dict[str, Floats]:
     """With each of those columns under a name of its own, as "correlation[tmin, tmax]"."""
-    found, labels = {}, pair_labels(list(result.fields.variables))
+    found, labels = dict[str, Floats](), pair_labels(list(result.fields.variables))
     for name, draws in parameter_draws(result).items():
         names = [name] if draws.ndim == 1 else [f"{name}[{pair}]" for pair in labels]
         found |= dict(zip(names, np.atleast_2d(draws.T), strict=True))
     return found
 
 
-def medians(result: FitResult) -> dict[str, Parameter]:
+def medians(result: FitResult) -> Draw:
     """Correlations take their means, since those still make a valid matrix."""
     each = parameter_draws(result).items()
     return {name: float(np.median(x)) if x.ndim == 1 else x.mean(axis=0) for name, x in each}
@@ -85,7 +88,7 @@ def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
     family = families[0] if result.margins is None else StackedFamily(families)
     guarded = any(isinstance(x.scale, LearnedScale) and x.scale.log_sd.any() for x in each)
 
-    def model(process: Process, draw: dict[str, Parameter]) -> Model:
+    def model(process: Process, draw: Draw) -> Model:
         guard: Process | None = _stationary(process.parametric) if guarded else None
         if result.clock is not None:
             process = Autoregressive(process, draw["phi"], result.dynamics, result.fields.places)
@@ -100,9 +103,7 @@ def _family(result: FitResult) -> Family:
     return GaussianFamily() if transformed is None else CensoredFamily(transformed.link)
 
 
-def processes_of(
-    result: FitResult, chosen: list[dict[str, Parameter]], precisions: list[Floats]
-) -> list[Process]:
+def processes_of(result: FitResult, chosen: list[Draw], precisions: list[Floats]) -> list[Process]:
     """Those of a single field: as `parametric_at` gives them, or as learned about that."""
     each = parametric_at(result, chosen, precisions)
     if (local := result.local) is None:
@@ -122,7 +123,7 @@ def median_process(result: FitResult) -> Parametric:
 
 
 def parametric_at(
-    result: FitResult, chosen: list[dict[str, Parameter]], precisions: list[Floats]
+    result: FitResult, chosen: list[Draw], precisions: list[Floats]
 ) -> list[Parametric]:
     """One for each set of parameters. They take the precisions in turn.
 
@@ -133,6 +134,7 @@ def parametric_at(
     kernels = [kernel.times(gain) for kernel, gain in zip(kernels, gains, strict=True)]
     nuggets = [np.array(x * gain) for x, gain in zip(_nuggets(result, chosen), gains, strict=True)]
     margins = [] if result.margins is None else list(result.margins.records.values())
+    volatility = tuple(margin.volatility for margin in margins) or result.volatility
     own_maps = [median_process(margin).maps for margin in margins]
 
     def site_values(places: Places, observed: bool) -> list[SiteValues]:
@@ -153,12 +155,12 @@ def parametric_at(
 
     every = zip(cycle(precisions), kernels, shared_by_draws(site_values, len(chosen)), gains)
     return [
-        Parametric(result.basis, q / gain, result.small_scale, kernel, maps, result.volatility)
+        Parametric(result.basis, q / gain, result.small_scale, kernel, maps, volatility)
         for q, kernel, maps, gain in every
     ]
 
 
-def _nuggets(result: FitResult, chosen: list[dict[str, Parameter]]) -> list[Floats]:
+def _nuggets(result: FitResult, chosen: list[Draw]) -> list[Floats]:
     """For several variables, the noise that each does not share with the others."""
     if isinstance(result.cov, CrossCovariance):
         return [own for own, _ in at_draws(result.cov, chosen, CrossCovariance.noise)]

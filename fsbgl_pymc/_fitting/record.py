@@ -15,6 +15,7 @@ from .._mean.estimates import MeanEstimate
 from .._mean.predictors import PredictorRegression
 from .._mean.values import Inputs
 from .._model.process import Dynamics
+from .._model.process.volatile import Volatility
 from .._pymc import Covariance
 from .._pymc.covariances import Parameter
 from .._small_scale import SmallScale
@@ -49,7 +50,7 @@ class PredictorFit:
 @dataclass(frozen=True, eq=False)
 class LocalCovariance:
     graph: LearnedGraph
-    volatility: float
+    volatility: Volatility
 
 
 @dataclass(frozen=True, eq=False)

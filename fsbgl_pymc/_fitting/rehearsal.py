@@ -146,6 +146,7 @@ class Rehearsed:
 
     def at(self, layout: Layout, given: Places, at: Places, measured: bool) -> IndependentLaw:
         law = self.parametric.at(layout, given, at, measured)
+        assert isinstance(law, IndependentLaw)
         return _Law(law.spatial, law.volatility, *self.rehearsal.of(layout, at, measured))
 
 

@@ -150,11 +150,12 @@ def _facts(record: FitResult) -> dict[str, str | None]:
     choices, basis, single = record.choices, "none", not record.fields.variables
     if record.basis is not None:
         basis = f"{record.basis.description}; {record.figures['basis_share']:.0%} of the variance"
-    varying = f"replicates differ by {record.volatility**0.5:.0%} in variance"
     return {
         "data": _data(record),
         "transform": choices.get("transform"),
-        "predictors": record.predictors and record.predictors.regression.describe(),
+        "predictors": None
+        if record.predictors is None
+        else record.predictors.regression.describe(),
         "time": choices.get("time"),
         "dynamics": _dynamics(record),
         "gaps": choices.get("gaps"),
@@ -163,7 +164,7 @@ def _facts(record: FitResult) -> dict[str, str | None]:
         "basis": basis,
         "precision": choices.get("precision"),
         "covariance": _covariance(record),
-        "scale": choices["scale"] if single else varying if record.volatility else None,
+        "scale": choices["scale"] if single else None,
         "local": choices.get("local"),
         "engine": choices["engine"],
     }
@@ -187,8 +188,7 @@ def describe(record: FitResult) -> str:
     lines += _lines(_facts(record) | {"posterior": _posterior(record, draws)})
     if record.margins is not None:
         for margin in record.margins.records.values():
-            own = _facts(margin) | {"scale": margin.choices["scale"].partition("; replicates")[0]}
-            own["covariance"] = margin.choices.get("covariance")
+            own = _facts(margin) | {"covariance": margin.choices.get("covariance")}
             lines += ["", _titled(margin.fields), *_lines({k: own[k] for k in _OF_A_VARIABLE})]
         lines += ["", *describe_links(record)]
     header = f"  {'':<28}{'median':>10}   90% interval" if draws > 1 else f"  {'':<28}{'mode':>10}"

@@ -57,7 +57,7 @@ class _Problem:
     @property
     def counts(self) -> Floats:
         """How many vectors of coefficients each level has."""
-        return self.likelihood.replicates * np.bincount(self.level)
+        return self.likelihood.replicates * np.bincount(self.level).astype(np.float64)
 
     @property
     def prior(self) -> float:

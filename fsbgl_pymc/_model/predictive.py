@@ -19,9 +19,10 @@ STRATA = 4
 
 
 def variance_strata(degrees: Floats) -> Floats:
-    """(STRATA, N): the mean of (d - 2) / chi^2_d in each stratum. They average to 1."""
-    edges = chdtri(degrees, np.linspace(1, 0, STRATA + 1)[:, None])
-    return STRATA * np.diff(chdtr(degrees - 2, edges), axis=0)
+    """(STRATA, ...): the mean of (d - 2) / chi^2_d in each stratum. They average to 1."""
+    distinct, index = np.unique(degrees, return_inverse=True)
+    edges = chdtri(distinct, np.linspace(1, 0, STRATA + 1)[:, None])
+    return STRATA * np.diff(chdtr(distinct - 2, edges), axis=0)[:, index.reshape(np.shape(degrees))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Gaussian:
     """Each field's own, on both variances, so that fields with the same gaps can share those."""
     mean_error: Floats | float = 0.0
     degrees: Floats | None = None
-    """(W,): those of freedom, if the factor is random."""
+    """(W, 1 or m): those of freedom, if the factor is random."""
 
     @property
     def latent_variance(self) -> Floats:
@@ -47,14 +48,14 @@ class Gaussian:
 
     def at(self, targets: Ints) -> "Gaussian":
         """At some of its targets."""
-        own = {k: x for k, x in vars(self).items() if k != "degrees" and np.ndim(x)}
+        own = {k: x for k, x in vars(self).items() if np.ndim(x)}
         whole = {k: x for k, x in own.items() if x.shape[-1] == self.mean.shape[-1]}
         return replace(self, **{name: x[..., targets] for name, x in whole.items()})
 
     def strata(self) -> list["Gaussian"]:
         if self.degrees is None:
             return [self]
-        factors = variance_strata(self.degrees)[..., None] * self.factor
+        factors = variance_strata(self.degrees) * self.factor
         return [replace(self, factor=factor, degrees=None) for factor in factors]
 
 

@@ -65,7 +65,8 @@ class Assessor(FittedModel):
         if by not in (None, "location", "replicate"):
             raise ValueError(f"`by` must be 'location', 'replicate' or None, not {by!r}.")
         each = self._against(truth, given, predictors, posterior_draws, averaged)
-        return self._as_mapping({k: arguments.summarise(*x, weights, by) for k, x in each.items()})
+        results = {name: arguments.summarise(*x, weights, by) for name, x in each.items()}
+        return self._as_mapping(results)
 
     @single_blas_thread()
     def pit(

@@ -225,7 +225,7 @@ class Predictor(FittedModel):
             rows[:, share.columns] = own
         law, models = self._law(on, targets, posterior_draws, averaged, joint=True)
         conditional = self._conditional(on, law, models, given is not None)
-        moments, results = regional_moments(conditional, np.vstack(matrix)), {}
+        moments, results = regional_moments(conditional, matrix.reshape(-1, len(targets))), {}
         wrap = partial(arguments.by_replicate, on.replicates, last=labels[0])
         for k, share in enumerate(shares):
             arrays = {key: wrap(np.hsplit(x, len(shares))[k]) for key, x in moments.items()}

@@ -268,7 +268,7 @@ def at_draws(
 ) -> list[list[Floats]]:
     """The values of some expressions in a covariance's parameters, for each set of those."""
     inputs = {
-        name: pt.tensor(name, dtype="float64", shape=np.shape(draws[0][name]))
+        name: pt.tensor(name, dtype="float64", shape=np.asarray(draws[0][name]).shape)
         for name in cov.parameters
     }
     with compat.building():

@@ -159,7 +159,7 @@ def joined(
         by_variable(cov, names, "cov", "auto"),
         by_variable(nugget, names, "nugget", None),
     )
-    if any(callable(x) or np.ndim(x) for x in nuggets.values() if not _is_scalar_tensor(x)):
+    if not all(map(_is_one_value, nuggets.values())):
         raise ValueError(
             "With several variables, each has one nugget for all its places. Let the noise vary "
             "through `scale` or `errors`."
@@ -167,8 +167,8 @@ def joined(
     return CrossCovariance.of({name: as_covariance(x) for name, x in parts.items()}, nuggets)
 
 
-def _is_scalar_tensor(value: object) -> bool:
-    return isinstance(value, TensorVariable) and not value.ndim
+def _is_one_value(value: object) -> bool:
+    return value is None or isinstance(value, Real) or getattr(value, "ndim", None) == 0
 
 
 def as_matrix(correlations: TensorVariable, count: int) -> TensorVariable:

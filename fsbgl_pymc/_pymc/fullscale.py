@@ -244,7 +244,7 @@ class FullScale:
         if held is not None and data.replicates.order not in ((), own):
             raise ValueError(f"A pm.Data has the replicates first. Give it the dims {own}.")
         basis, precision, cov, nugget = self._terms(model, list(data.variables))
-        known, guess = partial(_known, data), np.nanmean(data.values)
+        known, guess = partial(_known, data), np.array(np.nanmean(data.values))
         if data.variables:
             guess = np.hstack([np.full(len(x.places), np.nanmean(x.values)) for x in unstack(data)])
         structure = Structure.of(

@@ -87,7 +87,8 @@ class Posterior(Predictor, Criticised):
 
     def __init__(self, observation: Observation, source: DrawsLike) -> None:
         self._observation, self._draws = observation, posterior_draws(source)
-        fields, clock = observation.fields, observation.time and observation.time.clock
+        fields, time = observation.fields, observation.time
+        clock = None if time is None else time.clock
         super().__init__(fields, clock)
         self._variables = readers_of(fields, clock)
         self._groups = _groups(source)

@@ -120,7 +120,7 @@ class CrossKernel(Kernel):
         self, sums: tuple[Floats, ...], lifted: Floats, first: Ints, second: Ints, gradient: Floats
     ) -> None:
         """From a gradient in the result of `at_pairs`."""
-        _pull_back(*self._arguments(lifted, first, second), gradient.ravel(), *sums)
+        _pull_back(*(*self._arguments(lifted, first, second), gradient.ravel(), *sums))
 
     def in_theta(self, sums: tuple[Floats, ...]) -> Floats:
         return np.concatenate([self.lags.pull_back(sums[0]).ravel(), sums[1].ravel(), sums[2]])

@@ -11,6 +11,7 @@ from ._curves import covariance, penalty_path, pit, reliability
 from ._draws import check_draws
 from ._frames import axes
 from ._graph import neighbours, sparsity
+from ._links import links
 from ._maps import field, gaps, prediction
 from ._moments import correlation, sd
 from ._suspects import suspects
@@ -23,6 +24,7 @@ __all__ = [
     "covariance",
     "field",
     "gaps",
+    "links",
     "neighbours",
     "penalty_path",
     "pit",

@@ -5,11 +5,14 @@ from .._fitting import Fit
 from .._fitting.record import FitResult
 
 
-def record_of(fit: Fit) -> FitResult:
+def record_of(fit: Fit, joint: bool = False) -> FitResult:
+    """Most plots are of one variable, and do not take a `joint` fit."""
     if not isinstance(fit, Fit):
         raise TypeError(
             f"This plot needs what `fit` or `load` returns, not a {type(fit).__name__}."
         )
+    if (names := list(fit._variables)) and not joint:
+        raise ValueError(f"This plot is of one variable. Choose it, as in fit[{names[0]!r}].")
     return fit._record
 
 

@@ -40,7 +40,7 @@ def transition(fit: Fit, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     ['Time scales', 'Transition']
     >>> plt.close()
     """
-    record = record_of(fit)
+    record = record_of(fit, joint=True)
     if record.clock is None:
         raise ValueError("This fit takes its fields as independent. Fit with time='time'.")
     rest, scores = VectorAutoregression.first_order(fit.parameters["phi"]), None

@@ -14,7 +14,6 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._fitting.local import blending
 from fsbgl_pymc._fitting.local.blending import Neighbourhoods, blend
 from fsbgl_pymc._fitting.volatility import estimate_volatility
-from fsbgl_pymc._geometry import Geometry
 
 MODEL, SIDE = Model.on(False, nugget=0.02), 8
 POINTS = points(square(SIDE))
@@ -172,8 +171,8 @@ def test_it_is_saved(fit, tmp_path):
 def test_volatility_is_the_variance_of_the_replicates_factors():
     rng, xyz = np.random.default_rng(0), np.random.default_rng(1).random((160, 3))
     normals, factors = rng.normal(size=(4000, 160)), rng.lognormal(-0.125, 0.5, (4000, 1))
-    assert estimate_volatility(normals, Geometry(False), xyz) == 0
-    found = estimate_volatility(normals * np.sqrt(factors), Geometry(False), xyz)
+    assert estimate_volatility(normals, xyz) == 0
+    found = estimate_volatility(normals * np.sqrt(factors), xyz)
     assert found == pytest.approx(np.expm1(0.25), rel=0.1)
 
 

@@ -71,7 +71,9 @@ def test_fifty_models_leave_memory_flat():
     held_after(1)
     tracemalloc.start()
     try:
-        (with_one, without), (_, at_the_end) = held_after(1), held_after(50)
+        with_one, without = held_after(1)
+        growth = np.diff([without, held_after(25)[1], held_after(25)[1]])
     finally:
         tracemalloc.stop()
-    assert at_the_end - without < with_one - without
+    # A leak shows in both halves. Python's own table of names may grow by megabytes in one.
+    assert growth.min() < (with_one - without) / 2

@@ -65,7 +65,9 @@ def block(v, w, a, b, stretched):
     """The multivariate Matern with the mean smoothness and the mean inverse squared range."""
     variances, ranges, nus, nuggets, alphas = (np.array(x)[[v, w]] for x in list(OWN.values())[:5])
     nu, length = nus.mean(), np.mean(ranges**-2.0) ** -0.5
-    overlap = special.gamma(nu) * length ** (2 * nu) / np.prod(special.gamma(nus) ** 0.5 * ranges**nus)
+    overlap = (
+        special.gamma(nu) * length ** (2 * nu) / np.prod(special.gamma(nus) ** 0.5 * ranges**nus)
+    )
     spreads = np.array([spread(v, stretched), spread(w, stretched)])
     overlap *= np.prod(np.linalg.det(spreads)) ** 0.25 / np.linalg.det(spreads.mean(axis=0)) ** 0.5
     steps = np.insert(PLACES[a][:, None] - PLACES[b], 2, 0.0, axis=2)
@@ -80,7 +82,9 @@ def block(v, w, a, b, stretched):
 
 
 def covariance(first, second, stretched=False):
-    each = [[block(v, w, a, b, stretched) for w, b in enumerate(second)] for v, a in enumerate(first)]
+    each = [
+        [block(v, w, a, b, stretched) for w, b in enumerate(second)] for v, a in enumerate(first)
+    ]
     return np.block(each)
 
 
@@ -176,7 +180,9 @@ def test_the_vine_gives_every_correlation_matrix_back():
 def test_a_model_of_ones_own_is_sampled_predicted_and_given_a_graph():
     rows = np.r_[:20]
     values = RNG.normal(size=(12, 60)) @ np.linalg.cholesky(covariance([rows] * 3, [rows] * 3)).T
-    fields = xr.Dataset({k: array(rows, x) for k, x in zip("ab", np.hsplit(values, 3), strict=False)})
+    fields = xr.Dataset(
+        {k: array(rows, x) for k, x in zip("ab", np.hsplit(values, 3), strict=False)}
+    )
     with pm.Model():
         gp = fs.FullScale(basis, cov={"a": fs.Matern(smoothness=0.5), "b": fs.Matern()})
         observed = gp.marginal_likelihood("y", fields, mu={"b": pm.Normal("level", 0, 10)})

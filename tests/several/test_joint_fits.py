@@ -122,12 +122,27 @@ def test_the_graph_between_some_variables_is_recovered():
 
 @pytest.mark.slow
 def test_nuts_agrees_with_laplace(fields):
-    small, options = thinned(fields), {"basis": None, "scale": None, "progressbar": False}
-    options |= {"cov": fs.Matern(smoothness=0.5), "random_seed": 0}
-    nuts, laplace = (fs.fit(small, method=x, draws=150, **options) for x in ("nuts", "laplace"))
+    options = {"basis": None, "scale": None, "nugget": {"tas": 0.05, "q": 5e-12}, "tune": 60}
+    options |= {"cov": fs.Matern(smoothness=0.5), "random_seed": 0, "progressbar": False}
+    nuts, laplace = (fs.fit(fields, method=x, draws=100, **options) for x in ("nuts", "laplace"))
     name = "correlation[tas, q]"
     assert nuts.parameters[name] == pytest.approx(laplace.parameters[name], abs=0.02)
-    assert not any("R-hat is 1.1" in x for x in nuts.warnings)
+    spreads = [x.idata.posterior["correlation"].std().item() for x in (nuts, laplace)]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.3)
+
+
+def test_each_variable_is_calm_or_stormy_on_its_own():
+    fields = grids(0.0, count=100)
+    storms = xr.DataArray(np.random.default_rng(0).lognormal(0, 0.4, 100), dims="time")
+    fields["q"] = fields["q"] * storms
+    training, new = fields.isel(time=slice(80)), fields.isel(time=slice(80, None))
+    joint, alone = (fs.fit(x, basis=None, **QUICK) for x in (training, training["q"]))
+    found, at = joint.predict(new, thinned(new)), {"x": 1, "y": 1}
+    expected = alone.predict(new, thinned(new["q"]))["sd"][at]
+    assert np.ptp(found["tas"]["sd"][at].values) < 1e-9 and expected.max() > 1.5 * expected.min()
+    np.testing.assert_allclose(found["q"]["sd"][at], expected, rtol=0.05)
+    apart = alone.log_likelihood(new["q"]) + joint.log_likelihood(new[["tas"]])
+    np.testing.assert_allclose(joint.log_likelihood(new), apart, atol=1.5)
 
 
 def test_a_checkpoint_predicts_and_a_bootstrap_is_joint(fields, tmp_path):

@@ -12,8 +12,8 @@ from fsbgl_pymc._geometry import Geometry
 from fsbgl_pymc._small_scale.kernel import Kernel, Lags
 from fsbgl_pymc._small_scale.markov import products
 from fsbgl_pymc._small_scale.markov.blocks import pull_back, regress
-from fsbgl_pymc._small_scale.markov.solving import weights_of
 from fsbgl_pymc._small_scale.markov.ordering import earlier_neighbours, maximin
+from fsbgl_pymc._small_scale.markov.solving import weights_of
 from fsbgl_pymc._types import NotPositiveDefinite
 
 PLANE, SPHERE = Geometry(False), Geometry(True, "km")

@@ -29,7 +29,6 @@ from ..options import Options
 from ..precisions import FEWEST_FOR_A_GRAPH
 from ..record import FitResult, Margins
 from ..stages.censored import Censored, redraw_censored
-from ..stages.finish import judge_volatility
 from ..stages.mode import FINAL, ROUGH, find_map
 from ..stages.start import start
 from ..state import FitState
@@ -81,7 +80,7 @@ def fit_jointly(
         sampled = options.method != "map"
         with progress.stage("Small scale, given Q", options.progressbar) as report:
             state = _with_other_estimates(state, margins, links, sampled)
-            state = judge_volatility(find_map(state, report, FINAL, sampled, settle=True))
+            state = find_map(state, report, FINAL, sampled, settle=True)
         if sampled:
             offer(state, links, 2)
     return stages.conclude(state, censored, rng, lambda record: whole(record, links)), censored

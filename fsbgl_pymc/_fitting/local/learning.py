@@ -84,7 +84,11 @@ def learn_local_covariance(
         report(done + 1, rounds + 1)
         if series is not None and done < rounds:
             series = redrawn(series, learned, process.kernel, places.points, scale[graph.row, 0])
-    volatility = 0.0 if result.clock else estimate_volatility(found.standardised.T, geometry, graph.lifted)
+    each = [
+        0.0 if result.clock else estimate_volatility(found.standardised[rows].T, graph.xyz[rows])
+        for rows in geometry.rows_by_variable(graph.lifted)
+    ]
+    volatility = tuple(each) if len(each) > 1 else each[0]
     result = replace(result, local=LocalCovariance(learned, volatility))
     gain = gains.sum() / observed[learnable[point]].sum()
     return _having_chosen(result, f"learned; it adds {gain:.2g} to a held-out value's log density")

@@ -26,13 +26,6 @@ from ..volatility import estimate_volatility
 
 def inspect_data(state: FitState) -> FitState:
     """Note what the leave-one-out residuals say of the data, and of each replicate's variance."""
-    residuals, *found = _leave_one_out(state)
-    notes = concerns.about_data(state.fields, residuals, *found)
-    return judge_volatility(replace(state, notes=(*state.notes, *notes)), found[0] / found[1])
-
-
-def _leave_one_out(state: FitState) -> tuple[Floats, Floats, Floats]:
-    """The (N, n) anomalies, and their errors and sds."""
     found = np.full((2, *state.residuals.shape), np.nan)
     found[..., state.used] = leave_one_out_errors(
         state.likelihood, state.map.parameters, state.values
@@ -42,16 +35,13 @@ def _leave_one_out(state: FitState) -> tuple[Floats, Floats, Floats]:
         residuals, by_time = anomalies(state.mean, state.fields)[0], found
         found = np.full((2, *residuals.shape), np.nan)
         found[:, series.rows] = np.where(series.missing.T, np.nan, by_time)
-    return residuals, found[0], found[1]
-
-
-def judge_volatility(state: FitState, standardised: Floats | None = None) -> FitState:
+    notes = concerns.about_data(state.fields, residuals, *found)
+    state, places = replace(state, notes=(*state.notes, *notes)), state.fields.places
     if not state.options.learns_scale or state.options.time is not None:
         return state
-    if standardised is None:
-        standardised = np.divide(*_leave_one_out(state)[1:])
-    geometry, points = state.fields.places.geometry, state.fields.places.points
-    if not (volatility := estimate_volatility(standardised, geometry, geometry.lift(points))):
+    if not (
+        volatility := estimate_volatility(found[0] / found[1], places.geometry.embed(places.points))
+    ):
         return state
     words = f"{state.choices['scale']}; replicates differ by {volatility**0.5:.0%} in variance"
     return replace(state, volatility=volatility).having_chosen(scale=words)

@@ -54,7 +54,9 @@ class Group:
         return None if reference is None else self.get(reference)
 
 
-def write_archive(path: PathLike, manifest: Node, root: Group) -> None:
+def write_archive(
+    path: PathLike, manifest: Node, root: Group, variables: Sequence[str] = ()
+) -> None:
     text = np.frombuffer(json.dumps(manifest, allow_nan=False).encode("ascii"), "S1")
     root.put("manifest", text, "manifest_character")
     with atomic(path) as temporary:
@@ -64,6 +66,8 @@ def write_archive(path: PathLike, manifest: Node, root: Group) -> None:
                 file.source = f"fsbgl-pymc {__version__}"
                 file.comment = "Open it with fsbgl_pymc.load. `manifest` is JSON that explains it."
                 file.fsbgl_format = np.int32(FORMAT)
+                if variables:
+                    file.fsbgl_variables = json.dumps(list(variables))
                 file.fsbgl_sha256 = _checksum(root.arrays)
                 for name, array in root.arrays.items():
                     _write_variable(file, name, array, root.dims[name])

@@ -40,7 +40,7 @@ def write(record: FitResult, path: PathLike) -> None:
     """Save a record. Whatever happens, `path` is then either the new file or the old one."""
     root = Group()
     manifest = _write_record(root, record, inner=False)
-    write_archive(path, manifest, root)
+    write_archive(path, manifest, root, list(record.fields.variables))
 
 
 def read(

@@ -43,4 +43,5 @@ def read_local(group: Group, node: Node | None, places: Places) -> LocalCovarian
     row, *arrays = (group.get(node[x]) for x in ("row", "neighbours", "weights", "variances"))
     lifted = places.geometry.lift(places.points)[np.argsort(row)]
     graph = LearnedGraph(places.geometry, lifted, arrays[0], row, *arrays[1:])
-    return LocalCovariance(graph, node.get("volatility", 0.0))
+    volatility = node.get("volatility", 0.0)
+    return LocalCovariance(graph, tuple(volatility) if isinstance(volatility, list) else volatility)

@@ -85,7 +85,7 @@ class Climate:
     def moments(self, when: Floats) -> tuple[Floats, Floats]:
         """The mean and the sd at these times."""
         cycle = _cycle(self.seasons, when)
-        variance = np.maximum(cycle @ self.variance, _LEAST_VARIANCE * self.variance[0])
+        variance = np.maximum(cycle @ self.variance, _LEAST_VARIANCE * np.abs(self.variance[0]))
         return cycle @ self.mean, np.sqrt(variance)
 
     def departure(self, values: Floats, when: Floats) -> float | None:

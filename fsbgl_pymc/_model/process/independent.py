@@ -14,7 +14,7 @@ from scipy.special import gammaln
 from ..._algebra import Likelihood, leave_one_out_errors
 from ..._types import Bools, Floats, Ints
 from ..predictive import STRATA, Gaussian, variance_strata
-from .contract import Lasting, Timing, add_lasting
+from .contract import Anomalies, Lasting, Timing, add_lasting
 from .kriging import Kriging, Simulator, SpatialLaw
 from .queries import Query
 
@@ -32,10 +32,14 @@ class IndependentLaw:
         """nu."""
         return 4 + 2 / self.volatility if self.volatility else np.inf
 
-    def condition(
-        self, values: Floats, leverage: Floats, timing: Timing | None
-    ) -> "IndependentFields":
+    def condition(self, values: Floats, leverage: Floats, timing: Timing | None) -> Anomalies:
         return IndependentFields(self, values, leverage, timing)
+
+    def judged(self, values: Floats, leverage: Floats) -> tuple[Floats, Floats]:
+        """The mean of each field's v given its values, and its degrees of freedom then."""
+        fields = IndependentFields(self, values, leverage, None)
+        mean = fields._factor(fields._squares.mean(axis=0), fields._counts) / fields._inflation
+        return mean, self.degrees + fields._counts
 
     def in_series(self, missing: Bools, timing: Timing | None) -> None:
         return None
@@ -88,7 +92,7 @@ class IndependentFields:
             latent[:count],
             query.of_noise(self._law.spatial.target_noise),
             factor[:, None],
-            degrees=self._law.degrees + self._counts if self._law.volatility else None,
+            degrees=self._law.degrees + self._counts[:, None] if self._law.volatility else None,
         )
 
     @cached_property

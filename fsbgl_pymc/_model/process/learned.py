@@ -19,10 +19,11 @@ from ..._small_scale.markov.learned import LearnedField, LearnedGraph
 from ..._small_scale.markov.neighbourhoods import earlier_sites, site_ranks
 from ..._small_scale.markov.solving import weights_of
 from ..._types import Floats, Ints
-from .independent import IndependentLaw
+from .contract import Law
 from .kriging import SpatialLaw
 from .layout import Layout
 from .parametric import Parametric
+from .volatile import Volatility, independent_law
 
 _RUN = 1024
 _JITTER = 1e-9
@@ -63,7 +64,7 @@ class Learned:
     parametric: Parametric
     graph: LearnedGraph
     training: Places
-    volatility: float = 0.0
+    volatility: Volatility = 0.0
 
     @cached_property
     def _nodes(self) -> Nodes:
@@ -128,7 +129,7 @@ class Learned:
             graph.variances[rows] = blocks[:, -1, -1] - (weights * blocks[:, -1, :-1]).sum(axis=1)
         return nodes
 
-    def at(self, layout: Layout, given: Places, at: Places, measured: bool) -> IndependentLaw:
+    def at(self, layout: Layout, given: Places, at: Places, measured: bool) -> Law:
         """A node's noise is in the Markov field, which says how much of it there can be."""
         law, field = self.parametric.at(layout, given, at, measured).spatial, layout.small_scale
         assert isinstance(field, LearnedField)
@@ -138,7 +139,7 @@ class Learned:
             target = replace(target, nugget=nugget, interpolation=none)
             own = replace(own, nugget=field.noise_at(field.site_rows, 0.0), interpolation=none)
         spatial = SpatialLaw(layout, law.kernel, np.array(1.0), own, target)
-        return IndependentLaw(spatial, self.volatility)
+        return independent_law(spatial, self.volatility)
 
 
 def _among_last(at: Places, known: Floats, count: int) -> Ints:

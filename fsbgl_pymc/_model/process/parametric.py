@@ -16,10 +16,10 @@ from ..._maps.sites import Sites
 from ..._small_scale import Kernel, Reach, SmallScale
 from ..._types import Floats
 from .contract import Law
-from .independent import IndependentLaw
 from .kriging import SpatialLaw
 from .layout import Layout
 from .site_values import Maps, SiteValues
+from .volatile import Volatility, independent_law
 
 _CHUNK = 4096  # places at which the basis is held at once
 
@@ -43,8 +43,7 @@ class Parametric:
     small_scale: SmallScale
     kernel: Kernel
     maps: Maps
-    volatility: float = 0.0
-    """The variance, across fields, of a factor on the whole covariance."""
+    volatility: Volatility = 0.0
 
     @property
     def parametric(self) -> "Parametric":
@@ -55,12 +54,12 @@ class Parametric:
             self.basis.reduced(at.points[:: len(at) // 50 + 1])
         return Layout(sites, at.points, self.basis, self.small_scale, reach, joint)
 
-    def at(self, layout: Layout, given: Places, at: Places, measured: bool) -> IndependentLaw:
+    def at(self, layout: Layout, given: Places, at: Places, measured: bool) -> Law:
         target = self.maps(at, measured)
         points = layout.sites.averaging is None and len(layout.sites)
         own = self.maps(given, True) if points else SiteValues(np.array(0.0))
         spatial = SpatialLaw.of(layout, self.kernel, self.precision, own, target)
-        return IndependentLaw(spatial, self.volatility)
+        return independent_law(spatial, self.volatility)
 
     @cached_property
     def root(self) -> Floats:

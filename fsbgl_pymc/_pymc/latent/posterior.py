@@ -7,8 +7,7 @@ from typing import NoReturn, TypeVar, cast
 import numpy as np
 import xarray as xr
 
-from ..._aliases import FieldsLike
-from ..._prediction.predictor_inputs import PredictorsLike
+from ..._prediction.fitted import GivenLike, NewPredictorsLike
 from ..posterior import Posterior
 from .field import LatentField
 
@@ -62,17 +61,17 @@ class LatentPosterior(Posterior):
 
     def decompose(
         self,
-        given: FieldsLike | None = None,
+        given: GivenLike | None = None,
         *,
-        predictors: PredictorsLike | None = None,
+        predictors: NewPredictorsLike | None = None,
         posterior_draws: int = LATENT_DRAWS,
-    ) -> xr.Dataset:
+    ) -> xr.Dataset | xr.DataTree:
         """At its own places the field has been taken off its mean, so it is put back."""
         pieces = super().decompose(given, predictors=predictors, posterior_draws=posterior_draws)
         if given is None:
             field = self._observation
             values = np.mean(self.evaluate([field.values], posterior_draws), axis=(0, 1))
-            pieces["mean"].values += field.fields.places.wrap(
+            cast(xr.Dataset, pieces)["mean"].values += field.fields.places.wrap(
                 values, field.fields.replicates
             ).values
         return pieces
