@@ -102,6 +102,16 @@ class Places:
         return None if crs.is_geographic and found and found[0] == "x" else crs
 
     @cached_property
+    def key(self) -> Hashable:
+        """Equal for places with the same points and coordinates, which are all that maps read."""
+        coords = [
+            (name, x.dims, repr(x.attrs), repr(x.values.tolist()))
+            for name, x in self.coords.items()
+        ]
+        parts = [part.key for part in self.parts]
+        return self.points.tobytes(), self.index.shape, self.index.tobytes(), *coords, *parts
+
+    @cached_property
     def has_repeats(self) -> bool:
         """Whether two rows of `points` are the same place."""
         if self.parts:

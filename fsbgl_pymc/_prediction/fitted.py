@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import xarray as xr
@@ -9,6 +10,7 @@ import xarray as xr
 from .._aliases import FieldsLike, PlacesLike, Variables
 from .._data import Fields, Places, stacking
 from .._model import Conditional, JointLaw, Model
+from .._recent import Recent
 from . import arguments, plausibility, several
 from .conditions import Conditions
 from .predictor_inputs import PredictorsLike
@@ -16,6 +18,7 @@ from .reader import Reader
 
 T = TypeVar("T")
 POSTERIOR_DRAWS = 8
+_FEW_PLACES = 300
 
 GivenLike: TypeAlias = FieldsLike | Variables
 TargetsLike: TypeAlias = PlacesLike | Mapping[str, PlacesLike]
@@ -37,6 +40,9 @@ class Share(NamedTuple):
 class FittedModel(Reader, ABC):
     _variables: Mapping[str, Reader] = {}
     """With several, the reader of each. The training fields are then theirs side by side."""
+    _laws: Recent[JointLaw] | None = None
+    """If the models never change, the last law on a few places is kept. Laying it out again would
+    be most of the work of a short forecast."""
 
     @abstractmethod
     def _models(self, count: int) -> list[Model]:
@@ -64,10 +70,18 @@ class FittedModel(Reader, ABC):
                 "`predictors`."
             )
         models, empty = self._models(count), on.empty_sites
+        given = None if on.unconditional else on.given.places
         options = {"averaged": averaged, "joint": joint, "lasting": on.lazy}
-        return JointLaw.of(
-            models, None if on.unconditional else on.given.places, at, empty=empty, **options
-        ), models
+        build = partial(JointLaw.of, models, given, at, empty=empty, **options)
+        if self._laws is None or max(at.index.size, on.given.places.index.size) > _FEW_PLACES:
+            return build(), models
+        layout = (
+            given and given.key,
+            given is at,
+            at.key,
+            None if empty is None else empty.tobytes(),
+        )
+        return self._laws.get((*models, *options.values(), *layout), build), models
 
     @staticmethod
     def _conditional(on: Conditions, law: JointLaw, models: list[Model], new: bool) -> Conditional:

@@ -19,7 +19,7 @@ from .._geometry import Geometry
 from .._jit import jit
 from .._threads import spread
 from .._types import Floats, Ints
-from .kernel import PER_E_FOLD, Kernel, Lags, polynomials_of
+from .kernel import PER_E_FOLD_OF_PAIRS, Kernel, Lags, polynomials_of
 
 _PAIR_FLOPS = 100.0
 
@@ -131,7 +131,7 @@ class CrossKernel(Kernel):
 
     def _arguments(self, lifted: Floats, first: Ints, second: Ints) -> tuple[np.ndarray, ...]:
         lags = self.lags
-        offset = lags.intervals + 1 - PER_E_FOLD * np.log(lags.longest)
+        offset = lags.intervals + 1 - PER_E_FOLD_OF_PAIRS * np.log(lags.longest)
         return (
             self.polynomials,
             self.forms.copy(),
@@ -156,7 +156,7 @@ def _products(sites: Floats, i: int, j: int, out: Floats) -> float:
 @jit(forceinline=True, fastmath={"contract"})
 def _locate(square: float, offset: float, last: int) -> tuple[int, float]:
     """The row of the polynomials for a squared distance, and how far it lies into that row."""
-    position = PER_E_FOLD / 2 * math.log(square) + offset if square > 0 else 0.0
+    position = PER_E_FOLD_OF_PAIRS / 2 * math.log(square) + offset if square > 0 else 0.0
     position = min(max(position, 0.0), last)
     return int(position), position - int(position)
 
@@ -231,5 +231,5 @@ def _pull_back(
             if row:
                 for entry in range(len(products)):
                     in_forms[term, pair, entry] += (
-                        weight * slope * PER_E_FOLD / (2 * square) * products[entry]
+                        weight * slope * PER_E_FOLD_OF_PAIRS / (2 * square) * products[entry]
                     )

@@ -19,9 +19,14 @@ from .._types import Floats
 COINCIDENT = 1e-9
 """Two places closer than this share of the longest distance are one place."""
 
-PER_E_FOLD = 256
+_PER_E_FOLD, PER_E_FOLD_OF_PAIRS = 256, 40
+"""Steps of a table. Several variables have one for each pair, and those must fit in the cache."""
 _STENCIL = 6
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(-2.0, 4.0), increasing=True))
+
+
+def _steps(variables: int) -> int:
+    return _PER_E_FOLD if variables == 1 else PER_E_FOLD_OF_PAIRS
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,12 @@ class Lags:
         if longest <= 0:
             return cls(0.0, 1)
         folds = -np.log(np.clip(shortest / longest, COINCIDENT, 1.0))
-        return cls(float(longest), int(folds * PER_E_FOLD) + 3, axes, variables)
+        return cls(float(longest), int(folds * _steps(variables)) + 3, axes, variables)
 
     @cached_property
     def distances(self) -> Floats:
         steps = np.arange(-2, self.intervals + 3) - self.intervals
-        return np.concatenate([[0.0], self.longest * np.exp(steps / PER_E_FOLD)])
+        return np.concatenate([[0.0], self.longest * np.exp(steps / _steps(self.variables))])
 
     def locate(self, distances: Floats) -> Floats:
         """Positions in the table: the whole part is a row of `Kernel.polynomials`."""
@@ -55,7 +60,7 @@ class Lags:
             return np.zeros_like(distances)
         with np.errstate(divide="ignore"):
             position = np.log(distances / self.longest)
-        position *= PER_E_FOLD
+        position *= _steps(self.variables)
         position += self.intervals + 1
         return np.clip(position, 0, self.intervals + 1, out=position)
 
@@ -179,7 +184,7 @@ class Kernel:
         out, derivative = np.empty(len(positions)), np.zeros_like(self.polynomials)
         derivative[:, :-1] = self.polynomials[:, 1:] * np.arange(1, _STENCIL)
         interpolate(derivative, positions, out)
-        return out * PER_E_FOLD
+        return out * _PER_E_FOLD
 
     def __call__(self, distances: Floats) -> Floats:
         """The isotropic part."""

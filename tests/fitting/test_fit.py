@@ -305,3 +305,16 @@ def test_a_fit_leaves_no_engine_in_memory():
     before = systems()
     fs.fit(draw(6), **PLAIN)
     assert systems() <= before
+
+
+def test_a_law_is_used_again_only_for_the_same_places_and_covariates(monkeypatch):
+    fields = fs.example_fields(size=5)
+    fields = fields.assign_coords(wetness=np.sin(fields.lat * fields.lon))
+    options = {"mean": fs.Regression("wetness"), "method": "map", "progressbar": False}
+    fit, given = fs.fit(fields + fields.wetness, **options), fields[0, ::2, ::2]
+    wetter = fit.predict(fields.assign_coords(wetness=fields.wetness + 1), given)
+    first = fit.predict(fields, given)
+    change = (wetter["mean"] - first["mean"]).mean()
+    assert change == pytest.approx(fit.regression["estimate"]["wetness"])
+    monkeypatch.setattr("fsbgl_pymc._model.JointLaw.of", None)
+    assert fit.predict(fields, given).identical(first)

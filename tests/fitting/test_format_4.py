@@ -1,7 +1,8 @@
-"""A file of format 4, which every later release must read. Never write these two files again.
+"""A file of format 4, which every later release must read. Never write its files again.
 
 The fit is to stations with gaps. It has further terms and detail from its predictors, a cycle in
 its variance, and dynamics. The second file holds what it gave before it was saved.
+The joint files are the same for two variables, one of them rain, with terrain and their own places.
 """
 
 import json
@@ -53,3 +54,15 @@ def test_it_predicts_and_adjusts_as_it_did(fit):
     xr.testing.assert_allclose(found, before, rtol=1e-6)
     for array in fit.adjust([x[:4] for x in predictors], reference=[1.5 * x for x in predictors]):
         np.testing.assert_allclose(array, expected(f"adjusted_{array.name}")[array.name], atol=1e-9)
+
+
+def test_a_joint_fit_comes_back_and_predicts_as_it_did():
+    fit, before = (
+        fs.load(DATA / "format-4-joint.nc"),
+        xr.load_datatree(DATA / "format-4-joint-expected.nc"),
+    )
+    assert fit.parameters == pytest.approx(json.loads(before.attrs["parameters"]), rel=1e-12)
+    xr.testing.assert_allclose(fit.links, before["links"].to_dataset(), atol=1e-9)
+    found = fit.predict(before["tas"]["mean"][0], {"tas": fit.fields["tas"][:3]})
+    for name in ("tas", "pr"):
+        xr.testing.assert_allclose(found[name].to_dataset(), before[name].to_dataset(), rtol=1e-6)
