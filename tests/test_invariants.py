@@ -209,8 +209,7 @@ def test_cross_validation_is_the_score_of_its_folds(case):
         scores.append(case.fit.score(truth, given, posterior_draws=1, **case.inputs))
     found = case.fit.cross_validate(fields, folds=2, blocks=4, **case.inputs)
     # It is of measurements, whose errors `score` leaves out of the sd.
-    # With two variables, its blocks are cut among the sites of both.
-    tolerance = 0.1 if {"errors", "variables"} & set(case.options) else 1e-6
+    tolerance = 0.1 if "errors" in case.options else 1e-6
     assert found["crps"] == pytest.approx(np.mean([x["crps"] for x in scores]), rel=tolerance)
 
 

@@ -10,6 +10,8 @@ from scipy.linalg import block_diag
 
 from .._types import Ints
 from .basis import Basis
+from .cosine import Cosine
+from .eofs import EOFs
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,11 +41,7 @@ class StackedBasis(Basis):
     @property
     def is_shared(self) -> bool:
         """Whether function j of one variable is function j of every other."""
-        first = self.parts[0]
-        return all(
-            x.size == first.size and (x.function is first.function or _same_centres(x, first))
-            for x in self.parts
-        )
+        return all(_are_alike(part, self.parts[0]) for part in self.parts)
 
     def variables(self, reduced: bool) -> Ints:
         sizes = [len(x.mixing) if reduced and x.mixing is not None else x.size for x in self.parts]
@@ -59,10 +57,12 @@ class StackedBasis(Basis):
         return sparse.csr_array(sparse.block_diag(blocks, "csr"))[np.argsort(np.concatenate(rows))]
 
 
-def _same_centres(a: Basis, b: Basis) -> bool:
-    if a.centres is None or b.centres is None:
+def _are_alike(a: Basis, b: Basis) -> bool:
+    if a.size != b.size or isinstance(a.function, EOFs):
         return False
-    return np.array_equal(a.centres, b.centres, equal_nan=True)
+    if a.centres is not None and b.centres is not None:
+        return np.array_equal(a.centres, b.centres, equal_nan=True)
+    return a.function is b.function or (isinstance(a.function, Cosine) and a.function == b.function)
 
 
 def levels_of(basis: Basis) -> Ints:

@@ -1,11 +1,12 @@
 """Several variables at the command line: which files hold them, and one file of their results."""
 
 import json
+import warnings
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import netCDF4
 import xarray as xr
@@ -13,6 +14,7 @@ import xarray as xr
 from .._data import open_fields
 from .._data.files.variables import variables_by_file
 from .._data.grids.names import listed
+from .._data.tables.columns import NoSuchVariable
 from . import inputs
 
 Source: TypeAlias = xr.DataArray | dict[str, xr.DataArray]
@@ -23,7 +25,7 @@ def training_fields(args: Namespace) -> Source:
     names = args.variable or []
     if args.joint and len(names) < 2:
         raise ValueError("`joint` is for several variables. Name each with `variable`.")
-    if len(names) < 2 or not (args.joint or _held_by(args.data)):
+    if len(names) < 2 or not (args.joint or not all(map(_is_table, args.data))):
         return inputs.fields(args.data, args)
     return _read(args.data, names, args, all_needed=True)
 
@@ -43,26 +45,37 @@ def of_saved_fit(path: str) -> list[str]:
     return []
 
 
-def _held_by(paths: list[str]) -> dict[str, list[str]]:
-    """The files that hold each variable. It is empty for tables."""
-    files: dict[str, list[str]] = {}
-    for path in paths:
-        for file, names in variables_by_file(path).items():
-            for name in names or ():
-                for key in {str(name), str(name).rpartition("/")[2]}:
-                    files.setdefault(key, []).append(str(file))
-    return files
+def _is_table(path: str) -> bool:
+    return None in variables_by_file(path).values()
+
+
+def _options(file: Path, args: Namespace) -> dict[str, Any]:
+    return inputs.table_options(args) if _is_table(str(file)) else {"missing": args.missing}
+
+
+def _held_in(file: Path, own: list[Hashable] | None, name: str, args: Namespace) -> bool:
+    if own is not None:
+        return any(name in (str(x), str(x).rpartition("/")[2]) for x in own)
+    with suppress(NoSuchVariable), warnings.catch_warnings(action="ignore"):
+        open_fields(file, name, **inputs.table_options(args))
+        return True
+    return False
 
 
 def _read(
     paths: list[str], names: Sequence[str], args: Namespace, all_needed: bool
 ) -> dict[str, xr.DataArray]:
-    files = _held_by(paths) or dict.fromkeys(names, paths)
-    absent = [name for name in names if name not in files]
-    if absent and (all_needed or len(absent) == len(names)):
-        raise ValueError(f"There is no variable {absent[0]!r}. The files hold {listed(files)}.")
+    files: dict[str, list[Path]] = {}
+    for path in paths:
+        for file, own in variables_by_file(path).items():
+            if not (held := [name for name in names if _held_in(file, own, name, args)]):
+                raise ValueError(f"{file} holds none of {listed(names)}. Leave it out.")
+            for name in held:
+                files.setdefault(name, []).append(file)
+    if all_needed and (absent := [name for name in names if name not in files]):
+        raise ValueError(f"There is no variable {absent[0]!r} in any of the files. Check its name.")
     arrays = {
-        name.rpartition("/")[2]: open_fields(files[name], name, **inputs.table_options(args))
+        name.rpartition("/")[2]: open_fields(files[name], name, **_options(files[name][0], args))
         for name in names
         if name in files
     }

@@ -6,136 +6,19 @@ listed along one, "site".
 """
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from .._types import Ints
-from .arrays import as_fields
-from .datasets import field_names, pick_variable
 from .fields import Fields
-from .grids.names import listed
 from .matching import match_places
 from .places import Places, Replicates
-from .reading import read_places
-
-T = TypeVar("T")
 
 SITE, VARIABLE = "site", "variable"
-MOST_VARIABLES = 20
-
-
-def variables_in(source: object) -> dict[str, xr.DataArray] | None:
-    """The arrays of a Dataset or a mapping, by name. None for anything else."""
-    if isinstance(source, xr.Dataset):
-        return {str(name): pick_variable(source, name) for name in field_names(source)}
-    if not isinstance(source, Mapping):
-        return None
-    found = {}
-    for name, value in source.items():
-        if isinstance(value, pd.DataFrame):
-            value = as_fields(value)
-        if not isinstance(value, xr.DataArray):
-            raise TypeError(
-                "A mapping of fields holds a DataArray or a station table for each variable, and "
-                f"{name!r} is a {type(value).__name__}. Wrap an array with as_fields."
-            )
-        found[str(name)] = value.rename(name)
-    return found
-
-
-def require_supported(names: Sequence[str]) -> None:
-    if len(names) > MOST_VARIABLES:
-        raise ValueError(
-            f"There are {len(names)} variables, and one model takes at most {MOST_VARIABLES}, "
-            "since each pair has correlations of its own. Fit groups of related variables, as in "
-            f"dataset[{list(names[:2])}]."
-        )
-    if odd := [name for name in names if "/" in name or "::" in name or not name]:
-        raise ValueError(
-            f"A variable's name is also that of its parameters, so it cannot be {odd[0]!r}. Rename "
-            "it, without '/' or '::'."
-        )
-
-
-def said_of(name: Hashable, message: str) -> str:
-    return f"For {name!r}: {message}"
-
-
-@contextmanager
-def about(name: str) -> Iterator[None]:
-    """Name the variable in an error that is raised while it is read or fitted."""
-    try:
-        yield
-    except (ValueError, TypeError) as error:
-        if type(error) in (ValueError, TypeError):
-            error.args = (said_of(name, str(error)),)
-        raise
-
-
-def is_by_variable(value: object, names: Sequence[str]) -> bool:
-    """Whether an argument is a mapping from variables, and not itself one value."""
-    plain = isinstance(value, Mapping) and not isinstance(value, xr.Dataset)
-    return plain and any(str(key) in names for key in value)  # type: ignore[attr-defined]
-
-
-def by_variable(
-    value: T | Mapping[str, T], names: Sequence[str], what: str, default: T
-) -> dict[str, T]:
-    """An argument that is one value for all the variables, or a mapping from some of them."""
-    if not isinstance(value, Mapping) or isinstance(value, xr.Dataset):
-        return dict.fromkeys(names, value)  # type: ignore[arg-type]
-    named = {str(name): x for name, x in value.items()}
-    require_among(named, names, f"`{what}`")
-    return {name: named.get(name, default) for name in names}
-
-
-def require_among(named: Mapping[str, object], names: Sequence[str], what: str) -> None:
-    if unknown := [name for name in named if name not in names]:
-        raise ValueError(
-            f"{what} names {listed(unknown)}, and the variables are {listed(names)}. Correct the "
-            "name, or leave it out."
-        )
-
-
-def replicate_dims(array: xr.DataArray) -> list[Hashable]:
-    spatial = read_places(array).dims
-    return [dim for dim in array.dims if dim not in spatial]
-
-
-def on_same_replicates(
-    arrays: Mapping[str, xr.DataArray], what: str, join: str = "outer"
-) -> dict[str, xr.DataArray]:
-    """With the same replicate dimensions, in one order, and the same labels along them."""
-    own = {name: replicate_dims(array) for name, array in arrays.items()}
-    first, dims = next(iter(own.items()))
-    for name, other in own.items():
-        if set(other) != set(dims):
-            raise ValueError(
-                f"In {what}, {first!r} has its replicates along {dims}, and {name!r} along "
-                f"{other}. Give all variables the same ones. A map that never changes belongs in "
-                "`terrain`."
-            )
-    spatial = {dim for array in arrays.values() for dim in array.dims} - set(dims)
-    try:
-        aligned = xr.align(*arrays.values(), join=join, exclude=spatial, copy=False)  # type: ignore[call-overload]
-    except ValueError as error:
-        raise ValueError(
-            f"The variables in {what} cannot be paired along {dims}: {error}. Give them the same "
-            "fields, or labels that tell which belong together."
-        ) from None
-    found = {}
-    for (name, before), array in zip(arrays.items(), aligned, strict=True):
-        array = array if own[name] == dims else array.transpose(*dims, ...)
-        found[name] = array.copy(deep=False)
-        found[name].encoding = before.encoding
-    return found
 
 
 def _same(a: Mapping[Hashable, xr.Variable], b: Mapping[Hashable, xr.Variable]) -> bool:
@@ -235,17 +118,3 @@ def unstack(fields: Fields) -> list[Fields]:
         Fields(fields.values[:, columns], places, fields.replicates, name, attrs)
         for (columns, places), (name, attrs) in each
     ]
-
-
-def training_variables(source: object, terrain: Sequence[str]) -> dict[str, xr.DataArray] | None:
-    """The arrays of a source that has several variables, on the same replicates; or else None."""
-    if isinstance(source, xr.Dataset):
-        source = source.set_coords([name for name in terrain if name in source.data_vars])
-        if len(field_names(source)) < 2:
-            return None
-    if (arrays := variables_in(source)) is None:
-        return None
-    if not arrays:
-        raise ValueError("The mapping holds no fields. Give it an array for each variable.")
-    require_supported(list(arrays))
-    return on_same_replicates(arrays, "the fields")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._aliases import BasisLike, DistanceUnit, FieldsLike, MapLike, PenaltyLike, Seed, Variables
 from .._bases import EOFs
 from .._bases.basis import BasisFunction
-from .._data.stacking import about
+from .._data.variables import about
 from .._maps.terrain import TerrainLike, named
 from .._maps.transform import TransformLike
 from .._mean.estimates import EmpiricalMean, MeanLike

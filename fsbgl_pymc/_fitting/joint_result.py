@@ -1,13 +1,13 @@
 """A finished fit to several variables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TypeVar
 
 import pandas as pd
 import xarray as xr
 
-from .._data.stacking import about, by_variable
+from .._data.variables import about, by_variable
 from .._maps.transform import Transform
 from .._prediction.predictor_inputs import PredictorsLike
 from .._prediction.several import as_dataset
@@ -52,7 +52,13 @@ class JointFit(Fit):
         super().__init__(record)
         assert record.margins is not None
         self._fits = {name: Fit(margin) for name, margin in record.margins.records.items()}
-        self._variables = self._fits
+        self._variables = {name: Fit(fit._record) for name, fit in self._fits.items()}
+        seasons = [fit._season_name for fit in self._fits.values() if fit._season_name]
+        for reader in self._variables.values():  # all must read the times of `at` alike
+            reader._season_name = next(iter(seasons), None)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
 
     def __getitem__(self, variable: str) -> Fit:
         if variable not in self._fits:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._aliases import DistanceUnit, FieldsLike, Variables
 from .._bases.binding import shared_function
-from .._data import Fields, check_training, read_fields, stacking
+from .._data import Fields, check_training, read_fields, stacking, variables
 from .._maps.terrain import as_coordinates, with_terrain
 from .._maps.transform import Transform, as_transform
 from .._mean.predictors import Training
@@ -67,13 +67,13 @@ def read_problems(
     def read_each(arrays: Mapping[str, xr.DataArray]) -> list[Problem]:
         each, problems = _by_variable(arguments, list(arrays)), []
         for name, array in arrays.items():
-            with stacking.about(name):
+            with variables.about(name):
                 problems.append(read(array, each[name]))
                 check_training(problems[-1].fields)
         return problems
 
-    if (arrays := stacking.training_variables(source, list(rasters))) is None:
-        named = stacking.variables_in(source) if isinstance(source, xr.Dataset) else None
+    if (arrays := variables.training_variables(source, list(rasters))) is None:
+        named = variables.variables_in(source) if isinstance(source, xr.Dataset) else None
         names = list(named or [str(getattr(source, "name", None))])
         return [read(cast(FieldsLike, source), _by_variable(arguments, names[:1])[names[0]])]
     first, *others = problems = read_each(arrays)
@@ -81,7 +81,7 @@ def read_problems(
         return problems
     if not all(stacking.are_same(first.fields.replicates, x.fields.replicates) for x in others):
         kept = {name: x.fields.to_xarray() for name, x in zip(arrays, problems, strict=True)}
-        again = read_each(stacking.on_same_replicates(kept, "the fields", "inner"))
+        again = read_each(variables.on_same_replicates(kept, "the fields", inner=True))
         problems = [replace(x, notes=old.notes) for x, old in zip(again, problems, strict=True)]
     return _on_one_basis(problems)
 
@@ -90,7 +90,7 @@ def _by_variable(arguments: dict[str, Any], names: list[str]) -> dict[str, dict[
     each = {name: dict(arguments) for name in names}
     for option, value in arguments.items():
         if option in _BY_VARIABLE:
-            for name, own in stacking.by_variable(
+            for name, own in variables.by_variable(
                 value, names, option, _BY_VARIABLE[option]
             ).items():
                 each[name][option] = own
@@ -106,6 +106,12 @@ def _on_one_basis(problems: list[Problem]) -> list[Problem]:
     each = {str(x.fields.name): x for x in problems}
     stacking.require_one_system({name: x.fields for name, x in each.items()})
     CrossCovariance.of({name: x.options.covariance for name, x in each.items()}, {})
+    present = np.array([~np.isnan(x.fields.values).all(axis=1) for x in problems])
+    if not (overlaps := (present & (present.sum(axis=0) > 1)).any(axis=1)).all():
+        raise ValueError(
+            f"{list(each)[np.argmin(overlaps)]!r} has data in no replicate that another variable "
+            "has, so nothing links it to them. Check its times, or fit it alone."
+        )
     if len({x.options.basis is None for x in problems}) > 1:
         raise ValueError("Either every variable has a basis, or none. Give them one `basis`.")
     places = stacking.stack_places({name: x.fields.places for name, x in each.items()})
@@ -132,7 +138,7 @@ def fit_one(
             data, regression, more = take_off(data, paired, options)
         notes += more
     for note in notes:
-        warn(stacking.said_of(data.name, note) if margin else note)
+        warn(variables.said_of(data.name, note) if margin else note)
 
     def whole(record: FitResult) -> FitResult:
         record = replace(record, predictors=regression, notes=(*notes, *record.notes))

@@ -55,6 +55,7 @@ class Fit(Predictor, Criticised):
         self._record, cycle = record, record.mean.cycle
         self._regressed, self._transformed = record.predictors, record.transformed
         self._dates = None if cycle is None else cycle.design
+        self._season_name = None if self._dates is None else self._dates.name
         self._recent, self._laws = Recent[list[Model]](2), Recent(1)
 
     def __reduce__(self) -> tuple[type, tuple[FitResult]]:

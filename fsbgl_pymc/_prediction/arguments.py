@@ -12,7 +12,7 @@ from .._aliases import FieldsLike
 from .._data import Fields, Places, Replicates, read_fields, read_places
 from .._data.cf import as_cf
 from .._data.pairing import Series, keys_of
-from .._data.stacking import by_variable
+from .._data.variables import by_variable
 from .._maps.cells import area_weights
 from .._model.joint import some_places
 from .._types import Bools, Floats, warn

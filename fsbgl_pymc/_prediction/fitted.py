@@ -73,7 +73,8 @@ class FittedModel(Reader, ABC):
         given = None if on.unconditional else on.given.places
         options = {"averaged": averaged, "joint": joint, "lasting": on.lazy}
         build = partial(JointLaw.of, models, given, at, empty=empty, **options)
-        if self._laws is None or max(at.index.size, on.given.places.index.size) > _FEW_PLACES:
+        many = max(at.index.size, on.given.places.index.size) > _FEW_PLACES
+        if self._laws is None or many or on.lazy:
             return build(), models
         layout = (
             given and given.key,
@@ -123,7 +124,14 @@ class FittedModel(Reader, ABC):
         if self._variables:
             known = given, predictors, at, truth
             return several.read_conditions(self._variables, *known, lazy, what)
+        given, truth = map(self._only_variable, (given, truth))
         return self._conditions(given, predictors, at=at, truth=truth, lazy=lazy, what=what)  # type: ignore[arg-type]
+
+    def _only_variable(self, source: GivenLike | None) -> GivenLike | None:
+        """A fit that was given a mapping of one variable takes that form here too."""
+        if isinstance(source, dict) and list(source) == [self._training.name]:
+            return next(iter(source.values()))
+        return source
 
     def _require_targets(self, on: Conditions, targets: list[Share], averaged: bool) -> None:
         asked = [share.name for share in targets]

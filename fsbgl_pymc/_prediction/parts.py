@@ -50,18 +50,23 @@ def held_out_blocks(
     law: JointLaw, data: Observations, folds: int, blocks: int
 ) -> dict[str, Floats]:
     """The scores of each fold of spatial blocks, predicted from the other folds."""
-    seen = np.flatnonzero(~np.isnan(data.values).all(axis=0))
+    seen, place = np.flatnonzero(~np.isnan(data.values).all(axis=0)), np.arange(len(law.sites))
+    xyz = law.sites.geometry.embed(law.sites.points)
+    if law.sites.geometry.variables > 1:  # the first site at a place stands for all its variables
+        _, first, index = np.unique(xyz, axis=0, return_index=True, return_inverse=True)
+        place = first[index.ravel()]
+        seen = np.unique(place[seen])
     if not 2 <= folds <= blocks <= len(seen):
         raise ValueError(
             f"Cross-validation needs 2 <= folds <= blocks <= {len(seen)} places with data, not "
             f"folds={folds} and blocks={blocks}."
         )
-    cut = spatial_blocks(law.sites.geometry.embed(law.sites.points), seen, blocks)
+    cut = spatial_blocks(xyz, seen, blocks)
     results = {
         name: np.full(data.values.shape, np.nan) for name in ("crps", "squared_error", "pit")
     }
     for fold in range(folds):
-        held, rest = np.concatenate(cut[fold::folds]), data.values.copy()
+        held, rest = np.isin(place, np.concatenate(cut[fold::folds])), data.values.copy()
         rest[:, held] = np.nan
         given = Conditional.of(law, replace(data, values=rest))
         for name, x in scores.against(given, data.values).items():

@@ -13,7 +13,8 @@ import numpy as np
 from .._data import Fields, Places
 from .._data.naming import name_field, name_value, some_of
 from .._data.outliers import OddValue, largest, leeway, lone_departures, piles, quantile, robust_sd
-from .._data.stacking import columns_of, said_of, unstack
+from .._data.stacking import columns_of, unstack
+from .._data.variables import said_of
 from .._model import Conditional, JointLaw, Model
 from .._types import Floats, Ints, warn
 

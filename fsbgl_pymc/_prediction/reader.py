@@ -26,6 +26,8 @@ class Reader:
     _transformed: Transformed | None = None
     _dates: Harmonics | Calendar | None = None
     """The functions of the date on which the mean depends."""
+    _season_name: str | None = None
+    """The coordinate that gives those dates, to this variable or to another of its model."""
 
     def __init__(self, training: Fields, clock: Clock | None) -> None:
         """`training` is what the spatial model was fitted to: latent, and less any regression."""
@@ -54,7 +56,7 @@ class Reader:
     def _time_name(self) -> str:
         if self._clock is not None:
             return self._clock.dim
-        return "time" if self._dates is None else self._dates.name
+        return self._season_name or "time"
 
     def _asked(self, source: object, given: FieldsLike | None, scalar: bool) -> pd.Index | None:
         """The times of `at` or `truth`. Text is read in the calendar of the fields."""
@@ -82,7 +84,7 @@ class Reader:
         If this variable is `absent`, `given` is another's, and only tells the replicates.
         """
         asked, clock, late_truth, insists = None, self._clock, None, timing.lists_times(at)
-        seasons_alone = self._dates is not None and given is None and predictors is None
+        seasons_alone = bool(self._season_name) and given is None and predictors is None
         if clock is not None or insists or (seasons_alone and truth is None):
             truth = None if truth is None else timing.as_array(truth)
             asked = self._asked(at if truth is None else truth, given, scalar=truth is not None)
@@ -128,7 +130,7 @@ class Reader:
 
     def _from_nothing(self, at: PlacesLike) -> Conditions:
         """For unconditional draws, which lie at the times of `at` if those make a difference."""
-        dim, seasonal, times = self._time_name, self._dates is not None, None
+        dim, seasonal, times = self._time_name, bool(self._season_name), None
         if seasonal or self._clock is not None or timing.lists_times(at):
             times = self._asked(at, None, scalar=seasonal)
         coords: dict[Hashable, xr.Variable] = (

@@ -11,10 +11,12 @@ from typing import TypeVar, cast
 import xarray as xr
 
 from .._aliases import FieldsLike, PlacesLike
-from .._data import Fields, Places, stacking
+from .._data import Fields, Places, Replicates, stacking, variables
 from .._data.cf import as_cf
+from .._data.grids.names import listed
 from .._data.times import Clock
 from .._maps.terrain import as_coordinates
+from .._types import warn
 from . import arguments, conditions, inputs
 from .conditions import Conditions
 from .inputs import ChunkedFields, ChunkReader
@@ -52,29 +54,36 @@ def fields_for(training: Fields, given: FieldsLike) -> Fields:
 
 def fields_by_variable(readers: Readers, source: object, what: str) -> dict[str, xr.DataArray]:
     """Those of the model's variables that a source has, on the same replicates."""
-    terrain = [one.name for one in next(iter(readers.values()))._training.places.terrain]
+    training = next(iter(readers.values()))._training
+    terrain = [one.name for one in training.places.terrain]
     source = as_coordinates(source, terrain)
     if isinstance(source, xr.DataArray):
         source = {str(source.name): source}
-    if (arrays := stacking.variables_in(source)) is None:
+    if (arrays := variables.variables_in(source)) is None:
         raise TypeError(
             f"The model has several variables, so {what} must name those that it holds: a Dataset, "
             f"a mapping or a named DataArray, not a {type(source).__name__}."
         )
     if not isinstance(source, xr.Dataset) or not set(arrays) & set(readers):
-        stacking.require_among(arrays, list(readers), what)
+        variables.require_among(arrays, list(readers), what)
     found = {name: arrays[name] for name in readers if name in arrays}
+    if len(found) < min(len(arrays), len(readers)):
+        unknown, absent = ([k for k in each if k not in found] for each in (arrays, readers))
+        warn(
+            f"{what} holds {listed(unknown)}, which the model lacks, and not {listed(absent)}. If "
+            "that is a matter of names, rename them. Otherwise select the variables that you mean."
+        )
     if not (found := {k: x for k, x in found.items() if x.chunks or x.notnull().any()}):
         raise ValueError(f"{what} holds no value of any variable. Check the selection.")
-    return stacking.on_same_replicates(found, what)
+    return variables.on_same_replicates(found, what, training.replicates.dims)
 
 
 def places_by_variable(readers: Readers, at: object) -> dict[str, PlacesLike]:
     """A mapping by variable asks for those alone. Anything else is the places of them all."""
-    if not stacking.is_by_variable(at, list(readers)):
+    if not variables.is_by_variable(at, list(readers)):
         return dict.fromkeys(readers, cast(PlacesLike, at))
     named = cast(Mapping[str, PlacesLike], at)
-    stacking.require_among(named, list(readers), "`at`")
+    variables.require_among(named, list(readers), "`at`")
     return {name: named[name] for name in readers if name in named}
 
 
@@ -97,14 +106,14 @@ def read_conditions(
     truths = {} if truth is None else fields_by_variable(readers, truth, "`truth`")
     where = {} if at is None else places_by_variable(readers, at)
     offered = _predictors_by_variable(readers, cast(PredictorsLike | None, predictors))
-    new, parts = given is not None or predictors is not None, {}
-    for name, reader in readers.items():
-        if new and name not in arrays and reader._regressed is None:
-            continue
-        with stacking.about(name):
+    new = given is not None or predictors is not None
+
+    def read(name: str) -> Conditions:
+        reader = readers[name]
+        with variables.about(name):
             if predictors is not None and offered[name] is None and reader._regressed is not None:
                 raise conditions.missing_predictors(reader._regressed, "new fields")
-            parts[name] = reader._conditions(
+            return reader._conditions(
                 _own_or_any(arrays, name),
                 offered[name],
                 at=_own_or_any(where, name),
@@ -113,16 +122,36 @@ def read_conditions(
                 what=what,
                 absent=given is not None and name not in arrays,
             )
-    (first, leader), *others = parts.items()
-    for name, other in others:
-        if not stacking.are_same(leader.given.replicates, other.given.replicates):
+
+    # A variable with predictors keeps only the replicates that they have, and so must the others.
+    informed = [k for k, x in readers.items() if not new or k in arrays or x._regressed is not None]
+    parts = {}
+    for name in sorted(informed, key=lambda name: offered[name] is None):
+        parts[name] = read(name)
+        if offered[name] is not None and readers[name]._clock is None:
+            kept = parts[name].replicates
+            arrays, truths = ({k: _within(x, kept) for k, x in d.items()} for d in (arrays, truths))
+    leader = parts[last := list(parts)[-1]]
+    for name in [k for k, x in parts.items() if not _agree(x, leader)]:
+        parts[name] = read(name)
+        if not _agree(parts[name], leader):
             raise ValueError(
-                f"{first!r} and {name!r} are left with different fields once they are paired with "
+                f"{name!r} and {last!r} are left with different fields once they are paired with "
                 "their predictors or the times asked for. Select the same fields in all of them."
             )
     for name in readers.keys() - parts.keys():
         parts[name] = _blank(readers[name], leader, truths.get(name), what)
     return stacked({k: parts[k] if k in truths else replace(parts[k], truth=None) for k in readers})
+
+
+def _agree(a: Conditions, b: Conditions) -> bool:
+    return stacking.are_same(a.given.replicates, b.given.replicates)
+
+
+def _within(array: xr.DataArray, kept: Replicates) -> xr.DataArray:
+    dims = [dim for dim in kept.dims if dim in kept.coords and dim in array.indexes]
+    masks = {dim: array.indexes[dim].isin(kept.coords[dim].values) for dim in dims}
+    return array.isel({dim: mask for dim, mask in masks.items() if mask.any() and not mask.all()})
 
 
 def from_nothing(readers: Readers, at: object) -> Conditions:
@@ -160,8 +189,8 @@ def _predictors_by_variable(
     regressed = [name for name, reader in readers.items() if reader._regressed is not None]
     if not regressed:
         conditions.refuse(predictors)
-    if stacking.is_by_variable(predictors, list(readers)):
-        return stacking.by_variable(predictors, list(readers), "predictors", None)
+    if variables.is_by_variable(predictors, list(readers)):
+        return variables.by_variable(predictors, list(readers), "predictors", None)
     return {name: predictors if name in regressed else None for name in readers}
 
 

@@ -17,7 +17,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from .._data.stacking import by_variable
+from .._data.variables import by_variable
 from .._geometry import Geometry
 from .._small_scale import Lags
 from .._small_scale.kernel import COINCIDENT

@@ -26,8 +26,9 @@ from .._bases import Basis
 from .._bases.stacked import levels_of
 from .._data import Fields, check_training, read_fields
 from .._data.directions import direction_notes
-from .._data.stacking import require_one_system, stack_fields, training_variables, unstack
+from .._data.stacking import require_one_system, stack_fields, unstack
 from .._data.times import Clock
+from .._data.variables import training_variables
 from .._graph import PrecisionEstimate, estimate_precision
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._model.autoregression import TimeLike, separable_dim

@@ -206,7 +206,7 @@ class Parameters:
             dim = f"{self._owner}_{dim}"
         self._model.add_coord(dim, labels)
         shapes = (count - np.triu_indices(count, 1)[0]) / 2
-        vine = self.resolve(name + VINE, pm.Beta.dist(shapes, shapes), dims=dim)
+        vine = self.resolve(name + VINE, pm.Beta.dist(shapes, shapes), dims=(dim,))
         correlation = from_partial_correlations(2 * vine - 1, count)
         correlation.tag.fsbgl_automatic = True
         return pm.Deterministic(self._name(name), correlation, dims=dim)

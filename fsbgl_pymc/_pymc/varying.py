@@ -12,8 +12,9 @@ import xarray as xr
 
 from .._data import Fields, Places, read_places
 from .._data.matching import match_places
-from .._data.stacking import by_variable, unstack, variables_at, variables_in
+from .._data.stacking import unstack, variables_at
 from .._data.units import stated
+from .._data.variables import by_variable
 from .._maps.maps import in_units, match_surface
 from .._maps.surface import Surface, interpolator, match
 from .._maps.terrain import identifier
@@ -92,7 +93,6 @@ class Varying:
     @cached_property
     def _parts(self) -> list["Varying"]:
         names, value = list(self.fields.variables), self.value
-        value = variables_in(value) if isinstance(value, xr.Dataset) else value
         each = by_variable(value, names, self.name, float(self.name == "scale")).values()
         return [Varying(self.name, *x) for x in zip(each, unstack(self.fields), strict=True)]
 

@@ -144,6 +144,7 @@ def test_an_exact_fit_falls_back_with_a_warning_where_exactness_is_unbearable(mo
     assert_close(free.predict(at, fields)["mean"], mean)
 
     monkeypatch.setattr(choice, "_BEARABLE_FLOPS", 1e5)
+    monkeypatch.setattr(free, "_laws", None)  # it has kept the exact law of these places
     assert_close(named.predict(at, fields[:2])["mean"], mean[:2])
     with pytest.warns(fs.FitWarning, match="200 places .* Vecchia's .* engine='banded'"):
         result = free.predict(at, fields[:2])

@@ -316,5 +316,5 @@ def test_a_law_is_used_again_only_for_the_same_places_and_covariates(monkeypatch
     first = fit.predict(fields, given)
     change = (wetter["mean"] - first["mean"]).mean()
     assert change == pytest.approx(fit.regression["estimate"]["wetness"])
-    monkeypatch.setattr("fsbgl_pymc._model.JointLaw.of", None)
+    monkeypatch.setattr("fsbgl_pymc._model.JointLaw.of", lambda *_, **__: pytest.fail("laid out"))
     assert fit.predict(fields, given).identical(first)

@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 from fsbgl_pymc._graph import Projection, bootstrap, estimate_precision
 from fsbgl_pymc._graph.penalty import Penalty
+from fsbgl_pymc._threads import single_blas_thread
 
 
 def chain(size, strength=0.45):
@@ -322,6 +323,7 @@ def test_projection_refuses_parts_that_do_not_fit(change):
         replace(Problem.draw(chain(4), 6).projection(), **change)
 
 
+@single_blas_thread()
 def test_rounding_does_not_move_q_where_functions_barely_reach_the_data():
     """Without a cost on excess variance this takes over 800 steps, and Q moves by 0.06."""
     rng, points = np.random.default_rng(0), np.indices((12, 12)).reshape(2, -1).T / 11

@@ -38,7 +38,7 @@ def test_the_sample_has_the_models_own_residuals(fit):
     fields = read_fields(given)
     (model,) = fit._models(1)
     law = JointLaw.of([model], fields.places, fields.places)
-    sample = _Reference(model, law).around(fields.places, np.arange(12), np.array([0]))
+    sample = _Reference(model, law, fields.places, 0).around(np.arange(12), np.array([0]))
     found = sample.standardise(fields.values - law.middle.at_sites.level)
     assert_allclose(found, fit.residuals(given)["standardised"].values.reshape(3, 12), atol=1e-5)
 

@@ -1,12 +1,15 @@
 """Several variables in `FullScale`, against dense cokriging with closed-form cross-covariances."""
 
+from dataclasses import replace
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytest
 import reference
 import xarray as xr
 from numpy.testing import assert_allclose
-from scipy import linalg, special
+from scipy import linalg, special, stats
 from support import SCATTERED_ENGINES
 
 import fsbgl_pymc as fs
@@ -170,6 +173,24 @@ def test_other_covariances_have_one_shape(cov):
     assert_allclose(gp.posterior(POINT).log_likelihood(), expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("volatilities", [(0.3, 0.0, 0.0), (0.3, 0.0, 0.15)])
+def test_calm_and_stormy_variables_have_the_density_of_quadrature(volatilities):
+    posterior, variable = observe()[1].posterior(POINT), np.repeat(range(3), [12, 14, 11])
+    (model,) = posterior._models(1)
+    stormy = replace(model, process=replace(model.process, volatility=volatilities))
+    posterior._models = lambda count: [stormy]
+    levels, dense = (np.arange(60) + 0.5) / 60, covariance(SITES, SITES)
+    grids = [
+        stats.invgamma.ppf(levels, 2 + 1 / w, scale=1 + 1 / w) if w else [1] for w in volatilities
+    ]
+    sds = np.sqrt(list(product(*grids)))[:, variable]
+    for row, found in zip(ANOMALIES, posterior.log_likelihood(), strict=True):
+        seen = ~np.isnan(row)
+        normal = stats.multivariate_normal(cov=dense[np.ix_(seen, seen)])
+        each = normal.logpdf((row / sds)[:, seen]) - np.log(sds[:, seen]).sum(axis=1)
+        assert found == pytest.approx(special.logsumexp(each) - np.log(len(sds)), abs=0.02)
+
+
 def test_the_vine_gives_every_correlation_matrix_back():
     matrix = np.corrcoef(RNG.normal(size=(6, 9)))
     found = from_partial_correlations(partial_correlations(matrix), 6)
@@ -187,6 +208,7 @@ def test_a_model_of_ones_own_is_sampled_predicted_and_given_a_graph():
         gp = fs.FullScale(basis, cov={"a": fs.Matern(smoothness=0.5), "b": fs.Matern()})
         observed = gp.marginal_likelihood("y", fields, mu={"b": pm.Normal("level", 0, 10)})
         idata = fs.laplace(50, random_seed=0)
+        assert pm.modelcontext(None).named_vars_to_dims["correlation_vine"] == ("pair",)
         new = gp.conditional("new", {"x": [0.5, 0.6], "y": [0.5, 0.5]})
         with compat.interpreted():
             drawn = pm.sample_posterior_predictive(idata, var_names=["new"], progressbar=False)

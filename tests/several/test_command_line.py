@@ -71,6 +71,15 @@ def test_the_columns_of_a_table_are_mapped_together(fsbgl):
     assert xr.load_dataset("map.nc")["q_mean"].shape == (1, 3, 3)
 
 
+def test_a_table_of_one_variable_is_given_beside_a_grid_of_another(fsbgl):
+    xr.load_dataset("coarse.nc")[["q"]].to_dataframe().to_csv("q.csv")
+    lines = (f"score fit.nc q.nc --json --given {x}" for x in ("q.csv", "tas.nc", "tas.nc q.csv"))
+    *alone, both = (json.loads(fsbgl(line).out)["q"]["rmse"] for line in lines)
+    assert both < 0.9 * min(alone)
+    xr.load_dataset("q.nc").rename(q="other").to_netcdf("other.nc")
+    assert "holds none of" in fsbgl("score fit.nc q.nc --given tas.nc other.nc", 1).err
+
+
 def test_the_plot_of_links_has_a_panel_for_each_scale(folder):
     fit = fs.load(folder / "fit.nc")
     axes = fs.plots.links(fit)

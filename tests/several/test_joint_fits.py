@@ -162,9 +162,36 @@ def test_variables_are_paired_by_their_times(fields):
     assert fs.fit(both, basis=None, predictors=coarse, **QUICK).fields.sizes["time"] == 25
 
 
+def test_two_stamps_of_one_day_are_one_replicate(fit, new):
+    noon = new["tas"].assign_coords(time=new.time + np.timedelta64(12, "h"))
+    with pytest.warns(fs.FitWarning, match="differ within a day"):
+        found = fit.predict(new, {"tas": noon, "q": thinned(new["q"])})
+    expected = fit.predict(new, {"tas": new["tas"], "q": thinned(new["q"])})
+    np.testing.assert_allclose(found["q"]["mean"], expected["q"]["mean"])
+    with pytest.raises(ValueError, match="not of one time: 'tas' has 2001-01-31, 'q' has"):
+        fit.predict(new, {"tas": new["tas"][0], "q": new["q"][5]})
+    with pytest.warns(fs.FitWarning, match="holds 'qq', which the model lacks, and not 'q'"):
+        fit.predict(new, new.rename(q="qq"))
+
+
+def test_a_season_or_predictors_may_belong_to_one_variable(fields):
+    small = thinned(fields)
+    training, later = small.isel(time=slice(30)), small.isel(time=slice(30, None))
+    means = {"q": fs.Seasonal(1, period=10), "tas": training["tas"].mean("time")}
+    seasonal = fs.fit(training, mean=means, basis=fs.Cosine(2), **QUICK)
+    assert seasonal.predict(later)["tas"]["mean"].time.equals(later.time)
+    assert "basis level 1" in seasonal.links["scale"] and list(seasonal) == ["tas", "q"]
+    coarse = small["tas"].coarsen(x=2, y=2).mean()
+    options = {"predictors": {"q": coarse[:30]}, "mean": training.mean("time"), "basis": None}
+    regressed, some = fs.fit(training, **options, **QUICK), {"q": coarse[30:36]}
+    assert regressed.pit(later, predictors=some).sizes["time"] == 6
+    assert regressed.predict(later, later[["tas"]], predictors=some)["q"].sizes["time"] == 6
+
+
 def test_one_variable_in_a_dataset_is_fitted_as_before(fields):
     found = fs.fit(thinned(fields[["tas"]]), basis=None, transform={"tas": "log"}, **QUICK)
     assert type(found) is fs.Fit and found.transform.power == 0
+    assert found.predict(fields, {"tas": thinned(fields["tas"][0])})["mean"].shape == (8, 8)
 
 
 @pytest.mark.parametrize(
@@ -189,6 +216,8 @@ def test_fields_that_cannot_go_together_are_refused(fit, fields, new):
         fs.fit({f"v{k}": tas for k in range(21)})
     with pytest.raises(ValueError, match="replicates along"):
         fs.fit({"a": tas, "b": tas.rename(time="member")})
+    with pytest.raises(ValueError, match="'a' has data in no replicate that another"):
+        fs.fit({"a": tas[:20], "b": tas[20:]})
     with pytest.raises(ValueError, match="different coordinate systems"):
         fs.fit({"a": tas, "b": tas.rename(x="lon", y="lat")})
     with pytest.raises(ValueError, match="`given` names 'pr'"):

@@ -29,4 +29,5 @@ def test_the_energy_score_is_that_of_the_formula():
     draws = xr.Dataset({name: (("draw", "day"), 5 * rng.normal(size=(9, 3000))) for name in names})
     expected = np.sqrt(2) * np.sqrt(2 / np.pi)
     assert weather_variables.energy_score(draws, truth) == pytest.approx(expected, rel=0.03)
-    assert weather_variables.dependence(truth, 0 * truth)[-1].startswith(("49", "50", "51"))
+    above = (truth["tmin"] > truth["tmax"]).mean().item()
+    assert weather_variables.dependence(truth, 0 * truth)[-1] == f"{above:.2%}"

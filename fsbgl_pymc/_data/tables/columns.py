@@ -45,11 +45,15 @@ def coordinate_columns(names: Iterable[Hashable]) -> tuple[str, Hashable, Hashab
     return find_coordinates({name: xr.Variable("row", []) for name in names if role_by_name(name)})
 
 
+class NoSuchVariable(ValueError):
+    """A table lacks the column of values that was asked for."""
+
+
 def named(table: pd.DataFrame, names: Names, option: str) -> list[Hashable]:
     """The columns that an option names."""
     wanted = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     if absent := [name for name in wanted if name not in table.columns]:
-        raise ValueError(
+        raise (NoSuchVariable if option == "variable" else ValueError)(
             f"{option}= names {listed(absent)}, but the columns are {listed(table.columns)}."
         )
     return wanted

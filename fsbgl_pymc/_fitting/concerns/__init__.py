@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from ..._data import Fields
 from ..._data.directions import direction_notes
-from ..._data.stacking import said_of
+from ..._data.variables import said_of
 from ..._maps.transform import Transform, Transformed
 from ..._pymc.inference.laplace import laplace_warning
 from ..._types import Floats

@@ -35,12 +35,6 @@ class IndependentLaw:
     def condition(self, values: Floats, leverage: Floats, timing: Timing | None) -> Anomalies:
         return IndependentFields(self, values, leverage, timing)
 
-    def judged(self, values: Floats, leverage: Floats) -> tuple[Floats, Floats]:
-        """The mean of each field's v given its values, and its degrees of freedom then."""
-        fields = IndependentFields(self, values, leverage, None)
-        mean = fields._factor(fields._squares.mean(axis=0), fields._counts) / fields._inflation
-        return mean, self.degrees + fields._counts
-
     def in_series(self, missing: Bools, timing: Timing | None) -> None:
         return None
 
@@ -98,13 +92,20 @@ class IndependentFields:
     @cached_property
     def _squares(self) -> Floats:
         """q, (S, N)."""
+        return self._squares_of(self._values)
+
+    def _squares_of(self, fields: Floats) -> Floats:
         if self._missing.all():
-            return np.zeros(self._values.shape[:2])
-        values = self._values.reshape(-1, self._values.shape[-1])
+            return np.zeros(fields.shape[:2])
+        values = fields.reshape(-1, fields.shape[-1])
         squares = np.empty(len(values))
         for batch, _ in self._kriging.batches(values):
             squares[batch.rows] = np.einsum("ik,ik->k", batch.values, batch.solved)
-        return squares.reshape(self._values.shape[:2])
+        return squares.reshape(fields.shape[:2])
+
+    def squares_of(self, fields: Floats) -> Floats:
+        """(N,): the mean q of other (S, N, n) values with these gaps, under the inflated law."""
+        return self._squares_of(fields).mean(axis=0) / self._inflation
 
     def errors(
         self, turns: Ints, latent: bool, rngs: list[np.random.Generator], lasting: list[Lasting]

@@ -1,26 +1,33 @@
 """Several variables, each of which may be calm or stormy on its own, as rain is beside warmth.
 
-Each variable has the Student t law of `independent`, and its factor is judged from its own given
-values. The fields are divided by those factors, and then conditioned as Gaussian ones. That is
-exact for variables that are not linked. For others it leaves out what one says of another's factor.
+Variable v is s_v times a Gaussian field, and s_v^2 has the inverse gamma law of `independent`. With
+u = 1 / s and the products G_vw = y_v' C^-1 y_w, the posterior of u is proportional to
+
+    prod u_v^(n_v + nu_v - 1) exp(-u' (G + diag(nu - 2)) u / 2).
+
+Results divide the fields by the s at its peak, condition them as Gaussian ones, and give each
+variable Student's t. Densities take Laplace's approximation. Both are exact for unlinked variables.
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
+from scipy.special import gammaln
 
-from ..._types import Bools, Floats, Ints
+from ..._types import Floats, Ints
 from ..predictive import STRATA, Gaussian, variance_strata
 from .contract import Anomalies, Lasting, Law, Timing
-from .independent import IndependentLaw
+from .independent import IndependentFields, IndependentLaw
 from .kriging import Simulator, SpatialLaw
 from .queries import Query
 from .scaled import ScaledFields
 
 Volatility: TypeAlias = float | tuple[float, ...]
 """The variance, across fields, of a factor on the covariance; or that of each variable's."""
-_STEADY = 1e9
+_MOST_STEPS, _MOST_COMPLETIONS = 50, 8
+_STEADY = 1e12
 """The degrees of freedom of a variable whose fields are all alike."""
 
 
@@ -40,31 +47,62 @@ class VolatileLaw(IndependentLaw):
         return _VolatileFields(self, values, leverage, timing)
 
 
+def _peak(products: Floats, powers: Floats, start: Floats | None = None) -> Floats:
+    """The (..., P) u that maximises sum(powers log u) - u' products u / 2, by Newton's method."""
+    identity = np.eye(powers.shape[-1])
+    u = np.sqrt(powers / np.einsum("...vv->...v", products)) if start is None else start
+    for _ in range(_MOST_STEPS):
+        slope = powers / u - (products @ u[..., None])[..., 0]
+        step = np.linalg.solve(products + identity * (powers / u**2)[..., None], slope[..., None])
+        u = u + (step := np.maximum(step[..., 0], -u / 2))
+        if np.abs(step / u).max(initial=0) < 1e-10:
+            break
+    return u
+
+
 class _VolatileFields:
+    """Variables that have no volatility form one last group, whose factor is held at 1."""
+
     def __init__(
         self, law: VolatileLaw, values: Floats, leverage: Floats, timing: Timing | None
     ) -> None:
-        layout, shape = law.spatial.layout, (values.shape[1], len(law.volatilities))
-        self._law, self._values, self._leverage = law, values, leverage
-        self._wanted = slice(None) if timing is None else timing.wanted
-        self._sites, self._targets = map(
-            layout.sites.geometry.variable_of, (layout.sites.points, layout.targets)
+        layout, volatile = law.spatial.layout, np.flatnonzero(law.volatilities)
+        self._steady, self._values, self._leverage = (
+            IndependentLaw(law.spatial, 0.0),
+            values,
+            leverage,
         )
-        self._factors, self._degrees = np.ones(shape), np.full(shape, _STEADY)
-        for k in np.flatnonzero(law.volatilities).tolist():
-            alone = IndependentLaw(law.spatial, law.volatilities[k])
-            self._factors[:, k], self._degrees[:, k] = alone.judged(self._only(k), leverage)
-        sds, steady = np.sqrt(self._factors), IndependentLaw(law.spatial, 0.0)
-        divided, seen = steady.condition(values / sds[:, self._sites], leverage, timing), self._seen
-        known = sds[:, self._sites], sds[self._wanted], self._targets, seen
-        self._scaled = ScaledFields(divided, *known)
+        self._wanted = slice(None) if timing is None else timing.wanted
+        self._degrees = np.append(4 + 2 / np.array(law.volatilities)[volatile], _STEADY)
+        self._group = np.full(len(law.volatilities), len(volatile))
+        self._group[volatile] = np.arange(len(volatile))
+        variable_of, seen = layout.sites.geometry.variable_of, ~np.isnan(values[0])
+        self._sites, self._targets = (
+            self._group[variable_of(layout.sites.points)],
+            variable_of(layout.targets),
+        )
+        self._members = self._sites == np.arange(len(self._degrees))[:, None]
+        self._counts = seen.astype(float) @ self._members.T
+        self._products = self._products_of_groups() + np.diag(self._degrees - 2)
+        self._sds = sds = 1 / _peak(self._products, self._counts + self._degrees - 2)
+        divided = self._steady.condition(values / sds[:, self._sites], leverage, timing)
+        wanted = sds[self._wanted][:, self._group]
+        self._scaled = ScaledFields(divided, sds[:, self._sites], wanted, self._targets, seen)
 
-    @property
-    def _seen(self) -> Bools:
-        return ~np.isnan(self._values[0])
-
-    def _only(self, variable: int) -> Floats:
-        return np.where(self._sites == variable, self._values, np.nan)
+    def _products_of_groups(self) -> Floats:
+        """G, (N, groups, groups), from the squares of each group and of each two together."""
+        size, values = len(self._members), self._values[:_MOST_COMPLETIONS]
+        fields = IndependentFields(self._steady, values, self._leverage, None)
+        found, present = (
+            np.zeros((values.shape[1], size, size)),
+            np.flatnonzero(self._counts.any(0)),
+        )
+        for v in present:
+            found[:, v, v] = fields.squares_of(values * self._members[v])
+        for v, w in combinations(present, 2):
+            both = fields.squares_of(values * (self._members[v] | self._members[w]))
+            found[:, v, w] = found[:, w, v] = (both - found[:, v, v] - found[:, w, w]) / 2
+        return found
 
     @property
     def simulate(self) -> Simulator:
@@ -73,36 +111,47 @@ class _VolatileFields:
     def predict(self, values: Floats, query: Query) -> Floats:
         return self._scaled.predict(values, query)
 
+    @property
+    def _posterior_degrees(self) -> Floats:
+        """(W, variables)."""
+        return (self._degrees + self._counts)[self._wanted][:, self._group]
+
     def moments(self, query: Query) -> Gaussian:
-        degrees = self._degrees[self._wanted][:, query.variables(self._targets)]
+        degrees = self._posterior_degrees[:, query.variables(self._targets)]
         return replace(self._scaled.moments(query), degrees=degrees)
 
     def errors(
         self, turns: Ints, latent: bool, rngs: list[np.random.Generator], lasting: list[Lasting]
     ) -> Floats:
-        errors, degrees = self._scaled.errors(turns, latent, rngs, lasting), self._degrees
+        errors = self._scaled.errors(turns, latent, rngs, lasting)
         own = [rngs[row] for row in np.arange(len(rngs))[self._wanted]]
-        drawn = np.stack([x.integers(STRATA, size=(len(turns), degrees.shape[1])) for x in own], 1)
-        factors = np.take_along_axis(variance_strata(degrees[self._wanted]), drawn, axis=0)
+        drawn = np.stack([x.integers(STRATA, size=(len(turns), len(self._group))) for x in own], 1)
+        factors = np.take_along_axis(variance_strata(self._posterior_degrees), drawn, axis=0)
         return errors * np.sqrt(factors)[..., self._targets]
 
     def leave_one_out(self) -> tuple[Floats, Floats]:
-        """A value's own square is taken out of the factor on its sd."""
-        errors, sds = self._scaled.leave_one_out()
-        rest = self._degrees[:, self._sites] - 2
-        others = np.maximum(rest - (errors / sds) ** 2, 1.0)
-        return errors, sds * np.sqrt(others / (rest - 1))
+        """Each value is left out of the factors too. Its error is linear in each group's values."""
+        given = (
+            self._steady.condition(self._values * x, self._leverage, None) for x in self._members
+        )
+        each, (sds, *_) = zip(*(x.leave_one_out() for x in given), strict=True)
+        parts, errors = np.nan_to_num(np.stack(each, axis=-1) / sds[..., None]), 0 * sds
+        for row, z in enumerate(parts):
+            powers = self._counts[row] + self._degrees - 2 - self._members.T
+            u = _peak(self._products[row] - z[:, :, None] * z[:, None], powers, 1 / self._sds[row])
+            sds[row] /= u[np.arange(len(u)), self._sites]
+            errors[row] = sds[row] * (u * z).sum(axis=1)
+        return errors, sds
 
     def log_density(self) -> Floats:
-        """That of the divided fields, with each variable's own density as it is alone."""
-        density, spatial = self._scaled.log_density(), self._law.spatial
-        for k in np.flatnonzero(self._law.volatilities).tolist():
-            own, counts = self._only(k), self._seen[:, self._sites == k].sum(axis=1)
-            if not counts.any():
-                continue
-            alone, steady = (IndependentLaw(spatial, x) for x in (self._law.volatilities[k], 0.0))
-            sds = np.sqrt(self._factors[:, [k]])
-            density += alone.condition(own, self._leverage, None).log_density()
-            density -= steady.condition(own / sds, self._leverage, None).log_density()
-            density += counts * np.log(sds[:, 0])
-        return density
+        """That of the divided fields, times the volume of the factors' posterior about its peak."""
+        nu, u = self._degrees[:-1], 1 / self._sds[:, :-1]
+        powers = self._counts[:, :-1] + nu - 2
+        curvature = self._products[:, :-1, :-1] * u[:, None] * u[..., None]
+        curvature += powers[..., None] * np.eye(len(nu))
+        prior = nu * np.log((nu / 2 - 1) * u**2) / 2 - (nu / 2 - 1) * u**2 - gammaln(nu / 2)
+        # The integral for one variable alone, relative to its peak and to the curvature there.
+        volume = gammaln(powers / 2 + 1) - (powers / 2 + 1) * np.log(powers / 2) + powers / 2
+        volume += np.log(2 * powers) / 2
+        spread = (prior + volume).sum(axis=1) - np.linalg.slogdet(curvature)[1] / 2
+        return self._scaled.log_density() + spread
