@@ -11,7 +11,6 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from .._algebra import Likelihood
 from .._algebra.series import are_few
 from .._aliases import (
     BasisLike,
@@ -23,13 +22,10 @@ from .._aliases import (
     Variables,
 )
 from .._bases import Basis
-from .._bases.stacked import levels_of
-from .._data import Fields, check_training, read_fields
-from .._data.directions import direction_notes
-from .._data.stacking import require_one_system, stack_fields, unstack
+from .._data import Fields
+from .._data.stacking import unstack
 from .._data.times import Clock
-from .._data.variables import training_variables
-from .._graph import PrecisionEstimate, estimate_precision
+from .._graph import PrecisionEstimate
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._model.autoregression import TimeLike, separable_dim
 from .._prediction import several
@@ -53,8 +49,10 @@ from .latent.posterior import LatentPosterior
 from .matern_family import CovarianceLike, as_covariance
 from .observation import Observation
 from .ops import is_constant
-from .posterior import DrawsLike, Posterior, observed_in, posterior_draws
+from .plug_in import estimate_from
+from .posterior import DrawsLike, Posterior, observed_in
 from .priors import Parameters, explain_clashes
+from .reading import read_observed
 from .structure import Structure, VaryingLike, require_known
 from .variable import DimsLike, labelled
 from .varying import Varying
@@ -240,7 +238,7 @@ class FullScale:
             dims = dims or model.root.named_vars_to_dims.get(held.name)
         elif at is not None:
             raise ValueError("`at` gives the places of a pm.Data. Other fields carry their own.")
-        data = self._read(fields)
+        data = read_observed(fields, self._terrain, self._unit)
         own = (*data.replicates.dims, *data.places.dims)
         if held is not None and data.replicates.order not in ((), own):
             raise ValueError(f"A pm.Data has the replicates first. Give it the dims {own}.")
@@ -340,20 +338,6 @@ class FullScale:
         variable = field.register(name, dims)
         self._observations[name] = replace(field, field_name=variable.name)
         return variable
-
-    def _read(self, source: FieldsLike | Variables) -> Fields:
-        def one(source: FieldsLike) -> Fields:
-            data = read_fields(as_coordinates(source, list(self._terrain)), self._unit)
-            check_training(data)
-            for note in direction_notes(data):
-                warn(note)
-            return with_terrain(data, self._terrain)
-
-        if (arrays := training_variables(source, list(self._terrain))) is None:
-            return one(cast(FieldsLike, source))
-        first, *others = (parts := {name: one(x) for name, x in arrays.items()}).values()
-        require_one_system(parts)
-        return stack_fields(parts) if others else first
 
     def _terms(
         self, model: pm.Model, variables: list[str]
@@ -526,32 +510,4 @@ class FullScale:
         >>> gp.estimate_precision(point, penalty=0.1).precision.shape
         (4, 4)
         """
-        observation = self._sampled(observed, draws)
-        if (basis := observation.structure.basis) is None:
-            raise ValueError("This model has no basis, and so no precision to estimate.")
-        if isinstance(observation, LatentField):
-            raise ValueError(
-                "A sparse Q is estimated from observed fields, and these are latent. Give "
-                "`precision` a prior, and sample it with the rest."
-            )
-        point = {name: np.median(x, axis=0) for name, x in posterior_draws(draws).items()}
-        posterior, structure = Posterior(observation, point), observation.structure
-        terms, values = posterior.training_terms()
-        if observation.time is not None:
-            phi = float(posterior.evaluate([observation.phi], 1)[0][0])
-            values = observation.series.innovations(terms, phi, values) * np.sqrt(1 - phi**2)
-            assert terms.scale is not None
-            scale, precision = terms.scale * np.sqrt(1 - phi**2), terms.precision / (1 - phi**2)
-            terms = replace(terms, scale=scale, precision=precision)
-            complete = Likelihood(structure.likelihood.system, np.isnan(values))
-            structure = replace(structure, likelihood=complete)
-        estimate = estimate_precision(
-            structure.projection(terms, values),
-            penalty,
-            start=np.diag(terms.precision) if terms.precision.ndim == 1 else terms.precision,
-            n_parameters=sum(point[v.name].size for v in observation.small_scale_variables()),
-            levels=levels_of(basis) + basis.size * basis.variables(False),
-        )
-        for note in estimate.notes:
-            warn(note)
-        return estimate
+        return estimate_from(self._sampled(observed, draws), draws, penalty)
