@@ -43,7 +43,7 @@ class JointFit(Fit):
     >>> import fsbgl_pymc as fs
     >>> tas = fs.example_fields()[:, ::2, ::2]
     >>> both = {"tas": tas, "other": tas + fs.example_fields(count=24)[12:, ::2, ::2].values}
-    >>> fit = fs.fit(both, basis=None, method="map", progressbar=False)
+    >>> fit = fs.fit(both, basis=None, mean="constant", method="map", progressbar=False)
     >>> list(fit.predict(tas, given={"tas": tas[0]}))
     ['tas', 'other']
     """

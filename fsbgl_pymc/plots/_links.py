@@ -33,7 +33,7 @@ def links(fit: Fit, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     >>> import fsbgl_pymc as fs
     >>> tas = fs.example_fields(count=24)[:, ::2, ::2]
     >>> both = {"tas": tas[:12], "other": tas[:12] + tas[12:].values}
-    >>> fit = fs.fit(both, basis=None, method="map", progressbar=False)
+    >>> fit = fs.fit(both, basis=None, mean="constant", method="map", progressbar=False)
     >>> [ax.get_title() for ax in fs.plots.links(fit)]
     ['Small scale', 'Noise']
     >>> plt.close()

@@ -147,7 +147,7 @@ def test_each_variable_is_calm_or_stormy_on_its_own():
 
 def test_a_checkpoint_predicts_and_a_bootstrap_is_joint(fields, tmp_path):
     kept, small = [], thinned(fields)
-    found = fs.fit(small, bootstrap=3, checkpoint=kept.append, **QUICK)
+    found = fs.fit(small, mean="constant", bootstrap=3, checkpoint=kept.append, **QUICK)
     kept[0].save(tmp_path / "fit.nc")
     assert "cut short" in repr(loaded := fs.load(tmp_path / "fit.nc"))
     assert np.isfinite(loaded.predict(fields)["q"]["sd"]).all()
@@ -157,9 +157,12 @@ def test_a_checkpoint_predicts_and_a_bootstrap_is_joint(fields, tmp_path):
 def test_variables_are_paired_by_their_times(fields):
     small = thinned(fields)
     both = {"tas": small["tas"][:30], "q": small["q"][5:35]}
-    assert fs.fit(both, basis=None, **QUICK).fields.sizes["time"] == 35
+    assert fs.fit(both, basis=None, mean="constant", **QUICK).fields.sizes["time"] == 35
     coarse = {"q": small["tas"][10:].coarsen(x=2, y=2).mean()}
-    assert fs.fit(both, basis=None, predictors=coarse, **QUICK).fields.sizes["time"] == 25
+    assert (
+        fs.fit(both, basis=None, mean="constant", predictors=coarse, **QUICK).fields.sizes["time"]
+        == 25
+    )
 
 
 def test_two_stamps_of_one_day_are_one_replicate(fit, new):
