@@ -57,10 +57,9 @@ def test_it_predicts_and_adjusts_as_it_did(fit):
 
 
 def test_a_joint_fit_comes_back_and_predicts_as_it_did():
-    fit, before = (
-        fs.load(DATA / "format-4-joint.nc"),
-        xr.load_datatree(DATA / "format-4-joint-expected.nc"),
-    )
+    fit = fs.load(DATA / "format-4-joint.nc")
+    with xr.open_datatree(DATA / "format-4-joint-expected.nc") as stored:
+        before = stored.load()
     assert fit.parameters == pytest.approx(json.loads(before.attrs["parameters"]), rel=1e-12)
     xr.testing.assert_allclose(fit.links, before["links"].to_dataset(), atol=1e-9)
     found = fit.predict(before["tas"]["mean"][0], {"tas": fit.fields["tas"][:3]})
