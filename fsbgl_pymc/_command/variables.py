@@ -25,7 +25,7 @@ def training_fields(args: Namespace) -> Source:
     names = args.variable or []
     if args.joint and len(names) < 2:
         raise ValueError("`joint` is for several variables. Name each with `variable`.")
-    if len(names) < 2 or not (args.joint or not all(map(_is_table, args.data))):
+    if len(names) < 2 or (not args.joint and all(map(_is_table, args.data))):
         return inputs.fields(args.data, args)
     return _read(args.data, names, args, all_needed=True)
 

@@ -124,7 +124,7 @@ def on_same_replicates(
     """With the same replicate dimensions, in one order, and the same labels along them.
 
     Those are the labels that any variable has, or if `inner`, that all have. A scalar coordinate
-    is a label too, if it is a date or is named as one of the `usual` dimensions.
+    is a label too, if it is named "time" or as one of the `usual` dimensions.
     """
     own = {name: _replicate_dims(array) for name, array in arrays.items()}
     first, dims = next(iter(own.items()))
