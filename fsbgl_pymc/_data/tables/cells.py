@@ -32,6 +32,10 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+SIMPLE_NUMBER = {
+    mark: re.compile(rf"-?[0-9]+(?:\{mark}[0-9]+)?(?:[eE][+-]?[0-9]+)?") for mark in ".,"
+}
+"""For each decimal mark, a number as programs write it, which needs no cleaning."""
 _MONTH = r"(?<![a-z])(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?"
 _MONTH += r"|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?)(?![a-z])"
 _DATE = re.compile(
@@ -107,6 +111,8 @@ def where(table: pd.Series | pd.DataFrame, position: int | np.integer) -> str:
 
 
 def blank(column: pd.Series) -> Bools:
+    if column.dtype.kind in "fiuM":
+        return column.isna().to_numpy()
     return (column.isna() | (column.astype(object) == "")).to_numpy()
 
 
@@ -141,6 +147,8 @@ def to_numbers(block: pd.DataFrame, spelling: Spelling) -> np.ndarray:
         single = all(dtype == np.float32 for dtype in block.dtypes)
         return block.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
     codes, distinct = pd.factorize(block.to_numpy(object).ravel())
+    if (simple := _simple_numbers(distinct, spelling)) is not None:
+        return np.append(simple, np.nan)[codes].reshape(block.shape)
     texts = [plain(cell) for cell in distinct]
     marks = {i: readings(text) for i, text in enumerate(texts) if not spelling.is_missing(text)}
 
@@ -166,6 +174,21 @@ def to_numbers(block: pd.DataFrame, spelling: Spelling) -> np.ndarray:
             raise ValueError(f"{cell(i)} does not use the decimal mark {mark!r}. Use one mark.")
         numbers[i] = _to_float(texts[i], mark)
     return numbers[codes].reshape(block.shape)
+
+
+def _simple_numbers(cells: np.ndarray, spelling: Spelling) -> list[float] | None:
+    """The fast way to read cells that are all missing, or simple numbers with the expected mark."""
+    if (mark := spelling.decimal or spelling.likely_decimal) is None:
+        return None
+    numbers, is_simple = [], SIMPLE_NUMBER[mark].fullmatch
+    for text in map(str, cells):
+        if is_simple(text):
+            numbers.append(float(text.replace(",", ".")))
+        elif spelling.is_missing(plain(text)):
+            numbers.append(np.nan)
+        else:
+            return None
+    return numbers
 
 
 def _remedy(cell: str) -> str:

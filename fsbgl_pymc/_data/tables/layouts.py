@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from itertools import combinations
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..dates import clock_change
 from ..grids.names import listed, words
 from ..limits import require_values
 from ..naming import in_words, some_of
-from ..stamps import merged
+from ..stamps import common_times, merged
 from ..values import without
 from . import columns
 from .cells import Spelling, holds_numbers, to_numbers, where
@@ -27,6 +28,7 @@ from .stations import (
     find_stations,
     require_distinct,
     require_rows,
+    with_revisits_joined,
 )
 
 _MOST_AT_ONE_PLACE = 10
@@ -53,8 +55,22 @@ def table_fields(
             places = Axis("station", _select(sites, ids), of_row, id_name)
             fields = _rows_of_stations(table, layout, places, when)
     warn_of_degrees(fields)
-    _warn_of_respellings(fields := merged(fields))
+    _warn_of_respellings(fields := _with_stamps_merged(fields))
     return fields
+
+
+def _with_stamps_merged(fields: xr.DataArray) -> xr.DataArray:
+    """With one field for stamps that count as one, and their denominators merged likewise."""
+    result = merged(fields)
+    names = [name for name, coord in fields.coords.items() if coord.ndim == 2]
+    if not names or len(result) == len(fields):
+        return result
+    rows = pd.factorize(common_times(fields[fields.dims[0]].values, fields.notnull().values))[0]
+    for name in names:
+        counts = np.full(result.shape, np.nan)
+        np.fmax.at(counts, rows, fields[name].values)
+        result = result.assign_coords({name: (result.dims, counts)})
+    return result
 
 
 def _warn_of_respellings(fields: xr.DataArray) -> None:
@@ -135,15 +151,21 @@ def _rows_of_stations(
     """A table in which every row is of one station: long, or with a column for each replicate."""
     names = _value_columns(table, layout, places, when)
     values = _values(table, names, layout.spelling)
-    coords = descriptions(table, places, layout.spelling, {*names, *when}) | places.coords
+    used = {*names, *when}
+    replicates = _replicates(table, when, layout.spelling) if when else None
+    if replicates is not None:
+        places = with_revisits_joined(table, places, replicates, used)
+    coords = descriptions(table, places, layout.spelling, used) | places.coords
     dims = [places.dim]
-    if when:
-        replicates = _replicates(table, when, layout.spelling)
+    if replicates is not None:
         values = _spread(table, values, replicates, places)
         coords, dims = coords | replicates.coords, [replicates.dim, *dims]
     else:
         _require_one_row_each(table, places)
     if len(names) == 1 and not columns.series_columns(names):
+        if replicates is not None:
+            others = [name for name in table.columns if name not in {*used, *coords}]
+            coords |= _denominators(table[others], replicates, places, layout.spelling)
         return xr.DataArray(values[..., 0], coords, dims, names[0])
 
     header = pd.Series(names, pd.RangeIndex(1, len(names) + 1, name="column of values"))
@@ -152,6 +174,26 @@ def _rows_of_stations(
     dim = "time" if labels.dtype.kind == "M" else "replicate"
     dim = "column" if dim in dims or dim in coords else dim
     return xr.DataArray(np.moveaxis(values, -1, 0), coords | {dim: labels}, [dim, *dims])
+
+
+def _denominators(
+    table: pd.DataFrame, replicates: Axis, places: Axis, spelling: Spelling
+) -> dict[Hashable, xr.Variable]:
+    """Columns of counts such as trials or a population, as coordinates on both dimensions.
+
+    They are chosen by name. Any other column may be a variable in its own right, and xarray would
+    take it for a coordinate once the arrays of both columns were put in one Dataset.
+    """
+    coords: dict[Hashable, xr.Variable] = {}
+    for name in filter(columns.is_denominator, table.columns):
+        with suppress(ValueError, MemoryError):  # The values can be read without this column.
+            marks = [mark for mark in spelling.missing_numbers if mark]  # A count of 0 is real.
+            counts = without(to_numbers(table[[name]], spelling), marks)
+            known = counts[~np.isnan(counts)]
+            if (np.isfinite(known) & (known >= 0) & (known == np.round(known))).all():
+                spread = _spread(table, counts, replicates, places)[..., 0]
+                coords[name] = xr.Variable((replicates.dim, places.dim), spread)
+    return coords
 
 
 def _require_one_row_each(table: pd.DataFrame, places: Axis) -> None:
@@ -175,11 +217,27 @@ def _require_one_row_each(table: pd.DataFrame, places: Axis) -> None:
     )
 
 
+def _require_room(shape: tuple[int, int, int], places: Axis) -> None:
+    """Refuse an array of (replicates, places, columns) that is too large, before it is made."""
+    noun = "locations" if places.dim == "location" else "stations"
+    try:
+        require_values(
+            math.prod(shape), f"A table of {shape[0]:,} replicates at {shape[1]:,} {noun}"
+        )
+    except MemoryError as error:
+        if 2 * len(places.of_row) > shape[0] * shape[1]:
+            raise
+        raise MemoryError(
+            f"{error} The table has only {len(places.of_row):,} rows, but its array holds a cell "
+            "for every place in every replicate. Coarser replicates make it smaller: add a column "
+            "of months or years, and name it with replicate=."
+        ) from None
+
+
 def _spread(table: pd.DataFrame, values: np.ndarray, replicates: Axis, places: Axis) -> np.ndarray:
     """From (rows, columns) to (replicates, stations, columns)."""
     shape = (replicates.size, places.size, values.shape[1])
-    what = f"A table of {replicates.size:,} replicates at {places.size:,} stations"
-    require_values(math.prod(shape), what)
+    _require_room(shape, places)
     rows, column = np.nonzero(~np.isnan(values))
     cells = (replicates.of_row[rows], places.of_row[rows], column)
     spread = np.full(shape, np.nan)

@@ -11,7 +11,7 @@ import xarray as xr
 from ..._types import warn
 from ..grids.names import role_by_name, words
 from ..values import without
-from .cells import Spelling, plain, readings, to_numbers, where
+from .cells import SIMPLE_NUMBER, Spelling, plain, readings, to_numbers, where
 from .columns import coordinate_columns
 
 _PART = r"\d+(?:[.,]\d+)?"
@@ -62,6 +62,9 @@ def _match(cell: object) -> re.Match[str] | None:
 def _in_decimal_degrees(column: pd.Series, role: str | None, spelling: Spelling) -> pd.Series:
     """The column with cells such as 97°27'08"W or 38.5 N rewritten as plain numbers."""
     codes, distinct = pd.factorize(column)
+    simple = SIMPLE_NUMBER[spelling.decimal or spelling.likely_decimal or "."]
+    if all(simple.fullmatch(str(cell)) for cell in distinct.to_numpy()):
+        return column
     texts = [plain(cell) for cell in distinct]
     odd = [i for i, text in enumerate(texts) if not (readings(text) or spelling.is_missing(text))]
     if not odd:

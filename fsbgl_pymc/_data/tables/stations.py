@@ -16,6 +16,7 @@ from ..values import without
 from . import columns
 from .cells import Spelling, blank, holds_numbers, to_numbers, where
 from .positions import length_unit, read_coordinate, with_angles_joined
+from .surveys import are_tracks, is_survey, position_numbers
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,10 @@ def filled(column: pd.Series) -> pd.Series:
 
 
 def find_stations(table: pd.DataFrame, layout: TableLayout, when: list[Hashable]) -> Axis:
-    """The stations of a table that has coordinates, in the order in which they first appear."""
+    """The stations of a table that has coordinates, in the order in which they first appear.
+
+    In a survey, and along the tracks of platforms that move, each row is a location of its own.
+    """
     if (found := columns.coordinate_columns(table.columns)) is None:
         error = no_coordinates(table.columns)
         raise ValueError(f"{error} If they are in a second table, pass it as stations=.")
@@ -86,10 +90,13 @@ def find_stations(table: pd.DataFrame, layout: TableLayout, when: list[Hashable]
     pair = pd.DataFrame({name: read_coordinate(table[name], layout.spelling) for name in names})
     id_name = _id_column(table, layout, pair, when)
     ids = None if id_name is None else filled(table[id_name]).to_numpy()
+    if when and (is_survey(pair) if ids is None else are_tracks(pair, ids)):
+        return _location_per_row(pair, id_name, ids)
+    of_row: Ints
     if not when:
         of_row = np.arange(len(table))
     elif ids is None:
-        of_row = pair.groupby(names, sort=False, dropna=False).ngroup().to_numpy()
+        of_row = position_numbers(pair)
     else:
         of_row = pd.factorize(ids)[0]
 
@@ -108,6 +115,47 @@ def find_stations(table: pd.DataFrame, layout: TableLayout, when: list[Hashable]
     if ids is not None:
         coords[dim] = xr.Variable(dim, ids[np.unique(of_row, return_index=True)[1]])
     return Axis(dim, coords, of_row, id_name)
+
+
+def _location_per_row(pair: pd.DataFrame, id_name: Hashable | None, ids: np.ndarray | None) -> Axis:
+    dim = "location"
+    coords: dict[Hashable, xr.Variable] = {
+        name: xr.Variable(dim, pair[name].to_numpy(copy=True), length_unit(name)) for name in pair
+    }
+    if ids is not None:
+        coords["station" if id_name == dim else id_name] = xr.Variable(dim, ids.copy())
+    return Axis(dim, coords, np.arange(len(pair)), id_name)
+
+
+def with_revisits_joined(
+    table: pd.DataFrame, places: Axis, replicates: Axis, skip: Collection[Hashable]
+) -> Axis:
+    """A survey's places with one location a position, provided that this loses nothing.
+
+    Nothing is lost if the rows of a position are of different replicates, and agree in every
+    column but those in `skip`. Any other places are returned as they are.
+    """
+    if places.id_name is not None or places.size < len(table):
+        return places
+    of_row = position_numbers(pd.DataFrame({name: x.values for name, x in places.coords.items()}))
+    first = np.unique(of_row, return_index=True)[1]
+    if (
+        len(first) == len(table)
+        or pd.MultiIndex.from_arrays([of_row, replicates.of_row]).has_duplicates
+    ):
+        return places
+    others = [name for name in table.columns if name not in skip and name not in places.coords]
+    if any(
+        _varies(table[name], first[of_row]) for name in others if not columns.numbers_rows(name)
+    ):
+        return places
+    return Axis(places.dim, {name: x[first] for name, x in places.coords.items()}, of_row)
+
+
+def _varies(column: pd.Series, first_of_row: Ints) -> bool:
+    """Whether any row's entry differs from that in the first row of its place."""
+    codes = pd.factorize(column)[0]
+    return bool((codes != codes[first_of_row]).any())
 
 
 def _id_column(
@@ -133,8 +181,7 @@ def descriptions(
     for name in table.columns:
         if name in skip or name in places.coords or name == places.dim or "unnamed" in words(name):
             continue
-        codes = pd.factorize(table[name])[0]
-        if not isinstance(name, str) or (codes != codes[first][places.of_row]).any():
+        if not isinstance(name, str) or _varies(table[name], first[places.of_row]):
             continue
         column = table[name].iloc[first]
         entries = column.to_numpy()

@@ -1,0 +1,165 @@
+"""Long tables whose places differ in every replicate, and the denominators of counts."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_array_equal
+
+from fsbgl_pymc._data import as_fields, open_fields, open_places, read_fields
+from fsbgl_pymc._types import FitWarning
+
+
+def survey(rows=12, replicates=3):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "year": 2001 + np.arange(rows) % replicates,
+            "lon": rng.uniform(-20, 0, rows).round(5),
+            "lat": rng.uniform(40, 60, rows).round(5),
+            "depth": rng.uniform(50, 300, rows).round(1),
+            "catch": np.arange(rows) / 2,
+        }
+    )
+
+
+def with_first_row_again(table, **changes):
+    return pd.concat([table, table[:1].assign(**changes)], ignore_index=True)
+
+
+def counts():
+    return pd.DataFrame(
+        {
+            "station": list("abcabc"),
+            "lon": [1.0, 2, 3] * 2,
+            "lat": [50.0, 52, 51] * 2,
+            "year": [2001] * 3 + [2002] * 3,
+            "cases": [0, 1, 2, 3, 4, 5],
+            "trials": [0, 11, 12, 13, 14, 15],
+        }
+    )
+
+
+@pytest.fixture(params=["frame", "csv", "csv with decimal commas"])
+def read(request, tmp_path):
+    def read(table, **options):
+        if request.param == "frame":
+            return as_fields(table, **options)
+        marks = {"sep": ";", "decimal": ","} if "commas" in request.param else {}
+        table.to_csv(tmp_path / "table.csv", index=False, **marks)
+        return open_fields(tmp_path / "table.csv", **options)
+
+    return read
+
+
+def assert_a_location_a_row(array, table):
+    assert array.dims == ("year", "location")
+    expected = np.where(array.year.values[:, None] == table.year.values, table.catch, np.nan)
+    assert_array_equal(array, expected)
+    for name in ("lon", "lat", "depth"):
+        assert_array_equal(array[name], table[name])
+    assert np.count_nonzero(~np.isnan(read_fields(array).values)) == len(table)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"catch": 9.0}, {"year": 2002, "depth": 77.0}],
+    ids=["equal hauls", "different hauls", "another depth"],
+)
+def test_a_survey_keeps_rows_that_repeat_a_position(read, changes, tmp_path):
+    table = with_first_row_again(survey(), **changes)
+    assert_a_location_a_row(read(table, variable="catch"), table)
+    table.to_csv(tmp_path / "places.csv", index=False)
+    assert_array_equal(open_places(tmp_path / "places.csv").depth, table.depth)
+
+
+def test_a_revisit_that_changes_only_the_value_is_the_same_location(read):
+    array = read(with_first_row_again(survey(), year=2002, catch=9.0), variable="catch")
+    assert_array_equal(array.depth, survey().depth)
+    assert_array_equal(array[:, 0], [0, 9, np.nan])
+
+
+def test_rows_of_a_survey_that_lack_a_position_are_left_out_aloud(read):
+    table = survey()
+    table.loc[[0, 3], ["lon", "lat"]] = np.nan
+    with pytest.warns(FitWarning, match="2 locations have data but no coordinates"):
+        read_fields(read(table, variable="catch"))
+
+
+@pytest.mark.parametrize("dropped", [[], ["station"]], ids=["ids", "no ids"])
+def test_fixed_stations_may_not_repeat_a_row(read, dropped):
+    table = with_first_row_again(counts(), cases=7).drop(columns=dropped)
+    with pytest.raises(ValueError, match="occur again with another value"):
+        read(table, variable="cases")
+
+
+@pytest.mark.parametrize(
+    ("name", "option", "kept"),
+    [("id", None, "id"), ("float", "float", "float"), ("location", None, "station")],
+)
+def test_each_row_of_a_moving_platform_is_a_location(read, name, option, kept):
+    table = with_first_row_again(survey().assign(**{name: ["007", "012"] * 6}), year=2002)
+    array = read(table, variable="catch", station=option)
+    assert_a_location_a_row(array, table)
+    assert array[kept].values.tolist() == table[name].tolist()
+
+
+@pytest.mark.parametrize("rows", [[0, 3], range(6)], ids=["one station", "three"])
+def test_one_mistyped_position_is_not_a_track(read, rows):
+    table = counts()
+    table.loc[3, "lon"] = 1.1
+    with pytest.raises(ValueError, match="'a' has other coordinates"):
+        read(table.iloc[list(rows)], variable="cases")
+
+
+@pytest.mark.parametrize("name", ["trials", "n_trials", "Population"])
+def test_a_denominator_lies_on_both_dimensions(read, name):
+    array = read(counts()[:5].rename(columns={"trials": name}), variable="cases")
+    assert array[name].dims == array.dims
+    assert_array_equal(array[name], [[0, 11, 12], [13, 14, np.nan]])
+    fields = read_fields(array)
+    assert name not in {*fields.places.coords, *fields.replicates.coords}
+
+
+@pytest.mark.parametrize("last", [1.5, -1, np.inf, "many"])
+def test_a_column_that_holds_no_counts_is_passed_over(read, last):
+    table = counts().assign(trials=[10, 11, 12, 13, 14, last])
+    assert "trials" not in read(table, variable="cases").coords
+
+
+def test_a_denominator_with_two_entries_for_a_cell_is_passed_over(read):
+    assert "trials" not in read(with_first_row_again(counts(), trials=3), variable="cases").coords
+
+
+def test_other_counts_stay_free_to_be_variables():
+    table = counts().assign(deaths=[1, 0, 0, 0, 2, 1])
+    both = xr.Dataset({name: as_fields(table, variable=name) for name in ("cases", "deaths")})
+    assert list(both.data_vars) == ["cases", "deaths"]
+
+
+def test_denominators_follow_stamps_that_count_as_one():
+    stamps = ["01 12:00", "01 11:59", "01 12:00", "02 12:00", "02 11:59", "02 12:00"]
+    table = counts().drop(columns="year").assign(time=[f"2024-01-{stamp}" for stamp in stamps])
+    with pytest.warns(FitWarning, match="read as one field"):
+        array = as_fields(table, variable="cases")
+    assert_array_equal(array.trials, [[0, 11, 12], [13, 14, 15]])
+
+
+def test_reading_takes_little_more_memory_than_the_array():
+    table = survey(5000, 365)
+    tracemalloc.start()
+    try:
+        array = as_fields(table, variable="catch")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * array.nbytes
+
+
+def test_an_array_that_cannot_fit_is_refused_with_a_remedy(monkeypatch):
+    monkeypatch.setenv("FSBGL_MEMORY_GB", "0.01")
+    with pytest.raises(MemoryError, match=r"365 replicates at 5,000 locations.*Coarser replicates"):
+        as_fields(survey(5000, 365), variable="catch")
+    assert as_fields(survey(5000, 12), variable="catch").shape == (12, 5000)
