@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._maps.transform import Transform
     from ._mean.cycles import Seasonal
     from ._model.autoregression import Autoregression
+    from ._model.family import Family
     from ._pymc import (
         Covariance,
         FullScale,
@@ -37,6 +38,7 @@ __all__ = [
     "Cosine",
     "Covariance",
     "EOFs",
+    "Family",
     "Fit",
     "FitWarning",
     "FullScale",
@@ -77,6 +79,7 @@ _LAYERS = (
     "._maps.transform",
     "._small_scale",
     "._model.autoregression",
+    "._model.family",
     "._pymc",
     "._fitting",
 )

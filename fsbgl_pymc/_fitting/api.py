@@ -15,6 +15,7 @@ from .._maps.terrain import TerrainLike, named
 from .._maps.transform import TransformLike
 from .._mean.estimates import EmpiricalMean, MeanLike
 from .._model.autoregression import TimeLike, as_autoregression
+from .._model.family import FamilyLike
 from .._prediction import conditions
 from .._prediction.inputs import positions_for
 from .._prediction.predictor_inputs import PredictorsLike
@@ -33,6 +34,8 @@ from .options import Method, PrecisionLike, ScaleLike
 from .order import as_given
 from .problems import Problem, fit_one, read_problems
 from .record import FitResult
+from .response import stages as response_stages
+from .response.options import takes_laplace
 from .result import Fit
 
 T = TypeVar("T")
@@ -45,6 +48,7 @@ def fit(
     predictors: ByVariable[PredictorsLike | None] = None,
     terrain: TerrainLike | None = None,
     transform: ByVariable[TransformLike] = None,
+    family: ByVariable[FamilyLike] = "gaussian",
     time: TimeLike = None,
     basis: ByVariable[BasisLike] = "auto",
     cov: ByVariable[CovarianceLike] = "auto",
@@ -91,6 +95,10 @@ def fit(
     transform : "rain", "log" or Transform, optional
         For fields that are skewed or bounded. The model is then that of a latent Gaussian field,
         and results are in the field's own units.
+    family : str or Family
+        "binomial", "poisson", "negative_binomial", "gamma" or "student_t". The field is then
+        latent, on the scale of a link, and is integrated out by Laplace's approximation. Results
+        are in the data's own units.
     time : str or Autoregression, optional
         The dimension along which replicates follow each other, as an autoregression whose
         coefficient is the parameter "phi". Further lags, and leading patterns that last longer or
@@ -157,6 +165,7 @@ def fit(
     arguments = {
         "predictors": predictors,
         "transform": transform,
+        "family": family,
         "time": None if autoregression is None else autoregression.dim,
         "basis": basis,
         "cov": cov,
@@ -179,6 +188,12 @@ def fit(
         "progressbar": progressbar,
     }
     read = read_problems(fields, named(terrain), unit, arguments)
+    for problem in read:
+        if takes_laplace(problem, autoregression, several=len(read) > 1):
+            own = problem.fields, problem.family, problem.observed, problem.options
+            return _finish(
+                response_stages.run(*own, checkpoint and (lambda x: checkpoint(fit_of(x))))
+            )
     problems, (rows, *_) = zip(*(problem.in_time_order() for problem in read), strict=True)
 
     def offer(record: FitResult) -> None:
@@ -196,7 +211,10 @@ def fit(
     if any(x.paired for x in problems) or isinstance(record.mean, EmpiricalMean):
         with progress.stage("Model of the mean", progressbar):
             record = with_map_models(record)
-    record = as_given(record, rows)
+    return _finish(as_given(record, rows))
+
+
+def _finish(record: FitResult) -> Fit:
     for message in concerns.urgent(record):
         warn(message)
     return fit_of(record)

@@ -12,10 +12,12 @@ from .._data import Places
 from .._maps.surface import match
 from .._mean.cycles import Harmonics
 from .._mean.estimates import EmpiricalMean, RegressionMean
+from .._mean.pooled import PooledMean
 from .._mean.values import MeanValues
 from .._model import Model
-from .._model.families import CensoredFamily, Family, GaussianFamily, StackedFamily
+from .._model.families import CensoredFamily, DataModel, GaussianFamily, StackedFamily
 from .._model.kriged import Kriged
+from .._model.laplace import LaplaceFamily
 from .._model.model import Known, Mean, Term
 from .._model.process import Autoregressive, Learned, Parametric, Process, SiteValues
 from .._model.process.site_values import shared_by_draws
@@ -28,6 +30,7 @@ from .._types import Floats
 from .mean_roughness import Residuals
 from .record import FitResult
 from .rehearsal import Rehearsal, Rehearsed
+from .response.terms import MAP_PARAMETERS, pooled_terms
 from .scale import LearnedScale
 
 Draw: TypeAlias = dict[str, Any]
@@ -40,7 +43,12 @@ def given_parameters(result: FitResult) -> dict[str, Parameter]:
     """Every small-scale parameter, and any "phi": its value if it was fixed, or else None."""
     given = {} if result.cov is None else result.cov.parameters
     given |= {} if result.fields.variables else {"nugget": result.nugget}
-    return given | ({} if result.clock is None else {"phi": None})
+    given |= {} if result.clock is None else {"phi": None}
+    if result.family is None:
+        return given
+    if name := result.family.observed.response.shape_name:
+        given[name] = result.family.shape if isinstance(result.family.shape, float) else None
+    return given | {name: None for name in MAP_PARAMETERS if name in result.groups["posterior"]}
 
 
 def parameter_draws(result: FitResult) -> dict[str, Floats]:
@@ -93,12 +101,16 @@ def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
         if result.clock is not None:
             process = Autoregressive(process, draw["phi"], result.dynamics, result.fields.places)
             guard = guard and Autoregressive(guard, draw["phi"])
-        return Model(mean, process, family, guard)
+        if result.family is None:
+            return Model(mean, process, family, guard)
+        observed = result.family.observed
+        shape = float(draw.get(str(observed.response.shape_name), 1.0))
+        return Model(mean, process, LaplaceFamily(observed.name, shape))
 
     return list(map(model, processes, chosen))
 
 
-def _family(result: FitResult) -> Family:
+def _family(result: FitResult) -> DataModel:
     transformed = result.transformed
     return GaussianFamily() if transformed is None else CensoredFamily(transformed.link)
 
@@ -185,8 +197,12 @@ def mean_of(result: FitResult) -> Mean:
         terms.append(kriged(found.model, sample_of(found.held_out, _SAMPLE)))
         if found.regression.detail is not None:
             terms.append(Known(found.regression.detail.at_new))
+    if isinstance(estimate, PooledMean):
+        terms += pooled_terms(result, estimate, medians(result))
     if isinstance(estimate, RegressionMean) and places.terrain:
         terms.append(Known(estimate.extrapolation(result.fields).at))
+    if isinstance(estimate, PooledMean):
+        return Mean(tuple(terms))
     if not isinstance(estimate, EmpiricalMean):
         return Mean((*terms, Known(estimate.at)))
     if (level := result.mean_model) is None:

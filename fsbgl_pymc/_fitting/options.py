@@ -62,7 +62,7 @@ class Options:
             require_count(getattr(self, name), name, least=0)
         given = {} if self.covariance is None else self.covariance.parameters
         for name, value in (given | {"nugget": self.nugget}).items():
-            _check_parameter(name, value)
+            check_parameter(name, value)
         self._check_precision()
 
     @property
@@ -124,7 +124,7 @@ class Options:
             )
 
 
-def _check_parameter(name: str, value: Parameter) -> None:
+def check_parameter(name: str, value: Parameter) -> None:
     if value is None or isinstance(value, Real):
         return
     alone = is_distribution(value) and sum(map(is_distribution, ancestors([value]))) == 1

@@ -24,6 +24,8 @@ FORMS = {
     "lattice": "a spatial autoregression on each level",
     "moments": "unstructured, by the method of moments",
 }
+LEARNED = ("graph", "diagonal", "moments")
+"""The forms that a second stage estimates."""
 FEWEST_FOR_A_GRAPH = 5
 
 

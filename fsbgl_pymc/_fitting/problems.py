@@ -13,6 +13,8 @@ from .._data import Fields, check_training, read_fields, stacking, variables
 from .._maps.terrain import as_coordinates, with_terrain
 from .._maps.transform import Transform, as_transform
 from .._mean.predictors import Training
+from .._model.family import Family, as_family
+from .._model.laplace import Observed
 from .._pymc.cross import CrossCovariance
 from .._types import Ints, warn
 from . import concerns, progress, stages
@@ -26,7 +28,7 @@ _OPTIONS_BY_VARIABLE = (
     *("basis", "cov", "nugget", "penalty", "mean", "scale", "precision", "errors"),
     "weight_by_distance",
 )
-_BY_VARIABLE = {"predictors": None, "transform": None} | {
+_BY_VARIABLE = {"predictors": None, "transform": None, "family": "gaussian"} | {
     name: getattr(Options, name) for name in _OPTIONS_BY_VARIABLE
 }
 
@@ -40,6 +42,8 @@ class Problem:
     notes: list[str]
     transform: Transform | None
     options: Options
+    family: Family
+    observed: Observed
 
     def in_time_order(self) -> tuple["Problem", Ints]:
         fields, rows = in_time_order(self.fields, self.options.time)
@@ -52,17 +56,25 @@ def read_problems(
     unit: DistanceUnit | None,
     arguments: dict[str, Any],
 ) -> list[Problem]:
-    """`arguments` are the `Options`, "predictors" and "transform". Several variables come with
-    the same replicates."""
+    """`arguments` are the `Options`, "predictors", "transform" and "family".
+
+    Several variables come with the same replicates.
+    """
 
     def read(fields: FieldsLike, own: dict[str, Any]) -> Problem:
-        options = Options(**{k: x for k, x in own.items() if k not in ("predictors", "transform")})
-        transform, fields = as_transform(own["transform"]), as_coordinates(fields, list(rasters))
+        options = Options(
+            **{k: x for k, x in own.items() if k not in ("predictors", "transform", "family")}
+        )
+        transform, family = as_transform(own["transform"]), as_family(own["family"])
+        fields = as_coordinates(fields, list(rasters))
         if own["predictors"] is None:
             data, paired, notes = read_fields(fields, unit), None, list[str]()
         else:
             data, paired, notes = read_paired(fields, own["predictors"], unit)
-        return Problem(with_terrain(data, rasters), paired, notes, transform, options)
+        observed = Observed.of(family, fields, data)
+        return Problem(
+            with_terrain(data, rasters), paired, notes, transform, options, family, observed
+        )
 
     def read_each(arrays: Mapping[str, xr.DataArray]) -> list[Problem]:
         each, problems = _by_variable(arguments, list(arrays)), []
@@ -72,6 +84,8 @@ def read_problems(
                 check_training(problems[-1].fields)
         return problems
 
+    if isinstance(single := arguments["family"], Family) and isinstance(single._size, str):
+        source = as_coordinates(source, [single._size])
     if (arrays := variables.training_variables(source, list(rasters))) is None:
         named = variables.variables_in(source) if isinstance(source, xr.Dataset) else None
         names = list(named or [str(getattr(source, "name", None))])

@@ -19,6 +19,7 @@ from .._pymc.varying import ByPlace
 from .._small_scale import EngineLike, Markov, Vecchia
 from .order import in_time_order
 from .record import FitResult
+from .response.pymc_model import under_family
 
 
 def knows_priors(record: FitResult) -> bool:
@@ -33,6 +34,8 @@ def last_stage(record: FitResult) -> pm.Model:
             "This fit had priors of your own, which its file does not hold. Fit again for its "
             "model, or write one with fs.FullScale(fit.basis, fit.precision, ...)."
         )
+    if record.family is not None:
+        return under_family(record)
     residuals, weight = anomalies(record.mean, record.fields)
     fields, places = replace(record.fields, values=residuals), record.fields.places
     sd = None if record.scale is None else record.scale(places)

@@ -14,6 +14,7 @@ from .._maps.transform import Transformed
 from .._mean.estimates import MeanEstimate
 from .._mean.predictors import PredictorRegression
 from .._mean.values import Inputs
+from .._model.laplace import Observed
 from .._model.process import Dynamics
 from .._model.process.volatile import Volatility
 from .._pymc import Covariance
@@ -51,6 +52,13 @@ class PredictorFit:
 class LocalCovariance:
     graph: LearnedGraph
     volatility: Volatility
+
+
+@dataclass(frozen=True, eq=False)
+class FamilyFit:
+    observed: Observed
+    shape: Parameter
+    """Or the degrees of freedom: a number if it was fixed, and else any prior of the user's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +119,8 @@ class FitResult:
     """The covariance and the nugget, if the user gave either a prior. They are not saved."""
     margins: Margins | None = None
     """With them, `fields` are the variables' departures from their means, side by side."""
+    family: FamilyFit | None = None
+    """With it the latent field was integrated out, and `fields` are the data as they came."""
 
     def with_each_margin(self, change: Callable[["FitResult"], "FitResult"]) -> "FitResult":
         if self.margins is None:

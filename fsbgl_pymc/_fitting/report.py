@@ -16,7 +16,7 @@ from .record import FitResult
 from .scale import LearnedScale, RegressionScale
 from .terrain_effects import describe_terrain
 
-_DISTANCES = ("range", "support", "long_range")
+_DISTANCES = ("range", "support", "long_range", "level_range")
 _OF_A_VARIABLE = (
     *("data", "transform", "predictors", "mean", "terrain", "precision", "covariance", "scale"),
 )
@@ -152,6 +152,7 @@ def _facts(record: FitResult) -> dict[str, str | None]:
         basis = f"{record.basis.description}; {record.figures['basis_share']:.0%} of the variance"
     return {
         "data": _data(record),
+        "family": choices.get("family"),
         "transform": choices.get("transform"),
         "predictors": None
         if record.predictors is None

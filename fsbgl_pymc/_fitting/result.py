@@ -54,6 +54,7 @@ class Fit(Predictor, Criticised):
         super().__init__(record.fields, record.clock)
         self._record, cycle = record, record.mean.cycle
         self._regressed, self._transformed = record.predictors, record.transformed
+        self._observed = None if record.family is None else record.family.observed
         self._dates = None if cycle is None else cycle.design
         self._season_name = None if self._dates is None else self._dates.name
         self._recent, self._laws = Recent[list[Model]](2), Recent(1)

@@ -48,17 +48,18 @@ class MapEstimate:
             point = point.assign({FACTOR: xr.ones_like(point[FACTOR])})
         return Posterior(self.observation, point).training_terms()[0]
 
-    def start_for(
-        self, target: LogPosterior, guesses: Mapping[str, float]
-    ) -> tuple[Floats, Floats | None]:
-        """This mode as a start for another model, with its curvature if that covers the model."""
-        known = {name: np.array(value) for name, value in guesses.items()}
-        start = target.flatten(known | self.target.point(self.mode.point))
-        places = self.target.point(np.arange(len(self.mode.point), dtype=float))
-        if not set(target.point(start)) <= set(places):
-            return start, None
-        kept = target.flatten(places).astype(int)
-        return start, self.mode.curvature[np.ix_(kept, kept)]
+
+def warm_start(
+    last: LogPosterior, mode: Mode, target: LogPosterior, guesses: Mapping[str, float]
+) -> tuple[Floats, Floats | None]:
+    """One model's mode as a start for another, with its curvature if that covers the other."""
+    known = {name: np.array(value) for name, value in guesses.items()}
+    start = target.flatten(known | last.point(mode.point))
+    places = last.point(np.arange(len(mode.point), dtype=float))
+    if not set(target.point(start)) <= set(places):
+        return start, None
+    kept = target.flatten(places).astype(int)
+    return start, mode.curvature[np.ix_(kept, kept)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -35,6 +35,7 @@ def describe_terrain(record: FitResult) -> str:
     if not record.fields.places.terrain:
         return ""
     plain = record.transformed is None or record.transformed.link.power == 1
+    plain &= record.family is None or record.family.observed.response.additive
     unit = record.fields.attrs.get("units") if plain else "latent units"
     effects, sentences = terrain_effects(record), []
     for one in record.fields.places.terrain:

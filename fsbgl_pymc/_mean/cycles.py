@@ -163,26 +163,31 @@ class Climatology:
         return np.array([self._maps[k] for k in labels])
 
 
-def fit_seasonal(form: Seasonal, fields: Fields, time: str | None) -> tuple[Floats, Cycle, float]:
-    """By least squares at each place: the level, the cycle, and the values for each coefficient."""
-    name = _time_name(fields.replicates, time)
-    raw = Harmonics(form, name, np.array(0.0), np.array(1.0))(fields.replicates, "the fields")
+def harmonics_of(form: Seasonal, replicates: Replicates, time: str | None) -> Harmonics:
+    """Centred on these replicates, whose dates must determine them."""
+    name = _time_name(replicates, time)
+    raw = Harmonics(form, name, np.array(0.0), np.array(1.0))(replicates, "the fields")
     spread = np.append(np.ones(2 * form.harmonics), [np.ptp(raw[:, -1]) or 1.0] * form.trend)
-    return fit_harmonics(Harmonics(form, name, raw.mean(axis=0), spread), fields)
+    harmonics = Harmonics(form, name, raw.mean(axis=0), spread)
+    design = np.column_stack([np.ones(len(raw)), harmonics(replicates, "the fields")])
+    if len(raw) < design.shape[1] + 2 or np.linalg.cond(design) > 1e4:
+        raise ValueError(
+            f"These {len(raw):,} fields cannot determine {harmonics.describe()}: they are too few, "
+            "or cover too little of the cycle. Use fewer harmonics, or another period."
+        )
+    return harmonics
 
 
 def fit_harmonics(
     harmonics: Harmonics, fields: Fields, sds: Floats | float = 1.0
 ) -> tuple[Floats, Cycle, float]:
-    """The same for fields whose sds have these (N, 1) factors, by weighted least squares."""
+    """At each place: the level, the cycle, and the number of values for each coefficient.
+
+    It is by least squares, weighted for fields whose sds have these (N, 1) factors.
+    """
     dates, places = harmonics(fields.replicates, "the fields"), fields.places
     design = np.column_stack([np.ones(len(dates)), dates]) / sds
     count, size = design.shape
-    if count < size + 2 or np.linalg.cond(design) > 1e4:
-        raise ValueError(
-            f"These {count:,} fields cannot determine {harmonics.describe()}: they are too few, "
-            "or cover too little of the cycle. Use fewer harmonics, or another period."
-        )
     axes, triangle = np.linalg.qr(design)
     seen = ~np.isnan(fields.values)
     grams = (seen.T @ (axes[:, :, None] * axes[:, None]).reshape(count, -1)).reshape(-1, size, size)

@@ -17,7 +17,7 @@ from .cycles import (
     climatology,
     coverage_notes,
     fit_harmonics,
-    fit_seasonal,
+    harmonics_of,
 )
 from .spread import SpreadCycle
 from .values import MeanValues
@@ -140,7 +140,7 @@ def first_mean(
     """The mean before any covariance is known, and anything that the user should be told."""
     places, values, notes = fields.places, fields.values, list[str]()
     if isinstance(spec, Seasonal):
-        level, cycle, count = fit_seasonal(spec, fields, time)
+        level, cycle, count = fit_harmonics(harmonics_of(spec, fields.replicates, time), fields)
         assert isinstance(cycle.design, Harmonics)
         return EmpiricalMean(level, count, cycle), coverage_notes(cycle.design, fields.replicates)
     if (by_date := climatology(spec, fields, time)) is not None:

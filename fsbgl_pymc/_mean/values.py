@@ -22,6 +22,9 @@ class Inputs:
     """(N,): the factor that the regression puts on the variance of what it leaves."""
     leverage: Floats | None = None
     """(N, r): how much each field has of r independent errors in the regression's slopes."""
+    sizes: Floats | None = None
+    target_sizes: Floats | None = None
+    """(N, sites) and (N, targets): a family's exposure, or its number of trials."""
 
     parts: tuple["Inputs", ...] = ()
     """With several variables, those of each, and nothing else."""
@@ -54,14 +57,27 @@ class MeanValues:
     loadings: Floats | None = None
     """(p, n): what one standard error in each direction of a regression adds."""
     varying: tuple[Varying, ...] = ()
+    dated_loadings: Floats | None = None
+    """(p, q, n): what the first p directions also add, for each of q functions of the date."""
 
     def __add__(self, other: "MeanValues") -> "MeanValues":
         loadings = [x for x in (self.loadings, other.loadings) if x is not None]
+        assert other.dated_loadings is None or self.loadings is None, "that term comes first"
         return MeanValues(
             self.level + other.level,
             np.vstack(loadings) if loadings else None,
             self.varying + other.varying,
+            other.dated_loadings if self.dated_loadings is None else self.dated_loadings,
         )
+
+    def errors(self, inputs: Inputs, rows: Ints | slice = slice(None)) -> Floats:
+        """(p, fields or 1, n): the `loadings` in some of the fields, with 0 where there is none."""
+        assert self.loadings is not None
+        errors = self.loadings[:, None]
+        if self.dated_loadings is not None and inputs.dates is not None:
+            errors = np.repeat(errors, len(inputs.dates[rows]), axis=1)
+            errors[: len(self.dated_loadings)] += inputs.dates[rows] @ self.dated_loadings
+        return np.nan_to_num(errors)
 
     @property
     def by_field(self) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.special
+from scipy import special, stats
 
 from .. import _memory
 from .._mean.values import Inputs, MeanValues
@@ -42,11 +42,13 @@ class Conditional:
 
     @classmethod
     def of(cls, law: JointLaw, data: Observations) -> "Conditional":
+        keys = np.arange(len(data.values)) if data.keys is None else data.keys
+        if (kind := law.family.conditional) is not None and law.sites.averaging is None:
+            return kind(law, data.values[None], data.inputs, data.timing, keys)
         latent = law.family.to_latent(data.values)
         if (lacking := data.inputs.lacking(len(latent))).any():
             variables = law.sites.geometry.variable_of(law.sites.points)
             latent = np.where(lacking[:, variables], np.nan, latent)
-        keys = np.arange(len(latent)) if data.keys is None else data.keys
         bounded = cls(law, latent[None], data.inputs, data.timing, keys)
         count = law.family.completions(in_series=data.timing is not None)
         if not (sides := law.family.sides(data.values)).any():
@@ -69,15 +71,18 @@ class Conditional:
 
     def runs(self, copies: int = 1) -> Iterator["Conditional"]:
         """Independent fields in runs, so that so many copies of their results fit in memory."""
-        completions, count, _ = self.latent.shape
-        step = max(1, _RUN_VALUES // (max(copies, completions) * len(self.law.known)))
-        whole = max(copies, completions) == 1 or self.law.middle.at_targets.by_field
-        if whole or self.timing is not None:
+        count, held = self.latent.shape[1], self._held(copies)
+        if held == 1 or self.law.middle.at_targets.by_field or self.timing is not None:
             yield self
             return
+        step = max(1, _RUN_VALUES // (held * len(self.law.known)))
         for rows in np.split(np.arange(count), range(step, count, step)):
             latent, inputs = self.latent[:, rows], self.inputs.take(rows)
-            yield Conditional(self.law, latent, inputs, None, self.keys[rows])
+            yield replace(self, latent=latent, inputs=inputs, keys=self.keys[rows])
+
+    def _held(self, copies: int) -> int:
+        """How many numbers are held at once for each result."""
+        return max(copies, len(self.latent))
 
     @cached_property
     def _spread(self) -> tuple[Floats, Floats]:
@@ -170,14 +175,14 @@ class Conditional:
 
     def _regression_errors(self, component: Component, given: Anomalies, query: Query) -> Floats:
         """(p, W or 1, k): what kriging misses of each standard error of the mean's coefficients."""
-        if (loadings := component.at_targets.loadings) is None:
+        if component.at_targets.loadings is None:
             return np.empty((0, 1, query.size(len(self.law.known))))
-        loadings, own = np.nan_to_num(loadings), component.at_sites
-        if own is None or own.loadings is None:
-            at_sites = self.law.sites.observe(loadings) if own is None else loadings[:, :0]
+        errors, own = component.at_targets.errors(self.inputs, self._wanted), component.at_sites
+        if own is None:
+            at_sites = self.law.sites.observe(errors[:, 0])[:, None]
         else:
-            at_sites = np.nan_to_num(own.loadings)
-        return query.of(loadings)[:, None] - given.predict(at_sites[:, None], query)
+            at_sites = errors[:, :1, :0] if own.loadings is None else own.errors(self.inputs)
+        return query.of(errors) - given.predict(at_sites, query)
 
     def _gaussians(self, query: Query) -> Iterator[Gaussian]:
         """Each component's, with a mean for each completion that falls to it."""
@@ -206,6 +211,14 @@ class Conditional:
     def forecast(self) -> Forecast:
         """The law of the field at each target, in its own units."""
         return self.law.family.forecast(self.predictive())
+
+    def against(self, truth: Floats) -> dict[str, Floats]:
+        """The scores of each of (W, m) true values."""
+        return self.forecast().against(truth)
+
+    def latent_values(self) -> Floats:
+        """(N, n): the given values on the latent scale, or their means if they are uncertain."""
+        return self.latent.mean(axis=0)
 
     def means(self, component: Component, query: Query = POINTS) -> Floats:
         """(W, k): one component's latent means, which are quicker to find without variances."""
@@ -269,7 +282,29 @@ class Conditional:
         leverage = (self._leverage**2).sum(axis=1, keepdims=True) * training
         return errors, sds * np.sqrt((1 - leverage.clip(max=0.9)) / (1 + leverage))
 
+    def given_the_rest(
+        self, draw: int, values: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Under one component: each training value's log density given the others, and a new one.
+
+        A censored value has the probability of lying beyond its bound, given one completion.
+        """
+        family, component = self.law.family, self.law.components[draw]
+        completed, latent = self.latent[[draw % len(self.latent)]], family.to_latent(values)
+        one = replace(self, law=replace(self.law, components=(component,)), latent=completed)
+        (errors, sds), shape = one.leave_one_out(training=True), stats.norm()
+        if component.law.degrees < np.inf:  # fields differ in variance
+            others = (~np.isnan(latent)).sum(axis=1, keepdims=True) - 1
+            degrees = component.law.degrees + np.maximum(others, 0)
+            shape = stats.t(degrees, scale=np.sqrt(1 - 2 / degrees))
+        mean = completed[0] - errors
+        z = (latent - mean) / sds
+        terms = shape.logpdf(z) - np.log(sds) + family.log_slopes(values)
+        if (sides := family.sides(values)).any():
+            terms = np.where(sides, shape.logcdf(-sides * z), terms)
+        return terms, family.to_field(mean + sds * shape.rvs(z.shape, random_state=rng))
+
     def log_density(self) -> Floats:
         """That of each latent field given the earlier ones, under the mixture of the draws."""
         each = [self._in_place(component).log_density() for component in self.law.components]
-        return scipy.special.logsumexp(each, axis=0) - np.log(len(each))
+        return special.logsumexp(each, axis=0) - np.log(len(each))

@@ -12,7 +12,7 @@ from .._maps.sites import Sites
 from .._mean.values import Inputs, MeanValues
 from .._small_scale import Reach
 from .._types import Bools, Floats, Ints
-from .families import Family
+from .families import DataModel
 from .guard import Guard
 from .model import Model, Spread, TermError
 from .process import Timing
@@ -39,6 +39,7 @@ class Component:
     """None for cell averages, whose mean is that of the targets."""
     at_targets: MeanValues
     law: Law
+    family: DataModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class JointLaw:
 
     sites: Sites
     components: tuple[Component, ...]
-    family: Family
+    family: DataModel
     known: Bools
     known_sites: Bools
     """Where the model's maps have values. Results are NaN at other targets."""
@@ -96,7 +97,8 @@ class JointLaw:
         shared = partial(replace, doubt=_doubt(middle.mean.inflation, errors), lasting=lasting)
         layout = shared(middle.process.layout(sites, given, at, reach, joint))
         laws = (model.process.at(layout, given, at, measured) for model in models)
-        components, guard = tuple(map(Component, at_sites, at_targets, laws)), None
+        families = (model.family for model in models)
+        components, guard = tuple(map(Component, at_sites, at_targets, laws, families)), None
         if middle.guard is not None and len(sites):
             own_layout = shared(middle.guard.layout(sites, given, at, reach, False))
             law = middle.guard.at(own_layout, given, at, measured)

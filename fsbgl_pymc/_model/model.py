@@ -11,7 +11,7 @@ from .._maps.sites import Sites
 from .._mean.spread import SpreadCycle
 from .._mean.values import Inputs, MeanValues
 from .._types import Floats
-from .families import Family, GaussianFamily
+from .families import DataModel, GaussianFamily
 from .process import Process
 from .process.kriging import Sample
 from .process.queries import Query
@@ -116,6 +116,6 @@ class Mean:
 class Model:
     mean: Mean
     process: Process
-    family: Family = field(default_factory=GaussianFamily)
+    family: DataModel = field(default_factory=GaussianFamily)
     guard: Process | None = None
     """With a learned scale, the process that takes what that cannot account for; see `guard`."""

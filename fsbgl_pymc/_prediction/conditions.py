@@ -43,7 +43,7 @@ class Conditions:
     given: Fields | ChunkedFields
     predictors: NewPredictors | None = None
     trained: Inputs = field(default_factory=Inputs)
-    """For the training fields, what stands in for `predictors`."""
+    """For the training fields, what stands in for `predictors`; and a family's sizes."""
     empty: bool = False
     """Nothing was given. `given` is then NaN at one place, as kriging needs one."""
     truth: FieldsLike | None = None
@@ -86,8 +86,11 @@ class Conditions:
     def observations(self) -> Observations:
         assert isinstance(self.given, Fields)
         timing = None if self.timeline is None else self.timeline.timing()
-        values = self.given.values[:, :0] if self.unconditional else self.given.values
-        return Observations(values, self.inputs(), timing)
+        if self.unconditional:
+            return Observations(
+                self.given.values[:, :0], replace(self.inputs(), sizes=None), timing
+            )
+        return Observations(self.given.values, self.inputs(), timing)
 
     def selected(self, positions: Mapping[Hashable, Ints]) -> "Conditions":
         """For results at some of the training fields. All of a series is still conditioned on."""

@@ -69,6 +69,11 @@ class FittedModel(Reader, ABC):
                 "`averaged` cannot be used with a transform. Fit with the cell averages as "
                 "`predictors`."
             )
+        if averaged and self._observed is not None and self._observed.name != "gaussian":
+            raise ValueError(
+                f"A {self._observed.name} value is of one place, so `averaged` has no meaning. "
+                "Give a cell's total at its centre, with its area as the exposure."
+            )
         models, empty = self._models(count), on.empty_sites
         given = None if on.unconditional else on.given.places
         options = {"averaged": averaged, "joint": joint, "lasting": on.lazy}
@@ -86,9 +91,9 @@ class FittedModel(Reader, ABC):
 
     @staticmethod
     def _conditional(on: Conditions, law: JointLaw, models: list[Model], new: bool) -> Conditional:
-        """Fields that are `new` are checked against the model."""
+        """Fields that are `new` are checked against the model, if it tells their latent values."""
         given = Conditional.of(law, on.observations())
-        if new:
+        if new and getattr(law.family, "name", "gaussian") == "gaussian":
             assert isinstance(on.given, Fields)
             plausibility.check(models[len(models) // 2], given, on.given)
         return given
@@ -125,7 +130,10 @@ class FittedModel(Reader, ABC):
             known = given, predictors, at, truth
             return several.read_conditions(self._variables, *known, lazy, what)
         given, truth = map(self._only_variable, (given, truth))
-        return self._conditions(given, predictors, at=at, truth=truth, lazy=lazy, what=what)  # type: ignore[arg-type]
+        if self._observed is not None:
+            given, truth = map(self._observed.as_coordinate, (given, truth))
+        on = self._conditions(given, predictors, at=at, truth=truth, lazy=lazy, what=what)  # type: ignore[arg-type]
+        return self._with_sizes(on, given, at if truth is None else on.truth)  # type: ignore[arg-type]
 
     def _only_variable(self, source: GivenLike | None) -> GivenLike | None:
         """A fit that was given a mapping of one variable takes that form here too."""

@@ -36,7 +36,7 @@ class _Source:
     values: Floats | None
     """Those of all the replicates, if they are not chunked. With neither, there are none."""
     regress: RegressionReader | None
-    dates: Floats | None
+    known: Inputs
     size: int
 
     @classmethod
@@ -50,7 +50,9 @@ class _Source:
             read, dims = given.read, (*given.replicates.dims, *given.places.dims)
             variables.insert(0, given.variable.transpose(*dims))
         regress = None if predictors is None else predictors.read
-        return cls(read, values, regress, on.dates, len(given.places)), variables
+        return cls(
+            read, values, regress, replace(on.trained, dates=on.dates), len(given.places)
+        ), variables
 
     @property
     def readers(self) -> list[ChunkReader]:
@@ -68,10 +70,10 @@ class _Source:
             np.full((len(rows), self.size), np.nan) if self.values is None else self.values[rows]
         )
         values = values if self.read is None else self.read(next(blocks))
-        dates = None if self.dates is None else self.dates[rows]
+        known = self.known.take(rows)
         if self.regress is None:
-            return values, Inputs(dates)
-        return values, self.regress([next(blocks) for _ in self.regress.readers], dates, rows)
+            return values, known
+        return values, self.regress([next(blocks) for _ in self.regress.readers], known.dates, rows)
 
 
 @dataclass(frozen=True, eq=False)

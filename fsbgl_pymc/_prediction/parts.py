@@ -42,7 +42,7 @@ def decompose(given: Conditional, models: Sequence[Model]) -> dict[str, Floats]:
         "mean": mean,
         "large_scale": large + 0 * mean,
         "small_scale": latent - mean - large,
-        "noise": given.latent.mean(axis=0) - latent,
+        "noise": given.latent_values() - latent,
     }
 
 

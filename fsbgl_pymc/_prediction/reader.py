@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -15,6 +16,7 @@ from .._data.times import Clock, labels
 from .._maps.terrain import as_coordinates
 from .._maps.transform import Transformed, require_in_range
 from .._mean.cycles import Calendar, Harmonics
+from .._model.laplace import Observed
 from . import arguments, conditions, inputs, timing
 from .conditions import Conditions, Regressed
 from .predictor_inputs import PredictorsLike, listed
@@ -24,6 +26,7 @@ from .timing import Timeline
 class Reader:
     _regressed: Regressed | None = None
     _transformed: Transformed | None = None
+    _observed: Observed | None = None
     _dates: Harmonics | Calendar | None = None
     """The functions of the date on which the mean depends."""
     _season_name: str | None = None
@@ -37,7 +40,8 @@ class Reader:
     def _latent(self) -> Fields:
         """The training fields, with a name and units that suit results on the latent scale."""
         training = self._training
-        if self._transformed is None or self._transformed.link.power == 1:
+        linked = self._observed is not None and not self._observed.response.additive
+        if not linked and (self._transformed is None or self._transformed.link.power == 1):
             return training
         subject = training.attrs.get("long_name", training.name) or "field"
         return replace(training, attrs={"long_name": f"latent {subject}"})
@@ -46,7 +50,23 @@ class Reader:
         true = inputs.fields_for(self._training, source, "`truth`")
         if self._transformed is not None:
             require_in_range(self._transformed.link, true, "`truth`")
+        if (observed := self._observed) is not None:
+            sizes = observed.sizes_at(self._training, source, true.places, true.replicates)
+            observed.check(true, np.array(np.nan) if sizes is None else sizes, "`truth`")
         return true
+
+    def _with_sizes(self, on: Conditions, given: FieldsLike | None, at: object) -> Conditions:
+        """With a family's exposures or trials: at the given places, and at those of any `at`."""
+        if (observed := self._observed) is None or observed.coordinate is None:
+            return on
+        targets = on.given.places
+        if at is not None:
+            places = cast(PlacesLike, timing.without_times(at, self._time_name))
+            targets = inputs.positions_for(self._training, places, "`at`")
+        source = given if at is None else at.source if isinstance(at, Selection) else at
+        return replace(
+            on, trained=observed.inputs(self._training, on.given, given, targets, source)
+        )
 
     def _targets(self, at: PlacesLike) -> Places:
         places = cast(PlacesLike, timing.without_times(at, self._time_name))
@@ -138,7 +158,7 @@ class Reader:
         )
         replicates = Replicates(tuple(coords), tuple(map(len, coords.values())), coords)
         on = Conditions(conditions.nothing(self._training, replicates), empty=True)
-        return self._dated(on, self._clock, None, "`at`")
+        return self._with_sizes(self._dated(on, self._clock, None, "`at`"), None, at)
 
     def _read(
         self,
@@ -152,6 +172,12 @@ class Reader:
     ) -> Conditions:
         known = self._training, self._regressed, given, predictors
         on = conditions.read(*known, truth=truth, lazy=lazy, what=what, absent=absent)
+        if (
+            (observed := self._observed)
+            and not observed.coordinate
+            and isinstance(on.given, Fields)
+        ):
+            observed.check(on.given, observed.sizes, what)
         if self._transformed is None:
             return on
         if given is None and predictors is None:

@@ -10,9 +10,7 @@ COVERAGE = 0.95
 
 def against(given: Conditional, truth: Floats) -> dict[str, Floats]:
     """The scores of each of (W, m) true values."""
-    runs = [
-        run.forecast().against(truth if run is given else truth[run.keys]) for run in given.runs()
-    ]
+    runs = [run.against(truth if run is given else truth[run.keys]) for run in given.runs()]
     return {name: np.concatenate([run[name] for run in runs]) for name in runs[0]}
 
 

@@ -9,16 +9,18 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from .._aliases import PlacesLike
-from .._data import Fields, Places
+from .._aliases import FieldsLike, PlacesLike
+from .._data import Places
+from .._mean.values import Inputs
 from .._model import Conditional, JointLaw, Observations
-from .._prediction.several import targets_for
+from .._prediction.several import fields_for, targets_for
 from .._prediction.timing import Timeline
 from .._recent import Recent
 from .._types import Floats
 from . import compat
 from .covariances import as_float
 from .observation import Observation, as_local
+from .response.observation import ResponseObservation
 from .variable import DimsLike, dimensions, random_fields
 
 
@@ -67,11 +69,12 @@ def register_conditional(
     observation: Observation,
     name: str,
     at: PlacesLike,
-    given: Fields | None,
+    source: FieldsLike | None,
     latent: bool,
     dims: DimsLike,
 ) -> TensorVariable:
-    """Each draw is conditioned on `given`, or else on what the current model has observed."""
+    """Each draw is conditioned on the `source`, or else on what the current model has observed."""
+    given = None if source is None else fields_for(observation.fields, source)
     # PyTensor keeps an Op for as long as its variable lives, so the Op must not hold the model.
     bare = replace(observation, model=None, variable=None, current=None)
     known, targets, time = given or observation.fields, _Targets(bare, at), observation.time
@@ -87,9 +90,14 @@ def register_conditional(
         *pm.modelcontext(None).root.named_vars.values(),
     }
     variables = [x for x in ancestors(terms, blockers=named) if x in named]
-    shared = [*observation.shared_inputs(observation.prediction_lags), observation.phi]
+    shared = observation.draw_inputs()
     fixed = observation.in_current_model([*shared, *observation.local_inputs(known.places)])
     start, middle = len(shared), len(fixed)
+
+    def sizes(places: Places) -> Inputs:
+        if not isinstance(bare, ResponseObservation):
+            return Inputs()
+        return bare.observed.inputs(bare.fields, known, source, places, at)
 
     def sample(rng: np.random.Generator, cells: Floats, *arrays: Floats) -> Floats:
         rest = arrays[middle:]
@@ -98,7 +106,7 @@ def register_conditional(
         model = bare.model_at(lambda _, seen: own if seen else new, *arrays[:start])
         law = JointLaw.of([model], known.places, places, joint=True)
         values = known.places.gather(cells).reshape(known.values.shape)
-        data = Observations(values, timing=line.timing() if line else None)
+        data = Observations(values, sizes(places), line.timing() if line else None)
         fields = Conditional.of(law, data).draws(1, latent, int(rng.integers(2**63)))
         return places.scatter(fields[0]).reshape(len(values), -1)
 

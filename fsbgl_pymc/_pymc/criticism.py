@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import stats
 
 from .. import _memory
 from .._aliases import Seed
@@ -130,27 +129,9 @@ class Criticised(Assessor):
 def _by_place(
     law: JointLaw, data: Observations, rng: np.random.Generator
 ) -> Iterator[tuple[Floats, Floats]]:
-    """For each draw: each value's log density given the others, and a draw from that law.
-
-    A censored value has the probability of lying beyond its bound, given a completion of the rest.
-    """
-    whole, sides = Conditional.of(law, data), law.family.sides(data.values)
-    latent, slopes = law.family.to_latent(data.values), law.family.log_slopes(data.values)
-    others = (~np.isnan(latent)).sum(axis=1, keepdims=True) - 1
-    for k, component in enumerate(law.components):
-        completed = whole.latent[[k % len(whole.latent)]]
-        one = replace(whole, law=replace(law, components=(component,)), latent=completed)
-        errors, sds = one.leave_one_out(training=True)
-        shape = stats.norm()
-        if component.law.degrees < np.inf:  # fields differ in variance
-            degrees = component.law.degrees + np.maximum(others, 0)
-            shape = stats.t(degrees, scale=np.sqrt(1 - 2 / degrees))
-        mean = completed[0] - errors
-        z = (latent - mean) / sds
-        terms = shape.logpdf(z) - np.log(sds) + slopes
-        if sides.any():
-            terms = np.where(sides, shape.logcdf(-sides * z), terms)
-        yield terms, law.family.to_field(mean + sds * shape.rvs(z.shape, random_state=rng))
+    """For each draw: each value's log density given the others, and a draw from that law."""
+    whole = Conditional.of(law, data)
+    return (whole.given_the_rest(k, data.values, rng) for k in range(len(law.components)))
 
 
 def _by_replicate(

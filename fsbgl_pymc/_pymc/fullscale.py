@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import TypeAlias, cast
 
@@ -22,17 +21,14 @@ from .._aliases import (
     Variables,
 )
 from .._bases import Basis
-from .._data import Fields
-from .._data.stacking import unstack
 from .._data.times import Clock
 from .._graph import PrecisionEstimate
 from .._maps.terrain import TerrainLike, as_coordinates, named, with_terrain
 from .._model.autoregression import TimeLike, separable_dim
-from .._prediction import several
+from .._model.family import FamilyLike, as_family
 from .._small_scale import EngineLike, Vecchia
 from .._threads import single_blas_thread
-from .._types import Floats, warn
-from . import compat
+from .._types import warn
 from .autoregression import TimeTerm
 from .conditional import register_conditional
 from .covariances import Covariance, Parameter, combine
@@ -48,22 +44,16 @@ from .latent.field import (
 from .latent.posterior import LatentPosterior
 from .matern_family import CovarianceLike, as_covariance
 from .observation import Observation
-from .ops import is_constant
 from .plug_in import estimate_from
 from .posterior import DrawsLike, Posterior, observed_in
 from .priors import Parameters, explain_clashes
-from .reading import read_observed
-from .structure import Structure, VaryingLike, require_known
+from .reading import known_values, observed_family, read_observed, structure_of
+from .response.observation import ResponseObservation
+from .structure import VaryingLike, require_known
 from .variable import DimsLike, labelled
 from .varying import Varying
 
 PrecisionLike: TypeAlias = float | Matrix | TensorVariable | None
-
-
-def _known(fields: Fields, label: str, value: VaryingLike, otherwise: Floats | float) -> Floats:
-    """A term's values, if they do not depend on the parameters."""
-    tensor = Varying(label, value, fields).at(fields.places)
-    return np.asarray(compat.function([], tensor)() if is_constant(tensor) else otherwise)
 
 
 class FullScale:
@@ -195,6 +185,7 @@ class FullScale:
         errors: VaryingLike | None = None,
         at: PlacesLike | None = None,
         dims: DimsLike = None,
+        family: FamilyLike = "gaussian",
     ) -> TensorVariable:
         """Observe replicates, independent but for `time`, with the coefficients integrated out.
 
@@ -215,6 +206,10 @@ class FullScale:
             For a `pm.Data`, anything with the spatial coordinates of its last axes.
         dims : str or sequence of str, optional
             The model's names for the variable's axes. By default they are those of the fields.
+        family : str or Family
+            The law of a value given the field, which is then latent and is integrated out by
+            Laplace's approximation. `mu` and the covariance are on the scale of the link. With
+            `time`, the fields of a series share its log density out evenly.
 
         Returns
         -------
@@ -238,28 +233,24 @@ class FullScale:
             dims = dims or model.root.named_vars_to_dims.get(held.name)
         elif at is not None:
             raise ValueError("`at` gives the places of a pm.Data. Other fields carry their own.")
+        family = as_family(family)
+        if isinstance(family._size, str):
+            fields = as_coordinates(fields, [family._size])
         data = read_observed(fields, self._terrain, self._unit)
         own = (*data.replicates.dims, *data.places.dims)
         if held is not None and data.replicates.order not in ((), own):
             raise ValueError(f"A pm.Data has the replicates first. Give it the dims {own}.")
         basis, precision, cov, nugget = self._terms(model, list(data.variables))
-        known, guess = partial(_known, data), np.array(np.nanmean(data.values))
-        if data.variables:
-            guess = np.hstack([np.full(len(x.places), np.nanmean(x.values)) for x in unstack(data)])
-        structure = Structure.of(
-            data,
-            data.values - known("mu", mu, guess),
-            None if self._scale is None else known("scale", self._scale, 1.0),
-            None if errors is None else known("errors", errors, 1.0),
-            basis,
-            cov,
-            nugget,
-            self._engine,
-            free=False,
-        )
+        observed = observed_family(family, fields, data, cov, self._engine)
+        maps = mu, self._scale, errors
+        structure = structure_of(data, observed, *maps, basis, cov, nugget, self._engine)
         observation = Observation.of(name, structure, data, precision, mu, self._scale, errors)
         observation = replace(observation, time=self._autoregression(name, observation))
-        if observation.time and not are_few(observation.series.missing[observation.series.rows].T):
+        if observed is not None:
+            observation = ResponseObservation.under(name, observation, observed, family._shape)
+        elif observation.time and not are_few(
+            observation.series.missing[observation.series.rows].T
+        ):
             warn(
                 "With `time`, each gradient costs the cube of the gaps in a field, and these have "
                 "many. fs.fit(fields, time=...) is fast with any number."
@@ -325,12 +316,14 @@ class FullScale:
         basis, precision, cov, nugget = self._terms(pm.modelcontext(None), [])
         if self._nugget is None and cov is not None:
             nugget = None  # not the noise of fields that were observed
-        require_known(np.isfinite(_known(blank, "mu", mu, 0.0)), blank.values != 0, "`mu` is NaN")
+        require_known(
+            np.isfinite(known_values(blank, "mu", mu, 0.0)), blank.values != 0, "`mu` is NaN"
+        )
         rows = blank
         by_row = self._scale is not None and not callable(self._scale) and np.ndim(self._scale)
         if has_no_nugget(nugget) and cov is not None and not by_row:
             blank = distinct_places(rows)
-        scale = None if self._scale is None else _known(blank, "scale", self._scale, 1.0)
+        scale = None if self._scale is None else known_values(blank, "scale", self._scale, 1.0)
         structure = latent_structure(blank, scale, basis, cov, nugget, self._engine)
         field = LatentField.on(name, structure, blank, precision, mu, self._scale)
         field = replace(field, mu=Varying("mu", mu, rows))
@@ -408,8 +401,7 @@ class FullScale:
         >>> gp.engine().split()[0]
         'banded'
         """
-        found = self._observation(observed)
-        return (found if isinstance(found, LatentField) else found.structure).describe_engine()
+        return self._observation(observed).describe_engine()
 
     def conditional(
         self,
@@ -435,7 +427,7 @@ class FullScale:
             The fields to condition on, by default the observed ones, or the latent field. The
             variable lies at their times: for others, use `posterior`.
         pred_noise : bool
-            Add the nugget.
+            Add the nugget. Under a family the variable is then new data, and not their mean.
         mu : optional
             The mean at `at`, such as `X_new @ beta`, if the model's own is an array.
         dims : str or sequence of str, optional
@@ -454,8 +446,7 @@ class FullScale:
         (12, 1)
         """
         found = replace(self._observation(observed), current=pm.modelcontext(None), new_mu=mu)
-        fields = None if given is None else several.fields_for(found.fields, given)
-        return register_conditional(found, name, at, fields, not pred_noise, dims)
+        return register_conditional(found, name, at, given, not pred_noise, dims)
 
     def posterior(
         self, draws: DrawsLike, *, observed: str | None = None, mu: VaryingLike | None = None

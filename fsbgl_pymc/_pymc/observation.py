@@ -51,7 +51,7 @@ def _model(
     local: Callable[[Places, bool], Local],
     *shared: Floats,
 ) -> Model:
-    """One draw, from the values of `local_inputs`, and of `shared_inputs` and then phi."""
+    """One draw, from the values of `local_inputs`, and then of `draw_inputs`."""
     theta, support, precision, phi = map(np.array, shared)
     kernel = kernel_of(lags, theta, float(support))
     process: Process = Parametric(basis, precision, small_scale, kernel, lambda *at: local(*at)[1])
@@ -159,6 +159,13 @@ class Observation:
         if self.time is not None:
             precision = precision * self.time.fresh
         return [*kernel_inputs(self.cov, lags, self.fields.places), precision]
+
+    def draw_inputs(self) -> list[TensorVariable]:
+        """What `model_at` takes after the terms at each place."""
+        return [*self.shared_inputs(self.prediction_lags), self.phi]
+
+    def describe_engine(self) -> str:
+        return self.structure.describe_engine()
 
     def local_inputs(self, places: Places, observed: bool = True) -> list[TensorVariable]:
         """The mean, the nugget, the scale (0-d for none) and the measurement's variance."""

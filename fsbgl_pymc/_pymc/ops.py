@@ -74,6 +74,10 @@ class Kept(Generic[T]):
     def put(self, key: Hashable, work: T) -> None:
         self._by_thread[threading.get_ident()] = key, work
 
+    def last(self) -> T | None:
+        """This thread's."""
+        return self._by_thread.get(threading.get_ident(), (None, None))[1]
+
     def find(self, key: Hashable, take: bool = False) -> T | None:
         """None if later work has replaced it."""
         for thread, (own, work) in self._by_thread.copy().items():

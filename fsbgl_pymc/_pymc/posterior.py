@@ -20,6 +20,7 @@ from . import compat
 from .criticism import Criticised, spaced
 from .observation import Local, Observation, as_local
 from .ops import as_terms
+from .response.observation import ResponseObservation
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -92,6 +93,8 @@ class Posterior(Predictor, Criticised):
         super().__init__(fields, clock)
         self._variables = readers_of(fields, clock)
         self._groups = _groups(source)
+        if isinstance(observation, ResponseObservation):
+            self._observed = observation.observed
         if observation.variable is not None:
             self._variable_name = observation.variable.name
 
@@ -146,12 +149,12 @@ class Posterior(Predictor, Criticised):
         return as_terms(structure.lags, *inputs), values
 
     def _models(self, count: int) -> list[Model]:
-        observation, lags = self._observation, self._observation.prediction_lags
+        observation = self._observation
 
         def local(places: Places, observed: bool) -> list[Local]:
             drawn = self.evaluate(observation.local_inputs(places, observed), count)
             return [as_local(*values) for values in drawn]
 
-        drawn = self.evaluate([*observation.shared_inputs(lags), observation.phi], count)
+        drawn = self.evaluate(observation.draw_inputs(), count)
         every = zip(drawn, shared_by_draws(local, len(drawn)), strict=True)
         return [observation.model_at(maps, *shared) for shared, maps in every]

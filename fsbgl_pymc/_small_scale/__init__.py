@@ -6,7 +6,7 @@ from .compact.domain import Compact, zonal_obstacle
 from .contract import Choice, Domain, Engine, Extension, Factor, Reach, Sampler, SmallScale
 from .cross_kernel import CrossKernel, kernel_of
 from .kernel import Kernel, Lags
-from .markov.domain import Markov, Vecchia
+from .markov.domain import Markov, Survey, Vecchia
 
 __all__ = [
     "Choice",
@@ -24,6 +24,7 @@ __all__ = [
     "Reach",
     "Sampler",
     "SmallScale",
+    "Survey",
     "Vecchia",
     "affordable_support",
     "choose_engine",

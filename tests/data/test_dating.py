@@ -14,12 +14,16 @@ from fsbgl_pymc._data import read_fields
 from fsbgl_pymc._data.dates import as_counted
 from fsbgl_pymc._data.pairing import Series, pair
 from fsbgl_pymc._data.times import Clock, labels
-from fsbgl_pymc._mean.cycles import fit_seasonal
+from fsbgl_pymc._mean.cycles import fit_harmonics, harmonics_of
 
 QUICK = {"basis": None, "scale": None, "method": "map", "progressbar": False}
 DAYS = pd.date_range("2022-03-01", periods=6)
 MONTHS = pd.date_range("1990-01-01", periods=25, freq="MS")
 HOUR = pd.Timedelta(hours=1)
+
+
+def fit_seasonal(form, fields, time):
+    return fit_harmonics(harmonics_of(form, fields.replicates, time), fields)
 
 
 def numbered(times, **attrs):

@@ -102,7 +102,7 @@ def test_a_gram_matrix_matches_dense_algebra(p):
     other.data = np.random.default_rng(3).normal(size=rows.nnz)
     row = np.repeat(np.arange(len(g)), np.diff(rows.indptr))
     expected = (other.toarray() @ inverse)[row, rows.indices]
-    assert_allclose(gram.inverse_products(entries, other.data), expected, atol=1e-12)
+    assert_allclose(gram.times(entries, other.data), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", ["plane", "islands"])

@@ -188,7 +188,7 @@ def test_gradients_match_finite_differences(layout, directed):
         weights, variances = regress(geometry, moved, xyz, nugget + added, neighbours)
         return np.sum(in_weights * weights) + in_variances @ variances
 
-    parts = pull_back(geometry, kernel, xyz, nugget, neighbours, in_weights, in_variances)
+    parts = pull_back(geometry, kernel, xyz, nugget, neighbours, in_weights, in_variances)[:2]
     gradient = np.concatenate(parts)
     edges = np.cumsum([0, kernel.values.size, kernel.directed.size, kernel.metrics.size, len(xyz)])
     for start, stop in pairwise(edges):

@@ -9,6 +9,7 @@ from ..._maps.transform import Transform, Transformed
 from ..._pymc.inference.laplace import laplace_warning
 from ..._types import Floats
 from ..record import FitResult, Margins
+from ..response.checks import URGENT
 from . import dryness, marginal, mean, parameters, replicates, suspects
 
 __all__ = ["about_data", "about_input", "concerns", "urgent"]
@@ -36,6 +37,8 @@ def urgent(record: FitResult) -> list[str]:
     laplace = laplace_warning(record.groups["posterior"])
     if record.margins is not None:
         return [*_of_each(record.margins, urgent), *filter(None, [laplace])]
+    if record.family is not None:
+        return [*(x for x in record.notes if x.startswith(URGENT)), *filter(None, [laplace])]
     return [
         *(note for note in record.notes if note.startswith(suspects.OPENING)),
         *replicates.pooling_warnings(record),
@@ -56,7 +59,7 @@ def concerns(record: FitResult) -> list[str]:
     found = [*urgent(record), *record.notes, *parameters.warnings(record)]
     if record.margins is not None:
         found += _of_each(record.margins, _of_margin)
-    else:
+    elif record.family is None:
         found += [*mean.warnings(record), *replicates.correlation_warnings(record)]
     return list(dict.fromkeys(found))
 

@@ -25,7 +25,7 @@ from .seasonal_spread import settle_spread
 from .small_scale import estimate_small_scale, refit_small_scale
 from .start import start
 
-__all__ = ["Censored", "conclude", "cut_short", "run"]
+__all__ = ["Censored", "conclude", "cut_short", "run", "with_note_of_stage"]
 
 
 def run(
@@ -68,8 +68,11 @@ def run(
 
 
 def cut_short(state: FitState, stage: int) -> FitResult:
+    return with_note_of_stage(result_of(state, {"posterior": state.map.point}, "map"), stage)
+
+
+def with_note_of_stage(result: FitResult, stage: int) -> FitResult:
     note = f"This fit was cut short after stage {stage} of 3. Fit again for the whole of it."
-    result = result_of(state, {"posterior": state.map.point}, "map")
     return replace(result, notes=(*result.notes, note))
 
 
@@ -84,7 +87,7 @@ def conclude(
     if options.method != "map":
         with single_blas_thread():
             state = widen_for_censoring(state, censored, rng)
-    groups = draw_posterior(state, rng)
+    groups = draw_posterior(options, state.map.target, state.map.mode, state.widening, rng)
     with single_blas_thread():
         result = whole(result_of(state, groups, options.method))
         if not options.learns_local_covariance:

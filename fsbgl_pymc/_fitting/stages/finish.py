@@ -7,18 +7,19 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..._algebra import Likelihood, Precision, leave_one_out_errors
+from ..._algebra import Likelihood, Precision, System, leave_one_out_errors
 from ..._algebra.series import DirectGaps, SeriesPrecision, TimeCorrelation, are_few
 from ..._mean.estimates import anomalies
 from ..._pymc import compat
 from ..._pymc.covariances import is_distribution
 from ..._pymc.cross_fitting import FACTOR
-from ..._pymc.inference.laplace import approximate, mode_warning, start_arguments
+from ..._pymc.inference.laplace import LogPosterior, approximate, mode_warning, start_arguments
+from ..._pymc.inference.mode import Mode
 from ..._pymc.settings import QUIET_PYMC
 from ..._threads import cores, single_blas_thread
 from ..._types import Floats
 from .. import concerns, precisions, progress
-from ..options import fixed_only
+from ..options import Options, fixed_only
 from ..record import FitResult
 from ..state import FitState
 from ..volatility import estimate_volatility
@@ -47,12 +48,16 @@ def inspect_data(state: FitState) -> FitState:
     return replace(state, volatility=volatility).having_chosen(scale=words)
 
 
-def draw_posterior(state: FitState, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+def draw_posterior(
+    options: Options,
+    target: LogPosterior,
+    mode: Mode,
+    widening: Floats | None,
+    rng: np.random.Generator,
+) -> dict[str, xr.Dataset]:
     """ArviZ's groups."""
-    options, target, mode = state.options, state.map.target, state.map.mode
-    widening = state.widening
     if options.method == "map" or not len(mode.point):
-        return {"posterior": state.map.point}
+        return {"posterior": target.dataset(mode.point[None, None])}
     if options.method == "laplace":
         title = "Laplace draws and their check"
         with progress.stage(title, options.progressbar), single_blas_thread():
@@ -126,18 +131,22 @@ def _log_density(state: FitState) -> float:
     return float(density - np.count_nonzero(~missing) * np.log(spread))
 
 
+def basis_share(system: System, precision: Floats, small: float) -> float:
+    """That of the variance, on average over the places, beside a `small` scale's."""
+    root, gram = system.prior(precision).root, system.basis.T @ system.basis
+    large = np.sum(root * (gram @ root)) / len(system.used)
+    return float(large / (large + small))
+
+
 def _figures(state: FitState, precision: Floats) -> dict[str, float]:
     parameters, system = state.map.parameters, state.likelihood.system
     density = state.weight * _log_density(state)
     hat_trace = share = 0.0
     if precision.size:
         hat_trace = state.structure.projection(parameters, state.values).hat_trace(precision)
-        # Each scale's variance, averaged over the places.
-        root, gram = system.prior(parameters.precision).root, system.basis.T @ system.basis
-        large = np.sum(root * (gram @ root)) / len(state.used)
         sd = 1.0 if parameters.scale is None else parameters.scale
         small = parameters.kernel.variance_at(system.engine.points) + parameters.nugget
-        share = large / (large + np.mean(small * sd**2))
+        share = basis_share(system, parameters.precision, float(np.mean(small * sd**2)))
     factor = {FACTOR: state.map.point[FACTOR].item()} if FACTOR in state.map.point else {}
     estimated = len(state.map.mode.point) - len(factor)
     return factor | {

@@ -5,8 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..._bases import centre_distances
-from ..._graph import bootstrap, estimate_precision
+from ..._graph import PrecisionEstimate, Projection, bootstrap, estimate_precision
+from ..._pymc.structure import Structure
+from ..._types import Floats
 from .. import precisions, progress
+from ..options import Options
 from ..state import FitState
 from .expectation import redraw
 
@@ -21,28 +24,14 @@ def estimate_large_scale(state: FitState, resamples: int, rng: np.random.Generat
     if basis is None:
         return state
     state = state.having_chosen(precision=precisions.FORMS.get(state.form, "given"))
-    if state.form not in ("graph", "diagonal", "moments"):
+    if state.form not in precisions.LEARNED:
         return replace(state, precision=parameters.precision)
     projection = state.structure.projection(parameters, state.values, state.weight)
-    if state.form == "moments":
-        gram = projection.gram[projection.group].mean(axis=0)
-        return replace(state, precision=precisions.by_moments(basis, gram, projection.cross))
-
-    penalty, geometry = options.penalty, state.fields.places.geometry
-    if state.form == "diagonal":
-        penalty = (
-            _NO_EDGES / precisions.as_matrix(parameters.precision, basis.size).diagonal().min()
-        )
+    own = state.structure, state.form, parameters.precision, len(state.map.mode.point), options
     with progress.stage("Sparse precision Q", options.progressbar) as report:
-        graph = estimate_precision(
-            projection,
-            penalty,
-            start=parameters.precision,
-            n_parameters=len(state.map.mode.point) - 1,
-            levels=basis.level,
-            distances=centre_distances(basis, geometry) if options.weight_by_distance else None,
-            progress=report,
-        )
+        precision, graph = learn_precision(projection, *own, report)
+        if graph is None:
+            return replace(state, precision=precision)
         for _ in range(min(state.series.rounds, _MOST_REDRAWS) if state.series else 0):
             state = redraw(state, replace(parameters, precision=graph.precision))
             projection = state.structure.projection(parameters, state.values, state.weight)
@@ -50,10 +39,44 @@ def estimate_large_scale(state: FitState, resamples: int, rng: np.random.Generat
                 graph = replace(graph, precision=again.precision)
     state = replace(state, graph=graph, precision=graph.precision)
     if state.form == "graph":
-        edges = np.count_nonzero(np.triu(graph.precision, 1))
-        value = "a matrix" if np.ndim(graph.penalty) else f"{graph.penalty:.3g}"
-        state = state.having_chosen(precision=f"{edges:,} edges; penalty {value} ({graph.method})")
+        state = state.having_chosen(precision=describe_graph(graph))
     if resamples:
         with progress.stage("Bootstrap of Q", options.progressbar) as report:
             state = replace(state, resampled=bootstrap(projection, graph, resamples, rng, report))
     return state
+
+
+def learn_precision(
+    projection: Projection,
+    structure: Structure,
+    form: str,
+    start: Floats,
+    n_parameters: int,
+    options: Options,
+    report: progress.Report,
+) -> tuple[Floats, PrecisionEstimate | None]:
+    """Q in one of the `LEARNED` forms, with the search for it if there was one."""
+    basis = structure.basis
+    assert basis is not None
+    if form == "moments":
+        gram = projection.gram[projection.group].mean(axis=0)
+        return precisions.by_moments(basis, gram, projection.cross), None
+    penalty, geometry = options.penalty, structure.likelihood.system.engine.geometry
+    if form == "diagonal":
+        penalty = _NO_EDGES / precisions.as_matrix(start, basis.size).diagonal().min()
+    graph = estimate_precision(
+        projection,
+        penalty,
+        start=start,
+        n_parameters=n_parameters - 1,
+        levels=basis.level,
+        distances=centre_distances(basis, geometry) if options.weight_by_distance else None,
+        progress=report,
+    )
+    return graph.precision, graph
+
+
+def describe_graph(graph: PrecisionEstimate) -> str:
+    edges = np.count_nonzero(np.triu(graph.precision, 1))
+    value = "a matrix" if np.ndim(graph.penalty) else f"{graph.penalty:.3g}"
+    return f"{edges:,} edges; penalty {value} ({graph.method})"

@@ -22,7 +22,7 @@ from ..._pymc.structure import Structure
 from ..._pymc.varying import ByPlace
 from .. import precisions
 from ..progress import Report
-from ..state import FitState, MapEstimate
+from ..state import FitState, MapEstimate, warm_start
 from .expectation import UNSETTLED, Expectation
 from .innovations import Innovations
 
@@ -66,8 +66,9 @@ def find_map(
         if variable.name in state.starts:
             variable.tag.fsbgl_start = state.starts[variable.name]
     target = LogPosterior(model, report, stabilise=False)
-    last = state.estimate
-    start, curvature = last.start_for(target, guesses or {}) if last else (target.flatten({}), None)
+    start, curvature = target.flatten({}), None
+    if last := state.estimate:
+        start, curvature = warm_start(last.target, last.mode, target, guesses or {})
     if last and last.observation.structure.likelihood.system is not state.likelihood.system:
         curvature = None  # it was that of other data
     expectation = None

@@ -67,7 +67,7 @@ def start(
         structure = replace(structure, scales=scales)
     if structure.basis is not None and np.ndim(options.penalty):
         as_penalty(options.penalty, structure.basis.size)
-    form, fallback = _form(options, structure, len(residuals), weight)
+    form, fallback = form_of_precision(options, structure, len(residuals), weight)
     return FitState(
         fields=fields,
         options=options,
@@ -90,7 +90,7 @@ def start(
     )
 
 
-def _form(
+def form_of_precision(
     options: Options, structure: Structure, count: int, weight: float
 ) -> tuple[str, list[str]]:
     """The form of Q, with a note if it is not the one asked for."""
@@ -98,7 +98,7 @@ def _form(
         return "given", []
     tuned = options.precision == "graph" and isinstance(options.penalty, str)
     fewest = precisions.FEWEST_FOR_A_GRAPH if tuned else 2
-    learned = options.precision in ("graph", "diagonal", "moments")
+    learned = options.precision in precisions.LEARNED
     if structure.basis is None or not learned or round(count * weight) >= fewest:
         return options.precision, []
     return "levels", [

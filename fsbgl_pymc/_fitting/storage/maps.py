@@ -11,12 +11,14 @@ from ..._geometry import Geometry
 from ..._maps.maps import Constant, Coordinate, Design, Function, Gridded, Map, coordinate_units
 from ..._maps.surface import Surface
 from ..._mean.estimates import EmpiricalMean, GivenMean, MeanEstimate, RegressionMean
+from ..._mean.pooled import PooledMean
 from ..._types import Floats
 from ..scale import GivenScale, LearnedScale, RegressionScale, Scale
 from .archive import Group, Node
 from .series import read_cycle, read_spread, write_cycle, write_spread
 
 _TOLERANCE = 1e-8
+_POOLED = ("level", "common", "slope_errors", "map_errors")
 
 
 def agree(values: Floats, stored: Floats) -> bool:
@@ -114,13 +116,18 @@ def write_mean(group: Group, mean: MeanEstimate, places: Places) -> Node:
             cycle |= write_spread(group / "cycle", mean.spread)
             return {"kind": "empirical", "values": values, "count": float(mean.count)} | cycle
         case RegressionMean():
-            return {
+            pooled = _write_pooled(group, mean) | cycle if isinstance(mean, PooledMean) else {}
+            return pooled | {
                 "kind": "regression",
                 "design": write_design(group, mean.design, places),
                 "coefficients": group.put("coefficients", mean.coefficients, "row"),
                 "covariance": group.put("covariance", mean.covariance, "row", "column"),
             }
     assert_never(mean)
+
+
+def _write_pooled(group: Group, mean: PooledMean) -> Node:
+    return {name: group.put(name, getattr(mean, name)) for name in _POOLED}
 
 
 def write_scale(group: Group, scale: Scale, places: Places) -> Node:
@@ -184,7 +191,11 @@ class MapReader:
                 return EmpiricalMean(self._get(node["values"]), node["count"], cycle, spread)
             case "regression":
                 estimate = self._get(node["coefficients"]), self._get(node["covariance"])
-                return RegressionMean(self.design(node["design"], "the mean"), *estimate)
+                design = self.design(node["design"], "the mean")
+                if "level" not in node:
+                    return RegressionMean(design, *estimate)
+                level, *others = (self._get(node[name]) for name in _POOLED)
+                return PooledMean(design, *estimate, level, cycle, *others)
         raise _unknown("mean", node)
 
     def scale(self, node: Node) -> Scale:

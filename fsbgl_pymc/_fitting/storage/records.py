@@ -26,6 +26,7 @@ from ..scale import Scale
 from . import maps
 from .archive import Group, Node, read_archive, write_archive
 from .covariances import optional_float, read_covariance, write_covariance
+from .family import read_family, write_family
 from .fields import read_fields, write_fields
 from .labels import decode, encode, read_variables, write_variables
 from .migration import migrated
@@ -91,6 +92,7 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
         "mean_model": None if model is None else _write_record(group / "mean_model", model),
         **_write_predictors(group / "predictors", record.predictors),
         **write_transformed(group / "transform", record.transformed),
+        **write_family(group / "family", record.family),
         **write_clock(record.clock),
         **write_dynamics(group / "dynamics", record.dynamics),
         **({} if cycle is None else {"cycle_model": _write_record(group / "cycle_model", cycle)}),
@@ -213,6 +215,7 @@ def _read_record(
         mean_model=_read_inner(group, model, fields, functions),
         predictors=_read_predictors(group, node.get("predictors"), fields, functions),
         transformed=read_transformed(group, node.get("transform"), fields),
+        family=read_family(group, node.get("family")),
         clock=read_clock(node.get("time")),
         dynamics=read_dynamics(group, node.get("dynamics")),
         cycle_model=_read_inner(group, node.get("cycle_model"), fields, functions),

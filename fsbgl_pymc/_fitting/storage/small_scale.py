@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._data import Places
-from ..._small_scale import Compact, ExactWhereBearable, Markov, SmallScale
+from ..._small_scale import Compact, ExactWhereBearable, Markov, SmallScale, Survey
 from ..._small_scale.markov.learned import LearnedGraph
 from ..record import LocalCovariance
 from .archive import Group, Node
@@ -11,6 +11,8 @@ from .archive import Group, Node
 
 def write_small_scale(group: Group, small_scale: SmallScale) -> Node:
     match small_scale:
+        case Survey(neighbours=neighbours, stride=stride):
+            return {"engine": "vecchia", "neighbours": neighbours, "stride": stride}
         case Markov():
             return {"engine": "vecchia", "neighbours": small_scale.neighbours}
         case Compact():
@@ -19,6 +21,8 @@ def write_small_scale(group: Group, small_scale: SmallScale) -> Node:
 
 
 def read_small_scale(group: Group, node: Node, places: Places) -> SmallScale:
+    if "stride" in node:
+        return Survey(node["neighbours"], places.points, stride=node["stride"])
     if node["engine"] == "vecchia":
         return Markov(node["neighbours"], places.points)
     return ExactWhereBearable() if node.get("may_approximate") else Compact(node["engine"])

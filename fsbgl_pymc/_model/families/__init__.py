@@ -1,12 +1,12 @@
 """How the data arise from the latent field: as it is, or as a power of it that may be censored."""
 
 from .censored import CensoredFamily
-from .contract import Family, Forecast, GaussianFamily, log_jacobian
+from .contract import DataModel, Forecast, GaussianFamily, log_jacobian
 from .stacked import StackedFamily
 
 __all__ = [
     "CensoredFamily",
-    "Family",
+    "DataModel",
     "Forecast",
     "GaussianFamily",
     "StackedFamily",

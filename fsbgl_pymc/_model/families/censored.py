@@ -36,6 +36,7 @@ _FLOPS = 2000.0
 class CensoredFamily:
     link: Link
     linear = (False,)
+    conditional = None
 
     def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "CensoredFamily":
         return self

@@ -24,12 +24,12 @@ class Forecast(Protocol):
         """The "crps", the "squared_error" and the "pit" of each true value."""
 
 
-class Family(Protocol):
+class DataModel(Protocol):
     @property
     def linear(self) -> Sequence[bool]:
         """For each variable, whether a sum of the data is that sum of the latent field."""
 
-    def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "Family":
+    def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "DataModel":
         """For values at these rows of the sites and of the targets, variable by variable."""
 
     def to_latent(self, values: Floats) -> Floats:
@@ -53,8 +53,12 @@ class Family(Protocol):
 
     def forecast(self, latent: Predictive) -> Forecast: ...
 
+    @property
+    def conditional(self) -> type | None:
+        """Its own kind of `Conditional`, if its values do not tell the latent field's."""
 
-def log_jacobian(family: Family, values: Floats) -> Floats:
+
+def log_jacobian(family: DataModel, values: Floats) -> Floats:
     """For each of (N, n) fields: its log density, less that of its latent field."""
     if censored := np.count_nonzero(family.sides(values)):
         raise ValueError(
@@ -66,7 +70,8 @@ def log_jacobian(family: Family, values: Floats) -> Floats:
 
 
 class GaussianFamily:
-    linear = (True,)
+    linear: Sequence[bool] = (True,)
+    conditional: type | None = None
 
     def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "GaussianFamily":
         return self

@@ -9,15 +9,16 @@ from ..._types import Floats, Ints
 from ..predictive import Predictive
 from ..process.contract import Law, Timing
 from .censored import draw_censored
-from .contract import Family, Forecast
+from .contract import DataModel, Forecast
 
 
 @dataclass(frozen=True, eq=False)
 class StackedFamily:
-    parts: tuple[Family, ...]
+    parts: tuple[DataModel, ...]
     sites: Sequence[Ints] = ()
     targets: Sequence[Ints] = ()
     """The rows of each variable, which lie in runs and in order."""
+    conditional = None
 
     def at(self, sites: Sequence[Ints], targets: Sequence[Ints]) -> "StackedFamily":
         return replace(self, sites=sites, targets=targets)

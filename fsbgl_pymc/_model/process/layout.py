@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -51,6 +52,8 @@ class Layout:
     lasting: bool = False
     """Keep every draw's factor, since more chunks of fields will come."""
     _systems: Recent[System] = field(default_factory=lambda: Recent(2), init=False)
+    latent_layouts: Recent[Any] = field(default_factory=lambda: Recent(1), init=False)
+    """The last structure of a Laplace approximation."""
 
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from ..._algebra.laplace import JITTER
 from ..._aliases import BasisLike, DistanceUnit, Matrix, PlacesLike
 from ..._bases import Basis, EOFs, bind
 from ..._data import Fields, Places, Replicates, read_places
@@ -28,8 +29,6 @@ from ..varying import Varying
 from .ops import Combine, Correlate
 from .roots import ExactRoots, MarkovRoots
 
-JITTER = 1e-6
-"""The nugget of a field that has none, as a share of its variance: `pm.gp.Latent` adds the same."""
 MOST_EXACT = 300
 """Places. A sampler takes thousands of gradients, and beyond this a Markov field's are cheaper."""
 

@@ -75,7 +75,7 @@ class MarkovRoot:
         in_weights = products.neighbour_products(graph.neighbours, r, self.multiply(z))
         in_variances = np.einsum("ik,ik->i", r, z) / (2 * np.sqrt(self.field.variances))
         terms = graph.geometry, self.kernel, graph.lifted, self.nugget, graph.neighbours
-        return blocks.pull_back(*terms, in_weights, in_variances)
+        return blocks.pull_back(*terms, in_weights, in_variances)[:2]
 
 
 class ExactRoots:
@@ -103,7 +103,7 @@ class ExactRoots:
         engine, n = self._engine, len(self.order)
         pattern = engine.pattern(engine._reach(kernel), kernel.lags)
         width, cells = self._layouts.get(pattern, lambda: self._layout(pattern))
-        entries = engine._entries(pattern, kernel)
+        entries = engine.entries(pattern, kernel)
         entries[pattern.indptr[:-1]] += nugget
         panels = np.zeros((-(-n // width), 2, width, width))
         np.fill_diagonal(panels[-1, 0], 1.0)  # for the rows beyond the last place

@@ -25,10 +25,13 @@ _LEFT, _RIGHT, _SEPARATOR = 0, 1, 2
 
 
 class DissectionSolver:
-    """The order and the layout of the factor, for one pattern and the (n, 3) places of its rows."""
+    """The order and the layout of the factor, for one pattern and the places of its rows.
 
-    def __init__(self, indptr: Ints, indices: Ints, xyz: Floats) -> None:
-        self._pattern = reorder(indptr, indices, dissect(indptr, indices, xyz))
+    Those have three coordinates or more. The `last` rows have no place, and stay last.
+    """
+
+    def __init__(self, indptr: Ints, indices: Ints, xyz: Floats, last: int = 0) -> None:
+        self._pattern = reorder(indptr, indices, dissect(indptr, indices, xyz, last))
         self._nodes = find_supernodes(self._pattern.indptr, self._pattern.indices)
         self._branches, self._updates = Branches(self._nodes), plan_updates(self._nodes)
         self.flops = count_flops(self._nodes)
@@ -47,13 +50,14 @@ class _Graph(NamedTuple):
 
 
 @single_blas_thread()
-def dissect(indptr: Ints, indices: Ints, xyz: Floats) -> Ints:
+def dissect(indptr: Ints, indices: Ints, xyz: Floats, last: int = 0) -> Ints:
     """An order of the rows of a pattern in which its factor stays sparse."""
     n = len(indptr) - 1
     half = csr_array((np.ones(len(indices), bool), indices, indptr), shape=(n, n))
     whole = half + half.T
     graph = _Graph(whole.indptr.astype(np.int64), whole.indices.astype(np.int32))
-    return _order(graph, np.asarray(xyz, np.float64), np.full(n, _LEFT, np.int8))
+    sides = np.repeat(np.array([_LEFT, _SEPARATOR], np.int8), [n - last, last])
+    return _order(graph, np.asarray(xyz, np.float64), sides)
 
 
 def _order(graph: _Graph, xyz: Floats, sides: Ints) -> Ints:
@@ -71,7 +75,7 @@ def _separate(graph: _Graph, xyz: Floats) -> Ints:
     n = len(xyz)
     centred = xyz - xyz.mean(axis=0)
     axes = np.linalg.eigh(centred.T @ centred)[1]
-    along = centred @ (axes[:, 1:] @ [np.sin(_ANGLES), np.cos(_ANGLES)])
+    along = centred @ (axes[:, -2:] @ [np.sin(_ANGLES), np.cos(_ANGLES)])
     bins = np.empty(along.shape, np.int32)
     np.put_along_axis(bins, along.argsort(axis=0), np.arange(n)[:, None] * _BINS // n, axis=0)
     # The cut after bin b has `left` vertices before it, and `rim` of those reach across.

@@ -50,6 +50,17 @@ class SupernodalCholesky:
         """The entries of A^-1 on the pattern, as a new array."""
         return selected_inverse(self.pattern, self.nodes, self.branches, self.values)
 
+    def log_pivots(self) -> Floats:
+        """Each row's share of `logdet`."""
+        first, widths = self.nodes.first, np.diff(self.nodes.first)
+        node = np.repeat(np.arange(len(widths)), widths)
+        own = self.nodes.value_start[node] + (np.arange(first[-1]) - first[node]) * (
+            widths[node] + 1
+        )
+        logs = np.empty(len(node))
+        logs[self.pattern.order] = -2 * np.log(self.values[own])
+        return logs
+
     def _copy(self, x: Floats) -> Floats:
         n = len(self.pattern.order)
         if x.ndim != 2 or len(x) != n:

@@ -43,7 +43,7 @@ class AveragedEngine(SparseEngine):
     def pull_back(self, pattern: Pattern, kernel: Kernel, gradient: Floats) -> Floats:
         raise NotImplementedError("The density of cell averages has no gradient.")
 
-    def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
+    def entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
         entries = np.zeros(len(pattern.indices))
         for cells in tiles(self.tree.data, kernel.support / 2, 16):
             weights = self._weights[cells]

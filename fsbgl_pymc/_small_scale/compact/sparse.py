@@ -123,7 +123,7 @@ class SparseEngine:
     def _factor(self, kernel: Kernel, nugget: Floats, widen: float = 1.0) -> "SparseFactor":
         """`widen` takes the pattern, and so the selected inverse, to a multiple of the support."""
         pattern = self.pattern(widen * self._reach(kernel), kernel.lags)
-        entries = self._entries(pattern, kernel)
+        entries = self.entries(pattern, kernel)
         entries[pattern.indptr[:-1]] += nugget[self.order] if np.ndim(nugget) else nugget
         cholesky = pattern.solver.factor(entries)
         if not np.isfinite(cholesky.logdet):
@@ -137,7 +137,7 @@ class SparseEngine:
     def _reach(self, kernel: Kernel) -> float:
         return covering_reach(kernel, self.geometry)
 
-    def _entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
+    def entries(self, pattern: Pattern, kernel: Kernel) -> Floats:
         if isinstance(kernel, CrossKernel):
             return kernel.at_pairs(self.lifted, pattern.indices, pattern.columns)
         entries = kernel.at(pattern.positions)

@@ -6,6 +6,8 @@ its Cholesky factor is l = L^-1 C_ci, which gives the weights L'^-1 l and the va
 Four blocks go through every step together, one in each vector lane, as in `solving`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..._geometry import Geometry
@@ -16,12 +18,22 @@ from ..._types import Floats, Ints, NotPositiveDefinite
 from ..cross_kernel import CrossKernel
 from ..kernel import Kernel
 from . import cross_blocks
-from .pairs import add_to_cubics, add_to_moments, locate, look_up, mapped
+from .pairs import add_to_cubics, add_to_moments, fade, locate, look_up, mapped, sum_over_pairs
 from .solving import factor, matrices, solve_back
 from .table import Table, aligned, in_theta, tabulate
 
 _PAIR_FLOPS = 40  # The time to look up one covariance, as so many operations.
 _NOT_DEFINITE = "The covariance of a place's neighbours is not positive definite."
+
+
+class Fading(NamedTuple):
+    """Places that lie at these times have exp(-rate lag) times the kernel's covariance."""
+
+    times: Floats
+    rate: float
+
+
+SIMULTANEOUS = Fading(np.empty(0), 0.0)
 
 
 def regress(
@@ -31,6 +43,7 @@ def regress(
     nugget: Floats,
     neighbours: Ints,
     first: int = 0,
+    fading: Fading = SIMULTANEOUS,
 ) -> tuple[Floats, Floats]:
     """The weights C_cc^-1 C_ci, (k, m), and the variances C_ii - C_ic C_cc^-1 C_ci, (k,).
 
@@ -42,7 +55,7 @@ def regress(
     if isinstance(kernel, CrossKernel):
         weights, variances = cross_blocks.regress(kernel, xyz, nugget, neighbours, first)
     else:
-        inputs = *_inputs(geometry, kernel, xyz, nugget, neighbours), first
+        inputs = *_inputs(geometry, kernel, xyz, nugget, neighbours), fading, first
         weights, variances = np.empty(neighbours.shape), np.empty(len(neighbours))
         spread(_regress, _groups(neighbours), _flops(neighbours), *inputs, weights, variances)
     if not np.isfinite(variances).all():  # A pivot that is not positive ends up here.
@@ -58,8 +71,9 @@ def pull_back(
     neighbours: Ints,
     in_weights: Floats,
     in_variances: Floats,
-) -> tuple[Floats, Floats]:
-    """Turn gradients in the results of `regress` into those in `kernel.theta` and the nugget.
+    fading: Fading = SIMULTANEOUS,
+) -> tuple[Floats, Floats, float]:
+    """From gradients in the results of `regress` to those in `kernel.theta`, the nugget and rate.
 
     With e = (-weights, 1) and w = in_variance e + (C_cc^-1 in_weights, 0), a change dC in a block
     changes the objective by w' dC e.
@@ -69,21 +83,22 @@ def pull_back(
         raise ValueError(f"Expected gradients for weights of shape {neighbours.shape}.")
     given = np.ascontiguousarray(in_weights, float), np.ascontiguousarray(in_variances, float)
     if isinstance(kernel, CrossKernel):
-        return cross_blocks.pull_back(kernel, xyz, nugget, neighbours, *given)
+        return *cross_blocks.pull_back(kernel, xyz, nugget, neighbours, *given), 0.0
     inputs = _inputs(geometry, kernel, xyz, nugget, neighbours)
     table = inputs[0]
 
-    def some(start: int, stop: int) -> tuple[Floats, Floats, Floats]:
+    def some(start: int, stop: int) -> tuple[Floats, ...]:
         in_cubics = aligned(np.zeros_like(table.cubics))
-        sums = in_cubics, np.zeros_like(table.metrics), np.zeros(len(xyz))
-        _pull_back(start, stop, *inputs, 0, *given, *sums)
+        sums = in_cubics, np.zeros_like(table.metrics), np.zeros(len(xyz)), np.zeros(1)
+        _pull_back(start, stop, *inputs, fading, 0, *given, *sums)
         return sums
 
     parts = spread(some, _groups(neighbours), 2 * _flops(neighbours))
-    in_cubics, moments, in_nugget = (np.sum(sums, axis=0) for sums in zip(*parts, strict=True))
+    in_cubics, moments, in_nugget, in_rate = (np.sum(x, axis=0) for x in zip(*parts, strict=True))
     # u = |M h|^2 / top has the gradient 2 M h h' / top.
     in_metrics = 2 * table.metrics @ moments / table.scales[:, :1, None]
-    return in_theta(geometry, kernel, in_cubics, in_metrics, in_nugget.sum()), in_nugget
+    in_kernel = in_theta(geometry, kernel, in_cubics, in_metrics, in_nugget.sum())
+    return in_kernel, in_nugget, float(in_rate[0])
 
 
 def _check(kernel: Kernel, xyz: Floats, nugget: Floats, neighbours: Ints, first: int) -> None:
@@ -123,14 +138,18 @@ def _regress(
     xyz: Floats,
     nugget: Floats,
     neighbours: Ints,
+    fading: Fading,
     first: int,
     weights: Floats,
     variances: Floats,
 ) -> None:
     k, m = neighbours.shape
     a, steps, u = _workspace(m, len(table.shifts), xyz.shape[1])
+    faded = np.zeros((2, u.shape[1] if len(fading.times) else 0, WIDTH))
     for group in range(start, stop):
         _fill(table, xyz, nugget, neighbours, first, group, steps, u, a)
+        if faded.size:
+            fade(_times(fading.times, neighbours, first, group), fading.rate, a, faded[0], faded[1])
         factor(a, m, m + 1)
         variance = load(a, (m * a.shape[1] + m) * WIDTH)
         for q in range(m):
@@ -153,19 +172,24 @@ def _pull_back(
     xyz: Floats,
     nugget: Floats,
     neighbours: Ints,
+    fading: Fading,
     first: int,
     in_weights: Floats,
     in_variances: Floats,
     in_cubics: Floats,
     moments: Floats,
     in_nugget: Floats,
+    in_rate: Floats,
 ) -> None:
     """The gradient in the weights rides through the factorisation as one more row."""
     k, m = neighbours.shape
     a, steps, u = _workspace(m, len(table.shifts), xyz.shape[1])
     e, w = np.zeros((m + 1, WIDTH)), np.zeros((m + 1, WIDTH))
+    faded = np.zeros((2, u.shape[1] if len(fading.times) else 0, WIDTH))
     for group in range(start, stop):
         _fill(table, xyz, nugget, neighbours, first, group, steps, u, a)
+        if faded.size:
+            fade(_times(fading.times, neighbours, first, group), fading.rate, a, faded[0], faded[1])
         used = min(WIDTH, k - group * WIDTH)
         for lane in range(WIDTH):
             i = group * WIDTH + lane
@@ -185,11 +209,13 @@ def _pull_back(
             for q in range(m):
                 if neighbours[i, q] >= 0:
                     in_nugget[neighbours[i, q]] += w[q, lane] * e[q, lane]
+        if faded.size:
+            in_rate[0] += sum_over_pairs(faded[1], e, w)
         for term in range(len(table.shifts)):
-            add_to_cubics(u[term], table.shifts[term], e, w, in_cubics)
+            add_to_cubics(u[term], table.shifts[term], e, w, faded[0], in_cubics)
             if term:
                 add_to_moments(
-                    u[term], table.shifts[term], table.cubics, steps, e, w, moments[term]
+                    u[term], table.shifts[term], table.cubics, steps, e, w, faded[0], moments[term]
                 )
 
 
@@ -198,6 +224,20 @@ def _workspace(m: int, terms: int, axes: int) -> tuple[Floats, Floats, Floats]:
     """Four matrices, their chords, and each term's u for all pairs."""
     a = matrices(m)
     return a, np.zeros((m + 1, axes, WIDTH)), np.zeros((terms, m * (m + 1) // 2, WIDTH))
+
+
+@jit()
+def _times(times: Floats, neighbours: Ints, first: int, group: int) -> Floats:
+    """(m + 1, 4): those of four blocks' neighbours, and of their own places."""
+    k, m = neighbours.shape
+    found = np.empty((m + 1, WIDTH))
+    for lane in range(WIDTH):
+        i = min(group * WIDTH + lane, k - 1)
+        for p in range(m + 1):
+            found[p, lane] = times[
+                first + i if p == m or neighbours[i, p] < 0 else neighbours[i, p]
+            ]
+    return found
 
 
 @jit()

@@ -90,6 +90,14 @@ class Markov:
         return f"{self.neighbours} neighbours"
 
 
+@dataclass(frozen=True, eq=False)
+class Survey(Markov):
+    """For fields that each have places of their own. Only those become nodes of a latent field."""
+
+    stride: float = 0.0
+    """In the choice of neighbours, one step in time counts as this distance."""
+
+
 def _among(sites: Sites, reference: Floats) -> Ints:
     """The row of `reference` that is each site, or -1. No row is taken twice."""
     if np.array_equal(sites.points, reference):

@@ -116,5 +116,5 @@ class VecchiaFactor:
             in_weights -= weight * of_weights
             in_variances -= weight * of_variances
         terms = graph.geometry, self.kernel, graph.lifted, self.nugget, graph.neighbours
-        in_theta, in_nugget = blocks.pull_back(*terms, in_weights, in_variances)
+        in_theta, in_nugget, _ = blocks.pull_back(*terms, in_weights, in_variances)
         return in_theta, engine.restore(engine.narrow(in_nugget))

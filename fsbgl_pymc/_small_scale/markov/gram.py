@@ -30,59 +30,82 @@ class _Structure(NamedTuple):
     """Where the row of each of `entries` ends."""
 
 
-class Gram:
-    """The symbolic work for G of shape (k, p), whose columns have the (p, 3) places `xyz`.
+class Products:
+    """Products with a G of shape (k, p), on the lower triangle of G'G or on a wider pattern.
 
     Explicit zeros count as structure. Every `data` is aligned with `rows.data`.
     """
 
-    def __init__(self, rows: csr_array, xyz: Floats) -> None:
+    def __init__(self, rows: csr_array) -> None:
         p, lengths = rows.shape[1], np.diff(rows.indptr)
         row = np.repeat(np.arange(len(lengths)), lengths)
         self._sorting = np.argsort(row * p + rows.indices, kind="stable")
         columns = rows.indices[self._sorting].astype(np.uint32)
         self._structure = _by_column(rows.indptr.astype(np.int64), columns, p)
         self._flops = 4.0 * np.sum(np.square(lengths, dtype=float))
-        self._indptr = np.zeros(p + 1, np.int64)
-        _find_pattern(self._structure, self._indptr, np.empty(0, np.int32))
-        what = f"the precision of {p:,} unobserved places"
-        require(_BYTES_PER_ENTRY * self._indptr[-1], what, _REMEDY)
-        self._indices = np.empty(self._indptr[-1], np.int32)
-        _find_pattern(self._structure, self._indptr, self._indices)
-        sort_columns(self._indptr, self._indices)
-        pattern = self._indptr, self._indices
-        self._solver = DenseSolver(*pattern) if p <= _DENSE else DissectionSolver(*pattern, xyz)
-        # The selected inverse works in about as much again as the factor takes.
-        require(16 * (self._solver.size + len(self._indices)), f"the factor of {what}", _REMEDY)
-        self.flops = self._solver.flops
+        self.indptr = np.zeros(p + 1, np.int64)
+        _find_pattern(self._structure, self.indptr, np.empty(0, np.int32))
+        require(_BYTES_PER_ENTRY * self.indptr[-1], _what(p), _REMEDY)
+        self.indices = np.empty(self.indptr[-1], np.int32)
+        _find_pattern(self._structure, self.indptr, self.indices)
+        sort_columns(self.indptr, self.indices)
 
-    def factor(self, data: Floats) -> Cholesky:
-        """The factor of G'G, or NotPositiveDefinite."""
-        entries = np.empty(len(self._indices))
-        arguments = self._structure, self._indptr, self._indices, self._sorted(data), entries
-        spread(_multiply, len(self._indptr) - 1, self._flops, *arguments)
-        if not np.isfinite(entries).all():
-            raise NotPositiveDefinite("The precision matrix has entries that are not finite.")
-        return self._solver.factor(entries)
+    @property
+    def pairs(self) -> tuple[Ints, Ints]:
+        """The row and the column of each entry of the pattern."""
+        columns = np.arange(len(self.indptr) - 1, dtype=np.int32)
+        return self.indices, np.repeat(columns, np.diff(self.indptr))
 
-    def inverse_products(self, inverse_entries: Floats, data: Floats) -> Floats:
-        """G A^-1 on the structure of G, given a factor's `inverse()` and any data for G."""
-        if inverse_entries.shape != self._indices.shape:
-            raise ValueError(f"Expected {len(self._indices)} entries: {inverse_entries.shape}.")
-        arguments = self._structure, self._indptr, self._indices, self._sorted(data)
-        parts = spread(_apply, len(self._indptr) - 1, self._flops, *arguments, inverse_entries)
+    def widen(self, indptr: Ints, indices: Ints) -> None:
+        """Work on this pattern from now on. It must hold the present one."""
+        self.indptr, self.indices = indptr, indices
+
+    def gram(self, data: Floats) -> Floats:
+        """The entries of G'G."""
+        entries = np.empty(len(self.indices))
+        arguments = self._structure, self.indptr, self.indices, self._sorted(data), entries
+        spread(_multiply, len(self.indptr) - 1, self._flops, *arguments)
+        return entries
+
+    def times(self, entries: Floats, data: Floats) -> Floats:
+        """G M on the structure of G, from the entries of a symmetric M and any data for G."""
+        if entries.shape != self.indices.shape:
+            raise ValueError(f"Expected {len(self.indices)} entries: {entries.shape}.")
+        arguments = self._structure, self.indptr, self.indices, self._sorted(data)
+        parts = spread(_apply, len(self.indptr) - 1, self._flops, *arguments, entries)
         out = np.empty(len(data))
         out[self._sorting] = sum(parts[1:], parts[0])
         return out
 
-    def diagonal(self, inverse_entries: Floats) -> Floats:
-        """The diagonal of A^-1, given a factor's `inverse()`."""
-        return inverse_entries[self._indptr[:-1]]
+    def diagonal(self, entries: Floats) -> Floats:
+        return entries[self.indptr[:-1]]
 
     def _sorted(self, data: Floats) -> Floats:
         if data.shape != self._sorting.shape:
             raise ValueError(f"Expected data of shape {self._sorting.shape}, not {data.shape}.")
         return np.asarray(data, np.float64)[self._sorting]
+
+
+class Gram(Products):
+    """With the symbolic work for a factor of G'G. G's columns have the (p, 3) places `xyz`."""
+
+    def __init__(self, rows: csr_array, xyz: Floats) -> None:
+        super().__init__(rows)
+        p, pattern = rows.shape[1], (self.indptr, self.indices)
+        self._solver = DenseSolver(*pattern) if p <= _DENSE else DissectionSolver(*pattern, xyz)
+        # The selected inverse works in about as much again as the factor takes.
+        require(16 * (self._solver.size + len(self.indices)), f"the factor of {_what(p)}", _REMEDY)
+        self.flops = self._solver.flops
+
+    def factor(self, data: Floats) -> Cholesky:
+        """The factor of G'G, or NotPositiveDefinite."""
+        if not np.isfinite(entries := self.gram(data)).all():
+            raise NotPositiveDefinite("The precision matrix has entries that are not finite.")
+        return self._solver.factor(entries)
+
+
+def _what(count: int) -> str:
+    return f"the precision of {count:,} unobserved places"
 
 
 @jit()

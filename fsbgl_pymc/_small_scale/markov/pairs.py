@@ -104,14 +104,44 @@ def look_up(u: Floats, shift: int, cubics: Floats, add: bool, m: int, a: Floats)
 
 
 @jit()
-def add_to_cubics(u: Floats, shift: int, e: Floats, w: Floats, in_cubics: Floats) -> None:
-    """The transpose of `look_up`, for the gradient w e' + e w'."""
-    bits, pair = u.view(np.int64), 0
+def fade(times: Floats, rate: float, a: Floats, factors: Floats, slopes: Floats) -> None:
+    """Multiply each covariance by exp(-rate lag). Keep that factor, and its slope in the rate."""
+    pair = 0
+    for p in range(1, len(times)):
+        for q in range(p):
+            for lane in range(WIDTH):
+                lag = abs(times[p, lane] - times[q, lane])
+                factors[pair, lane] = np.exp(-rate * lag) if lag else 1.0
+                a[p, q, lane] *= factors[pair, lane]
+                slopes[pair, lane] = -lag * a[p, q, lane]
+            pair += 1
+
+
+@jit()
+def sum_over_pairs(x: Floats, e: Floats, w: Floats) -> float:
+    """That of x times the gradient w e' + e w'."""
+    found, pair = splat(0.0), 0
+    for p in range(1, len(e)):
+        for q in range(p):
+            g = load(w, p * WIDTH) * load(e, q * WIDTH) + load(e, p * WIDTH) * load(w, q * WIDTH)
+            found = found + g * load(x, pair * WIDTH)
+            pair += 1
+    return total(found)
+
+
+@jit()
+def add_to_cubics(
+    u: Floats, shift: int, e: Floats, w: Floats, factors: Floats, in_cubics: Floats
+) -> None:
+    """The transpose of `look_up`, for the gradient w e' + e w' times any `factors` of `fade`."""
+    bits, pair, faded = u.view(np.int64), 0, len(factors) > 0
     for p in range(1, len(e)):
         own_e, own_w = load(e, p * WIDTH), load(w, p * WIDTH)
         for q in range(p):
             t = into_piece(load(u, pair * WIDTH))
             g = own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
+            if faded:
+                g = g * load(factors, pair * WIDTH)
             rows, powers = _rows(bits, pair, shift), transpose(g, g * t, g * t * t, g * t * t * t)
             for lane in range(WIDTH):
                 store(in_cubics, rows[lane], load(in_cubics, rows[lane]) + powers[lane])
@@ -120,7 +150,14 @@ def add_to_cubics(u: Floats, shift: int, e: Floats, w: Floats, in_cubics: Floats
 
 @jit()
 def add_to_moments(
-    u: Floats, shift: int, cubics: Floats, steps: Floats, e: Floats, w: Floats, moments: Floats
+    u: Floats,
+    shift: int,
+    cubics: Floats,
+    steps: Floats,
+    e: Floats,
+    w: Floats,
+    factors: Floats,
+    moments: Floats,
 ) -> None:
     """Add up h h' times the gradient in u, over the chords h of all pairs."""
     bits, pair = u.view(np.int64), 0
@@ -133,6 +170,8 @@ def add_to_moments(
             g = own_w * load(e, q * WIDTH) + own_e * load(w, q * WIDTH)
             store(gradients, pair * WIDTH, g * (c1 + t * (c2 + c2 + splat(3.0) * t * c3)))
             pair += 1
+    for pair in range(len(factors)):
+        store(gradients, pair * WIDTH, load(gradients, pair * WIDTH) * load(factors, pair * WIDTH))
     xx = xy = xz = yy = yz = zz = splat(0.0)
     pair = 0
     for p in range(1, len(e)):

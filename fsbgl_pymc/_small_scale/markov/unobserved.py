@@ -70,7 +70,7 @@ class HiddenPlaces:
     def logdet_gradient(self) -> tuple[Floats, Floats]:
         """That of log det P_uu, in B and in d. In G_u it is 2 G_u S."""
         structure, field = self.structure, self.field
-        products = structure.gram.inverse_products(self._covariances, self.data)
+        products = structure.gram.times(self._covariances, self.data)
         in_entries = np.zeros(structure.in_blocks.shape)
         in_entries[structure.in_blocks] = 2 * products[: structure.counts[0]]
         in_weights = -in_entries[:, 1:] / np.sqrt(field.variances)[:, None]
@@ -81,7 +81,7 @@ class HiddenPlaces:
         structure, terms = self.structure, np.zeros(weights.shape)
         own = weights[structure.in_targets]
         data = np.append(np.zeros(structure.counts[0]), own)
-        products = structure.gram.inverse_products(self._covariances, data)
+        products = structure.gram.times(self._covariances, data)
         terms[structure.in_targets] = own * products[structure.counts[0] :]
         return terms.sum(axis=1)
 
@@ -98,6 +98,6 @@ class HiddenPlaces:
         coupling = (observed @ matrix.T @ own).tocsr()
         gram = Gram(stack_rows(own, coupling), self.field.graph.xyz[rows])
         covariances = gram.factor(np.append(own.data, 0 * coupling.data)).inverse()
-        products = gram.inverse_products(covariances, np.append(0 * own.data, coupling.data))
+        products = gram.times(covariances, np.append(0 * own.data, coupling.data))
         coupling.data *= products[own.nnz :]
         return coupling.sum(axis=1)

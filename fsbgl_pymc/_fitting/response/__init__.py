@@ -1,0 +1,1 @@
+"""Fits whose latent field is integrated out by Laplace's approximation: any family, and surveys."""

@@ -1,0 +1,81 @@
+"""The PyMC model of one stage of a fit under a family."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from ..._data import Fields
+from ..._data.times import Clock
+from ..._maps.maps import Design, Map
+from ..._model.laplace import Observed
+from ..._pymc import compat
+from ..._pymc.autoregression import TimeTerm
+from ..._pymc.covariances import Parameter, as_float
+from ..._pymc.observation import Observation
+from ..._pymc.response.observation import ResponseObservation
+from ..._pymc.response.structure import response_structure
+from ..._pymc.structure import Structure
+from ..._pymc.varying import ByPlace
+from ..._small_scale import EngineLike, Markov, Vecchia
+from ..._types import Floats
+from ..record import FitResult
+from ..scale import Scale
+from .mean import MeanPlan
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All that the stages share."""
+
+    fields: Fields
+    observed: Observed
+    shape: Parameter
+    structure: Structure
+    mean: MeanPlan
+    scale: Scale | Design | None
+    """A design's slopes are still to be estimated."""
+    errors: Map | None
+    clock: Clock | None
+
+    def observation(self, precision: float | Floats | TensorVariable | None) -> ResponseObservation:
+        """Give the current PyMC model a variable for each free parameter."""
+        fields, places, scale, errors = self.fields, self.fields.places, None, None
+        if isinstance(self.scale, Design):
+            columns = np.nan_to_num(self.scale(places)[:, 1:])
+            slopes = pm.Normal("scale_slopes", 0, 1, shape=columns.shape[1])
+            scale = ByPlace(pm.math.exp((columns * slopes).sum(axis=1)))
+        elif self.scale is not None and (sd := self.scale(places)) is not None:
+            scale = ByPlace(np.where(sd > 0, sd, 1.0))
+        if self.errors is not None:
+            errors = ByPlace(np.nan_to_num(self.errors(places)))
+        offset = ByPlace(as_float(np.nan_to_num(self.mean.offset(fields))))
+        terms = Observation.of("y", self.structure, fields, precision, offset, scale, errors)
+        if self.clock is not None:
+            terms = replace(terms, time=TimeTerm.of(self.clock, pm.Uniform("phi", 0.0, 1.0)))
+        found = ResponseObservation.under("y", terms, self.observed, self.shape)
+        return replace(found, shared=self.mean.terms(fields, found.cells, self.structure))
+
+
+def under_family(record: FitResult) -> pm.Model:
+    """The parameters, and the fields "y", with the latent field and its mean integrated out."""
+    assert record.family is not None
+    fields, observed, places = record.fields, record.family.observed, record.fields.places
+    plan, (cov, nugget) = MeanPlan.behind(record.mean), record.priors or (record.cov, record.nugget)
+    sd = None if record.scale is None else record.scale(places)
+    errors = None if record.errors is None else record.errors(places)
+    engine: EngineLike = getattr(record.small_scale, "name", "auto")
+    if isinstance(record.small_scale, Markov):
+        engine = Vecchia(record.small_scale.neighbours)
+    residuals = observed.working(fields.values) - plan.offset(fields)
+    with compat.building(), pm.Model(model=None) as model:
+        known = sd, errors, record.basis, cov, nugget, engine
+        structure = response_structure(fields, observed, residuals, *known)
+        variance, roughness = (record.figures[f"prior_{x}"] for x in ("variance", "roughness"))
+        scales = replace(structure.scales, variance=variance, roughness=roughness)
+        own = replace(structure, scales=scales), plan, record.scale, record.errors, record.clock
+        Setting(fields, observed, record.family.shape, *own).observation(record.precision).observe(
+            "y"
+        )
+    return model

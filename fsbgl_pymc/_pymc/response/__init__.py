@@ -1,0 +1,1 @@
+"""Observed fields of any family in a PyMC model, with the latent field integrated out."""
