@@ -48,7 +48,8 @@ def given_parameters(result: FitResult) -> dict[str, Parameter]:
         return given
     if name := result.family.observed.response.shape_name:
         given[name] = result.family.shape if isinstance(result.family.shape, float) else None
-    return given | {name: None for name in MAP_PARAMETERS if name in result.groups["posterior"]}
+    further = [x for x in ("shape_power", *MAP_PARAMETERS) if x in result.groups["posterior"]]
+    return given | dict.fromkeys(further)
 
 
 def parameter_draws(result: FitResult) -> dict[str, Floats]:
@@ -105,7 +106,8 @@ def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
             return Model(mean, process, family, guard)
         observed = result.family.observed
         shape = float(draw.get(str(observed.response.shape_name), 1.0))
-        return Model(mean, process, LaplaceFamily(observed.name, shape))
+        power = float(draw.get("shape_power", 0.0)), result.family.centre or 0.0
+        return Model(mean, process, LaplaceFamily(observed.name, shape, *power))
 
     return list(map(model, processes, chosen))
 

@@ -59,6 +59,8 @@ class FamilyFit:
     observed: Observed
     shape: Parameter
     """Or the degrees of freedom: a number if it was fixed, and else any prior of the user's."""
+    centre: float | None = None
+    """If the shape goes as a power of the usual mean: the average log of that in training."""
 
 
 @dataclass(frozen=True, eq=False)

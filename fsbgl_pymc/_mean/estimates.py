@@ -93,6 +93,9 @@ class RegressionMean:
         loadings = design @ np.linalg.cholesky(self.covariance)
         return MeanValues(design @ self.coefficients, loadings.T)
 
+    def in_training(self, fields: Fields) -> Floats:
+        return self.design(fields.places) @ self.coefficients
+
     def describe(self) -> str:
         count = len(self.design.covariates)
         subject = f"a regression on {count} covariate{'s' * (count > 1)}" if count else "a constant"
@@ -181,7 +184,7 @@ def with_spread(mean: EmpiricalMean, fields: Fields, spread: SpreadCycle) -> Emp
 def departures(mean: MeanEstimate, fields: Fields) -> Floats:
     """The training fields less their mean, and without any cycle in their variance."""
     if isinstance(mean, RegressionMean):
-        return fields.values - mean.design(fields.places) @ mean.coefficients
+        return fields.values - mean.in_training(fields)
     values = fields.values if mean.cycle is None else fields.values - mean.cycle.in_training(fields)
     if isinstance(mean, GivenMean):
         return values - mean.map(fields.places)

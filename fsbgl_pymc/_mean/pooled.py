@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._data import Fields
 from .._types import Floats
 from .cycles import Cycle
 from .estimates import RegressionMean
@@ -26,10 +27,12 @@ class PooledMean(RegressionMean):
     map_errors: Floats
     """(p, coefficients + q) and (p, 1 + q, n): together, a root of the posterior covariance."""
 
-    @property
-    def maps(self) -> Floats:
-        """(1 + q, n)."""
-        return np.vstack([self.level, *([] if self.cycle is None else self.cycle.maps)])
+    def in_training(self, fields: Fields) -> Floats:
+        mean = super().in_training(fields) + (self.level if self.level.size else 0.0)
+        if self.cycle is None:
+            return mean
+        maps = self.common[:, None] + (self.cycle.maps if self.level.size else 0.0)
+        return mean + self.cycle.design(fields.replicates, "the fields") @ maps
 
     def describe(self) -> str:
         count = len(self.design.covariates)

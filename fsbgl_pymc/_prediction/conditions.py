@@ -86,11 +86,8 @@ class Conditions:
     def observations(self) -> Observations:
         assert isinstance(self.given, Fields)
         timing = None if self.timeline is None else self.timeline.timing()
-        if self.unconditional:
-            return Observations(
-                self.given.values[:, :0], replace(self.inputs(), sizes=None), timing
-            )
-        return Observations(self.given.values, self.inputs(), timing)
+        values = self.given.values[:, :0] if self.unconditional else self.given.values
+        return Observations(values, self.inputs(), timing)
 
     def selected(self, positions: Mapping[Hashable, Ints]) -> "Conditions":
         """For results at some of the training fields. All of a series is still conditioned on."""

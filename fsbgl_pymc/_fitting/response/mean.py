@@ -105,7 +105,7 @@ class MeanPlan:
         """(n,) or (N, n): the guess."""
         if isinstance(self.start, RegressionMean):
             return self.start.design(fields.places) @ self.start.coefficients
-        return -departures(self.start, replace(fields, values=np.zeros(fields.values.shape)))
+        return in_training(self.start, fields)
 
     def _dates(self, fields: Fields, cells: Cells) -> Floats:
         if self.harmonics is None:
@@ -194,6 +194,11 @@ class MeanPlan:
         cycle = None if self.harmonics is None else Cycle(self.harmonics, points, maps[0, 1:])
         common, errors = mean[-slopes:][count:], (rows[1:, -slopes:], maps[1:])
         return PooledMean(*regression, maps[0, 0], cycle, common, *errors)
+
+
+def in_training(mean: MeanEstimate, fields: Fields) -> Floats:
+    """(N, n)."""
+    return -departures(mean, replace(fields, values=np.zeros(fields.values.shape)))
 
 
 def shared_covariance(found: Approximation, count: int) -> Floats:

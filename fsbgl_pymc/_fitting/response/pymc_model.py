@@ -9,12 +9,14 @@ from pytensor.tensor import TensorVariable
 from ..._data import Fields
 from ..._data.times import Clock
 from ..._maps.maps import Design, Map
+from ..._mean.estimates import MeanEstimate
 from ..._model.laplace import Observed
+from ..._model.laplace.conditional import log_usual_mean
 from ..._pymc import compat
 from ..._pymc.autoregression import TimeTerm
 from ..._pymc.covariances import Parameter, as_float
 from ..._pymc.observation import Observation
-from ..._pymc.response.observation import ResponseObservation
+from ..._pymc.response.observation import ResponseObservation, cells_of
 from ..._pymc.response.structure import response_structure
 from ..._pymc.structure import Structure
 from ..._pymc.varying import ByPlace
@@ -22,7 +24,10 @@ from ..._small_scale import EngineLike, Markov, Vecchia
 from ..._types import Floats
 from ..record import FitResult
 from ..scale import Scale
-from .mean import MeanPlan
+from .mean import MeanPlan, in_training
+
+_LEAST_SPREAD = 0.1
+"""A mean that varies by less than a tenth cannot show how the shape follows it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,18 @@ class Setting:
     """A design's slopes are still to be estimated."""
     errors: Map | None
     clock: Clock | None
+    usual: Floats | None = None
+    """For each value, the log of its usual mean, if the shape is to go as a power of that."""
+
+    def about(self, mean: MeanEstimate) -> "Setting":
+        """With a shape that follows this mean, if the family has a shape that is free to."""
+        if self.observed.response.shape_name != "shape" or self.shape is not None:
+            return self
+        fields, sizes = self.fields, self.observed.sizes
+        steps = None if self.clock is None else self.clock.steps(fields.replicates, "the fields")
+        usual = log_usual_mean(in_training(mean, fields), sizes)
+        usual = cells_of(fields.values, self.observed, steps).take(usual)
+        return replace(self, usual=usual) if usual.std() > _LEAST_SPREAD else self
 
     def observation(self, precision: float | Floats | TensorVariable | None) -> ResponseObservation:
         """Give the current PyMC model a variable for each free parameter."""
@@ -55,6 +72,11 @@ class Setting:
         if self.clock is not None:
             terms = replace(terms, time=TimeTerm.of(self.clock, pm.Uniform("phi", 0.0, 1.0)))
         found = ResponseObservation.under("y", terms, self.observed, self.shape)
+        if self.usual is not None:
+            power = pm.Normal("shape_power", 0.0, 0.5)
+            found = replace(
+                found, shape=found.shape * pm.math.exp(power * (self.usual - self.usual.mean()))
+            )
         return replace(found, shared=self.mean.terms(fields, found.cells, self.structure))
 
 
@@ -75,7 +97,8 @@ def under_family(record: FitResult) -> pm.Model:
         variance, roughness = (record.figures[f"prior_{x}"] for x in ("variance", "roughness"))
         scales = replace(structure.scales, variance=variance, roughness=roughness)
         own = replace(structure, scales=scales), plan, record.scale, record.errors, record.clock
-        Setting(fields, observed, record.family.shape, *own).observation(record.precision).observe(
-            "y"
-        )
+        setting = Setting(fields, observed, record.family.shape, *own)
+        if record.family.centre is not None:
+            setting = setting.about(record.mean)
+        setting.observation(record.precision).observe("y")
     return model

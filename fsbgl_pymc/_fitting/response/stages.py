@@ -115,18 +115,28 @@ def run(
         learned = setting.structure.basis is not None and form in precisions.LEARNED
         first, notes = options.precision if form == "given" else form, [*notes, *fallback]
         with progress.stage("Small scale, under a simple Q", options.progressbar) as report:
-            stage = _find(setting, first, None, report, CLOSE if learned else FINAL)
+            stage = _find(setting, first, None, report, CLOSE)
+            own = fields, stage.observation.cells, stage.at_mode, ()
+            setting = setting.about(setting.mean.estimate(*own))
+            if not learned:
+                stage = _find(setting, first, stage, report, FINAL)
         graph, resampled = None, np.empty((0, 0, 0))
         if finished is not None:
             finished(with_note_of_stage(_result(stage, options, form, None, notes, None), 1))
         for rounds_left in range(options.rounds if learned else -1, -1, -1):
-            own = stage.projection, setting.structure, form, stage.precision, len(stage.mode.point)
+            known = (
+                stage.projection,
+                setting.structure,
+                form,
+                stage.precision,
+                len(stage.mode.point),
+            )
             with progress.stage("Sparse precision Q", options.progressbar) as report:
-                precision, graph = learn_precision(*own, options, report)
+                precision, graph = learn_precision(*known, options, report)
             if graph is not None and options.bootstrap and not rounds_left:
                 resampled = bootstrap(stage.projection, graph, options.bootstrap, rng)
             with progress.stage("Small scale, given Q", options.progressbar) as report:
-                stage = _find(setting, precision, stage, report, FINAL)
+                stage = _find(setting, precision, stage, report, FINAL, loose=True)
     return replace(_result(stage, options, form, graph, notes, rng), resampled=resampled)
 
 
@@ -178,16 +188,19 @@ def _find(
     last: _Stage | None,
     report: progress.Report,
     tolerance: float,
+    loose: bool = False,
 ) -> _Stage:
     """`precision` is Q, or the name of its form. Pseudo-data understate a variance, so a Q that
-    came from them, after the `last` stage, has a free factor."""
+    came from them is `loose`: it has a free factor."""
     structure = setting.structure
     with compat.building(), pm.Model(model=None) as model:
         if isinstance(precision, str):
             own = precisions.first_stage(precision, structure, Parameters("y", structure.scales))
         else:
-            own = precision if last is None else precision * pm.LogNormal(FACTOR, 0.0, 0.5)
+            own = precision * pm.LogNormal(FACTOR, 0.0, 0.5) if loose else precision
         observation = setting.observation(own)
+        if last is not None:
+            observation = observation.after(last.observation)
         pm.Potential("y", observation.laplace(*observation.inputs.values())[0].sum())
     target = LogPosterior(model, report, stabilise=False)
     start, curvature = target.flatten({}), None
@@ -267,7 +280,7 @@ def _result(
         path=graph.path if graph else {},
         clock=setting.clock,
         priors=(structure.cov, structure.nugget) if own_priors else None,
-        family=FamilyFit(observed, shape),
+        family=FamilyFit(observed, shape, None if setting.usual is None else setting.usual.mean()),
     )
 
 

@@ -14,6 +14,7 @@ def write_family(group: Group, family: FamilyFit | None) -> Node:
         "coordinate": observed.coordinate,
         "sizes": group.put("sizes", observed.sizes),
         "shape": shape if isinstance(shape, float) else None,
+        "centre": family.centre,
     }
     return {"family": node}
 
@@ -22,4 +23,4 @@ def read_family(group: Group, node: Node | None) -> FamilyFit | None:
     if node is None:
         return None
     observed = Observed(node["name"], node["coordinate"], group.get(node["sizes"]))
-    return FamilyFit(observed, node["shape"])
+    return FamilyFit(observed, node["shape"], node["centre"])

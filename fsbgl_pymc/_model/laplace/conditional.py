@@ -71,10 +71,9 @@ class LaplaceConditional(Conditional):
         anomalies, seen = self.anomalies(component), self._seen()
         if not seen.any():
             return self._condition(component.law, np.full(anomalies.shape, np.nan))
-        response = self._family(component).response(
-            self._sizes(self.inputs.sizes), component.law.spatial.site_noise
-        )
         on, mean = self._latent_layout(component, seen), self._site_mean(component)
+        own = self._sizes(self.inputs.sizes), component.law.spatial.site_noise, mean
+        response = self._family(component).response(*own)
         near = self._last.pop() if self._last else None
         found = LatentFields(on, component.law, response, self.latent[0], mean, near)
         self._last.append(found.approximation)
@@ -90,7 +89,7 @@ class LaplaceConditional(Conditional):
 
     def _at_targets(self, component: Component, noise: Floats) -> Response:
         sizes = self._sizes(self.inputs.take(self._wanted).target_sizes)
-        return self._family(component).response(sizes, noise)
+        return self._family(component).response(sizes, noise, self.target_mean(component))
 
     def predictive(self, query: Query = POINTS) -> Predictive:
         own = self if self.variances or query is not POINTS else replace(self, variances=True)
@@ -101,10 +100,13 @@ class LaplaceConditional(Conditional):
         latent, family = self.predictive(), self._family(self.law.middle)
         if family.name == "gaussian":
             return latent
-        found, shapes = latent.moments(), [self._family(x).shape for x in self.components]
+        found, each = latent.moments(), [self._family(x) for x in self.components]
         variance, smooth = found["sd"] ** 2, found["latent_sd"] ** 2
-        response = self._at_targets(self.law.middle, variance - smooth)
-        response = replace(response, shape=np.array(np.median(shapes)))
+        shape, power = np.median([(x.shape, x.power) for x in each], axis=0)
+        middle = replace(
+            self.law.middle, family=LaplaceFamily(family.name, shape, power, family.centre)
+        )
+        response = self._at_targets(middle, variance - smooth)
         return ResponseForecast(
             response, found["mean"], smooth if response.additive else variance, smooth
         )
@@ -159,8 +161,20 @@ class LaplaceFamily(GaussianFamily):
 
     linear, conditional = (False,), LaplaceConditional
 
-    def __init__(self, name: str, shape: float = 1.0) -> None:
-        self.name, self.shape = name, shape
+    def __init__(
+        self, name: str, shape: float = 1.0, power: float = 0.0, centre: float = 0.0
+    ) -> None:
+        """The shape goes as this `power` of the usual mean, whose log is `centre` on average."""
+        self.name, self.shape, self.power, self.centre = name, shape, power, centre
 
-    def response(self, sizes: Floats, noise: Floats) -> Response:
-        return RESPONSES[self.name](sizes, np.array(self.shape), noise)
+    def response(self, sizes: Floats, noise: Floats, mean: Floats) -> Response:
+        """`mean` is that of the latent field."""
+        shape = np.array(self.shape)
+        if self.power:
+            shape = shape * np.exp(self.power * (log_usual_mean(mean, sizes) - self.centre))
+        return RESPONSES[self.name](sizes, shape, noise)
+
+
+def log_usual_mean(mean: Floats, sizes: Floats) -> Floats:
+    """That of a value whose latent field is at its `mean`."""
+    return mean + np.log(np.where(sizes > 0, sizes, 1.0))

@@ -82,14 +82,13 @@ class Observed:
         self, training: Fields, given: Given, source: object, targets: Places, at: object
     ) -> Inputs:
         """The sizes of some fields that were read from a `source`, and of the places of `at`."""
-        count, own = (
-            given.replicates.count,
-            self.sizes_at(training, source, given.places, given.replicates),
-        )
-        wanted = self.or_one(self.sizes_at(training, at, targets, given.replicates))
-        sizes = np.broadcast_to(np.nan if own is None else own, (count, len(given.places)))
-        if isinstance(given, Fields):
+        count, sizes = given.replicates.count, None
+        if not (isinstance(given, Fields) and np.isnan(given.values).all()):
+            own = self.sizes_at(training, source, given.places, given.replicates)
+            sizes = np.broadcast_to(np.nan if own is None else own, (count, len(given.places)))
+        if isinstance(given, Fields) and sizes is not None:
             self.check(given, sizes, "`given`")
+        wanted = self.or_one(self.sizes_at(training, at, targets, given.replicates))
         return Inputs(sizes=sizes, target_sizes=np.broadcast_to(wanted, (count, len(targets))))
 
     def sizes_at(

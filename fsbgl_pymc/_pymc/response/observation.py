@@ -49,8 +49,10 @@ def _with_family(make: Callable[..., Model], name: str, *arguments: Floats) -> M
 class ResponseObservation(Observation):
     observed: Observed
     shape: TensorVariable
-    """The family's shape or its degrees of freedom; 1 if it has neither."""
+    """The family's shape or its degrees of freedom; 1 if it has neither. In a fit it may have an
+    entry for each value."""
     shared: tuple[SharedTerm, ...] = ()
+    earlier: LaplaceDensity | None = None
 
     @classmethod
     def under(
@@ -72,6 +74,10 @@ class ResponseObservation(Observation):
         own = {field.name: getattr(terms, field.name) for field in fields_of(Observation)}
         return cls(**own, observed=observed, shape=tensor)
 
+    def after(self, other: "ResponseObservation") -> "ResponseObservation":
+        """With the layout and the last mode of the same fields, under other parameters."""
+        return replace(self, earlier=other.laplace)
+
     def describe_engine(self) -> str:
         return str(self.structure.reason)
 
@@ -86,6 +92,8 @@ class ResponseObservation(Observation):
 
     @cached_property
     def unknowns(self) -> Unknowns:
+        if self.earlier is not None:
+            return self.earlier.problem.unknowns
         structure, places, cells = self.structure, self.fields.places, self.cells
         system, correlated = structure.likelihood.system, self.cov is not None
         nodes = nodes_for(structure.small_scale, correlated, places.geometry, places.points, cells)
@@ -108,10 +116,10 @@ class ResponseObservation(Observation):
         else:
             latent = latent + (nugget[self.unknowns.nodes.site] if nugget.ndim else nugget)
         mean = pt.broadcast_to(mean, self.fields.values.shape) if mean.ndim == 2 else mean
+        mean, scale, noise = map(cells.take, (mean, scale, noise))
         of_values = as_float(cells.take(self.fields.values)), mean, scale, self.shape, noise
         found: dict[Name, TensorVariable] = {
-            (None, name): x if name == "values" else cells.take(x)
-            for name, x in zip(OF_VALUES, of_values, strict=True)
+            (None, k): x for k, x in zip(OF_VALUES, of_values, strict=True)
         }
         priors = [{"nugget": latent, "phi": self.phi}]
         priors[0] |= {"kernel": kernel, "support": support} if terms else {}
@@ -127,7 +135,7 @@ class ResponseObservation(Observation):
         problem = LatentProblem(
             self.unknowns, self.observed.response, sizes, list(self.inputs), lags
         )
-        return LaplaceDensity(problem)
+        return LaplaceDensity(problem, None if self.earlier is None else self.earlier.kept)
 
     def observe(
         self,

@@ -21,6 +21,7 @@ OF_VALUES = ("values", "mean", "scale", "shape", "noise")
 """The first inputs. Each is 0-d, or has an entry for each value."""
 Name = tuple[int | None, str]
 """That of an input: the number of its prior, or None; and what it is."""
+_TICKETS = itertools.count(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,8 @@ class LaplaceDensity(PythonOp):
     Each search for the latent field starts from its thread's last, which only makes it quicker.
     """
 
-    def __init__(self, problem: LatentProblem) -> None:
-        self.problem, self.kept, self._tickets = problem, Kept[Approximation](), itertools.count(1)
+    def __init__(self, problem: LatentProblem, kept: Kept[Approximation] | None = None) -> None:
+        self.problem, self.kept = problem, kept or Kept[Approximation]()
 
     def __reduce__(self) -> tuple[type, tuple[LatentProblem]]:
         return LaplaceDensity, (self.problem,)
@@ -84,7 +85,7 @@ class LaplaceDensity(PythonOp):
     def compute(self, *inputs: np.ndarray) -> list[np.ndarray]:
         refused = np.full(len(self.problem.unknowns.nodes.lags), -np.inf)
         try:
-            found = self.approximate(*inputs, ticket=(ticket := next(self._tickets))).log_densities
+            found = self.approximate(*inputs, ticket=(ticket := next(_TICKETS))).log_densities
         except NotPositiveDefinite:
             found = refused
         if not np.isfinite(found).all():

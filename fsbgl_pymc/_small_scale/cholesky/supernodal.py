@@ -34,6 +34,11 @@ class SupernodalCholesky:
     def solve(self, x: Floats) -> Floats:
         """A^-1 x, as a new C-ordered array, for x of shape (n, k)."""
         out = self._copy(x)
+        if out.shape[1] == 1:
+            out[self.pattern.order, 0] = _solve_one(
+                self.nodes, self.values, out[self.pattern.order, 0]
+            )
+            return out
         _forward(self.nodes, self.values, self.pattern.order, out)
         _backward(self.nodes, self.values, self.pattern.order, out)
         return out
@@ -165,6 +170,38 @@ def _backward(nodes: Supernodes, values: Floats, order: Ints, x: Floats) -> None
         own = order[nodes.first[s] : nodes.first[s + 1]]
         _add(x, own, _times(b, False, _take(x, order[rows])), -1.0)
         _put(x, own, _times(t, True, _take(x, own)))
+
+
+@jit(fastmath={"contract", "reassoc"})
+def _solve_one(nodes: Supernodes, values: Floats, x: Floats) -> Floats:
+    """(L L')^-1 x, in place. For one vector, plain loops beat calls to BLAS."""
+    below = np.empty(len(x))
+    for s in range(len(nodes.parent)):
+        rows, t, b = blocks(nodes, values, s)
+        own = x[nodes.first[s] : nodes.first[s + 1]]
+        below[: len(rows)] = 0
+        for j in range(len(own) - 1, -1, -1):
+            solved, row, across = 0.0, t[j], b[j]
+            for k in range(j + 1):
+                solved += row[k] * own[k]
+            own[j] = solved
+            for k in range(len(rows)):
+                below[k] += solved * across[k]
+        for k in range(len(rows)):
+            x[np.uint64(rows[k])] -= below[k]
+    for s in range(len(nodes.parent) - 1, -1, -1):
+        rows, t, b = blocks(nodes, values, s)
+        own = x[nodes.first[s] : nodes.first[s + 1]]
+        for k in range(len(rows)):
+            below[k] = x[np.uint64(rows[k])]
+        for j in range(len(own)):
+            left, row, across = own[j], t[j], b[j]
+            for k in range(len(rows)):
+                left -= across[k] * below[k]
+            own[j] = 0
+            for k in range(j + 1):
+                own[k] += left * row[k]
+    return x
 
 
 @jit()
