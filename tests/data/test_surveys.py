@@ -1,4 +1,4 @@
-"""Long tables whose places differ in every replicate, and the denominators of counts."""
+"""Long tables whose places differ in every replicate."""
 
 import tracemalloc
 
@@ -65,14 +65,41 @@ def assert_a_location_a_row(array, table):
 
 @pytest.mark.parametrize(
     "changes",
-    [{}, {"catch": 9.0}, {"year": 2002, "depth": 77.0}],
-    ids=["equal hauls", "different hauls", "another depth"],
+    [{"catch": 9.0}, {"depth": 77.0}, {"year": 2002, "depth": 77.0}],
+    ids=["another value", "another depth", "another depth and year"],
 )
-def test_a_survey_keeps_rows_that_repeat_a_position(read, changes, tmp_path):
+def test_a_survey_keeps_rows_that_cannot_be_joined(read, changes):
     table = with_first_row_again(survey(), **changes)
     assert_a_location_a_row(read(table, variable="catch"), table)
-    table.to_csv(tmp_path / "places.csv", index=False)
-    assert_array_equal(open_places(tmp_path / "places.csv").depth, table.depth)
+
+
+@pytest.mark.parametrize("changes", [{}, {"catch": 9.0}, {"year": 2002, "depth": 77.0}])
+def test_the_places_of_a_survey_have_each_position_once(changes, tmp_path):
+    with_first_row_again(survey(), **changes).to_csv(tmp_path / "places.csv", index=False)
+    assert_array_equal(open_places(tmp_path / "places.csv").lon, survey().lon)
+
+
+@pytest.mark.parametrize("counter", ["row", "site_id"])
+def test_rows_that_differ_only_in_their_number_are_one_location(read, counter):
+    table = with_first_row_again(with_first_row_again(survey()), year=2002)
+    array = read(table.assign(**{counter: range(len(table))}), variable="catch")
+    assert_array_equal(array.depth, survey().depth)
+
+
+def test_the_column_that_changes_between_visits_holds_the_values(read):
+    array = read(with_first_row_again(survey(), year=2002, catch=9.0))
+    assert array.name == "catch"
+    assert_array_equal(array.depth, survey().depth)
+
+
+def test_without_a_named_variable_a_column_that_changes_splits_no_location(read):
+    table = with_first_row_again(survey().assign(vessel="a"), year=2002, catch=9.0, vessel="b")
+    assert read(table).shape == (3, 12)
+
+
+def test_two_hauls_in_one_replicate_do_not_tell_the_column_of_values(read):
+    with pytest.raises(ValueError, match="Several columns could hold the values"):
+        read(with_first_row_again(survey(), depth=77.0))
 
 
 def test_a_revisit_that_changes_only_the_value_is_the_same_location(read):
@@ -114,37 +141,11 @@ def test_one_mistyped_position_is_not_a_track(read, rows):
         read(table.iloc[list(rows)], variable="cases")
 
 
-@pytest.mark.parametrize("name", ["trials", "n_trials", "Population"])
-def test_a_denominator_lies_on_both_dimensions(read, name):
-    array = read(counts()[:5].rename(columns={"trials": name}), variable="cases")
-    assert array[name].dims == array.dims
-    assert_array_equal(array[name], [[0, 11, 12], [13, 14, np.nan]])
-    fields = read_fields(array)
-    assert name not in {*fields.places.coords, *fields.replicates.coords}
-
-
-@pytest.mark.parametrize("last", [1.5, -1, np.inf, "many"])
-def test_a_column_that_holds_no_counts_is_passed_over(read, last):
-    table = counts().assign(trials=[10, 11, 12, 13, 14, last])
-    assert "trials" not in read(table, variable="cases").coords
-
-
-def test_a_denominator_with_two_entries_for_a_cell_is_passed_over(read):
-    assert "trials" not in read(with_first_row_again(counts(), trials=3), variable="cases").coords
-
-
-def test_other_counts_stay_free_to_be_variables():
-    table = counts().assign(deaths=[1, 0, 0, 0, 2, 1])
-    both = xr.Dataset({name: as_fields(table, variable=name) for name in ("cases", "deaths")})
-    assert list(both.data_vars) == ["cases", "deaths"]
-
-
-def test_denominators_follow_stamps_that_count_as_one():
-    stamps = ["01 12:00", "01 11:59", "01 12:00", "02 12:00", "02 11:59", "02 12:00"]
-    table = counts().drop(columns="year").assign(time=[f"2024-01-{stamp}" for stamp in stamps])
-    with pytest.warns(FitWarning, match="read as one field"):
-        array = as_fields(table, variable="cases")
-    assert_array_equal(array.trials, [[0, 11, 12], [13, 14, 15]])
+@pytest.mark.parametrize("name", ["trials", "population", "deaths"])
+def test_columns_that_change_are_free_to_be_variables(read, name):
+    table = counts().rename(columns={"trials": name})
+    both = xr.Dataset({column: read(table, variable=column) for column in ("cases", name)})
+    assert list(both.data_vars) == ["cases", name]
 
 
 def test_reading_takes_little_more_memory_than_the_array():

@@ -23,10 +23,6 @@ _REPLICATES = (
 _COARSE_TO_FINE = "year yr season month week doy day time hour minute"
 _ROW_NUMBERS = "unnamed index id fid oid objectid row rowid record"
 _DESCRIPTIONS = "elevation elev altitude alt height z"
-_DENOMINATORS = re.compile(
-    r"n|total|(n|no|num|number|numberof|total)?"
-    r"(trials|pop(ulation)?(size|atrisk)?|atrisk|exposure|effort|tested|examined|samplesize)"
-)
 
 
 def tidy(table: pd.DataFrame) -> pd.DataFrame:
@@ -115,11 +111,6 @@ def describes_station(name: Hashable) -> bool:
     parts = set(words(name)) - {"m", "ft", "masl", *_OWNERS.split()}
     known = {*_DESCRIPTIONS.split(), *_ID_WORDS.split()} - {"no"}
     return bool(role_by_name(name) or (words(name) and parts <= known))
-
-
-def is_denominator(name: Hashable) -> bool:
-    """Whether a column's name says that it is what a count is out of: trials or a population."""
-    return isinstance(name, str) and bool(_DENOMINATORS.fullmatch("".join(words(name))))
 
 
 def series_columns(names: list[Hashable]) -> list[Hashable]:

@@ -14,7 +14,7 @@ from ..dates import clock_change
 from ..grids.names import listed, words
 from ..limits import require_values
 from ..naming import in_words, some_of
-from ..stamps import common_times, merged
+from ..stamps import merged
 from ..values import without
 from . import columns
 from .cells import Spelling, holds_numbers, to_numbers, where
@@ -26,9 +26,10 @@ from .stations import (
     descriptions,
     filled,
     find_stations,
+    loses_a_column,
     require_distinct,
     require_rows,
-    with_revisits_joined,
+    survey_rows,
 )
 
 _MOST_AT_ONE_PLACE = 10
@@ -42,7 +43,7 @@ def table_fields(
     table = with_angles_joined(table)
     when = columns.replicate_columns(table, layout.replicate, layout.spelling)
     if sites is None:
-        fields = _rows_of_stations(table, layout, find_stations(table, layout, when), when)
+        fields = _rows_with_positions(table, layout, when)
     else:
         if "station" not in sites.coords:
             raise ValueError("The table of stations has no column of ids. Name it with station=.")
@@ -55,22 +56,25 @@ def table_fields(
             places = Axis("station", _select(sites, ids), of_row, id_name)
             fields = _rows_of_stations(table, layout, places, when)
     warn_of_degrees(fields)
-    _warn_of_respellings(fields := _with_stamps_merged(fields))
+    _warn_of_respellings(fields := merged(fields))
     return fields
 
 
-def _with_stamps_merged(fields: xr.DataArray) -> xr.DataArray:
-    """With one field for stamps that count as one, and their denominators merged likewise."""
-    result = merged(fields)
-    names = [name for name, coord in fields.coords.items() if coord.ndim == 2]
-    if not names or len(result) == len(fields):
-        return result
-    rows = pd.factorize(common_times(fields[fields.dims[0]].values, fields.notnull().values))[0]
-    for name in names:
-        counts = np.full(result.shape, np.nan)
-        np.fmax.at(counts, rows, fields[name].values)
-        result = result.assign_coords({name: (result.dims, counts)})
-    return result
+def _rows_with_positions(
+    table: pd.DataFrame, layout: TableLayout, when: list[Hashable]
+) -> xr.DataArray:
+    """Rows at one position are of one place, unless they are a survey's and cannot be joined.
+
+    They cannot if that gives a place two values in one replicate, leaves the column of values in
+    doubt, or drops a column beside the one that `variable` names.
+    """
+    places = find_stations(table, layout, when)
+    if (rows := survey_rows(places)) is None:
+        return _rows_of_stations(table, layout, places, when)
+    if layout.variable is None or not loses_a_column(table, layout, places, when):
+        with suppress(ValueError):  # Any fault that joining did not cause is raised again below.
+            return _rows_of_stations(table, layout, places, when)
+    return _rows_of_stations(table, layout, rows, when)
 
 
 def _warn_of_respellings(fields: xr.DataArray) -> None:
@@ -151,21 +155,15 @@ def _rows_of_stations(
     """A table in which every row is of one station: long, or with a column for each replicate."""
     names = _value_columns(table, layout, places, when)
     values = _values(table, names, layout.spelling)
-    used = {*names, *when}
-    replicates = _replicates(table, when, layout.spelling) if when else None
-    if replicates is not None:
-        places = with_revisits_joined(table, places, replicates, used)
-    coords = descriptions(table, places, layout.spelling, used) | places.coords
+    coords = descriptions(table, places, layout.spelling, {*names, *when}) | places.coords
     dims = [places.dim]
-    if replicates is not None:
+    if when:
+        replicates = _replicates(table, when, layout.spelling)
         values = _spread(table, values, replicates, places)
         coords, dims = coords | replicates.coords, [replicates.dim, *dims]
     else:
         _require_one_row_each(table, places)
     if len(names) == 1 and not columns.series_columns(names):
-        if replicates is not None:
-            others = [name for name in table.columns if name not in {*used, *coords}]
-            coords |= _denominators(table[others], replicates, places, layout.spelling)
         return xr.DataArray(values[..., 0], coords, dims, names[0])
 
     header = pd.Series(names, pd.RangeIndex(1, len(names) + 1, name="column of values"))
@@ -174,26 +172,6 @@ def _rows_of_stations(
     dim = "time" if labels.dtype.kind == "M" else "replicate"
     dim = "column" if dim in dims or dim in coords else dim
     return xr.DataArray(np.moveaxis(values, -1, 0), coords | {dim: labels}, [dim, *dims])
-
-
-def _denominators(
-    table: pd.DataFrame, replicates: Axis, places: Axis, spelling: Spelling
-) -> dict[Hashable, xr.Variable]:
-    """Columns of counts such as trials or a population, as coordinates on both dimensions.
-
-    They are chosen by name. Any other column may be a variable in its own right, and xarray would
-    take it for a coordinate once the arrays of both columns were put in one Dataset.
-    """
-    coords: dict[Hashable, xr.Variable] = {}
-    for name in filter(columns.is_denominator, table.columns):
-        with suppress(ValueError, MemoryError):  # The values can be read without this column.
-            marks = [mark for mark in spelling.missing_numbers if mark]  # A count of 0 is real.
-            counts = without(to_numbers(table[[name]], spelling), marks)
-            known = counts[~np.isnan(counts)]
-            if (np.isfinite(known) & (known >= 0) & (known == np.round(known))).all():
-                spread = _spread(table, counts, replicates, places)[..., 0]
-                coords[name] = xr.Variable((replicates.dim, places.dim), spread)
-    return coords
 
 
 def _require_one_row_each(table: pd.DataFrame, places: Axis) -> None:

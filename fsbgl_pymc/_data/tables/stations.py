@@ -81,7 +81,7 @@ def filled(column: pd.Series) -> pd.Series:
 def find_stations(table: pd.DataFrame, layout: TableLayout, when: list[Hashable]) -> Axis:
     """The stations of a table that has coordinates, in the order in which they first appear.
 
-    In a survey, and along the tracks of platforms that move, each row is a location of its own.
+    Along the tracks of platforms that move, each row is a location of its own.
     """
     if (found := columns.coordinate_columns(table.columns)) is None:
         error = no_coordinates(table.columns)
@@ -90,7 +90,7 @@ def find_stations(table: pd.DataFrame, layout: TableLayout, when: list[Hashable]
     pair = pd.DataFrame({name: read_coordinate(table[name], layout.spelling) for name in names})
     id_name = _id_column(table, layout, pair, when)
     ids = None if id_name is None else filled(table[id_name]).to_numpy()
-    if when and (is_survey(pair) if ids is None else are_tracks(pair, ids)):
+    if when and ids is not None and are_tracks(pair, ids):
         return _location_per_row(pair, id_name, ids)
     of_row: Ints
     if not when:
@@ -127,29 +127,29 @@ def _location_per_row(pair: pd.DataFrame, id_name: Hashable | None, ids: np.ndar
     return Axis(dim, coords, np.arange(len(pair)), id_name)
 
 
-def with_revisits_joined(
-    table: pd.DataFrame, places: Axis, replicates: Axis, skip: Collection[Hashable]
-) -> Axis:
-    """A survey's places with one location a position, provided that this loses nothing.
+def survey_rows(places: Axis) -> Axis | None:
+    """A location for each row, if the places are those of a survey that repeats some positions."""
+    if places.id_name is not None or places.size == len(places.of_row):
+        return None
+    pair = pd.DataFrame({name: x.values[places.of_row] for name, x in places.coords.items()})
+    return _location_per_row(pair, None, None) if is_survey(pair) else None
 
-    Nothing is lost if the rows of a position are of different replicates, and agree in every
-    column but those in `skip`. Any other places are returned as they are.
+
+def loses_a_column(
+    table: pd.DataFrame, layout: TableLayout, places: Axis, when: list[Hashable]
+) -> bool:
+    """Whether a column such as a depth differs between rows of one place, and so is left out.
+
+    Columns that only number the rows are no loss.
     """
-    if places.id_name is not None or places.size < len(table):
-        return places
-    of_row = position_numbers(pd.DataFrame({name: x.values for name, x in places.coords.items()}))
-    first = np.unique(of_row, return_index=True)[1]
-    if (
-        len(first) == len(table)
-        or pd.MultiIndex.from_arrays([of_row, replicates.of_row]).has_duplicates
-    ):
-        return places
-    others = [name for name in table.columns if name not in skip and name not in places.coords]
-    if any(
-        _varies(table[name], first[of_row]) for name in others if not columns.numbers_rows(name)
-    ):
-        return places
-    return Axis(places.dim, {name: x[first] for name, x in places.coords.items()}, of_row)
+    values = columns.named(table, layout.variable, "variable")
+    skip = {*values, *when, *places.coords, places.dim, *columns.id_columns(table)}
+    first = np.unique(places.of_row, return_index=True)[1]
+    return any(
+        _varies(table[name], first[places.of_row])
+        for name in table.columns
+        if isinstance(name, str) and name not in skip and not columns.numbers_rows(name)
+    )
 
 
 def _varies(column: pd.Series, first_of_row: Ints) -> bool:
