@@ -16,11 +16,11 @@ from .._data.dating import with_cf_bounds
 from .._data.limits import require_values
 from .._data.selection import Selection
 from .._types import Ints
-from . import inputs, outputs, terrain, variables
+from . import families, inputs, outputs, terrain, variables
 from .interruption import Interruption
 from .messages import as_flags
 from .predictors import predictors, read_all
-from .targets import targets
+from .targets import target_sizes, targets
 from .variables import Source
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def perform(args: Namespace, interruption: Interruption) -> Outcome:
 
 def _fit(args: Namespace, interruption: Interruption) -> Outcome:
     output = outputs.checked_output(args)
-    fields = _checked(variables.training_fields(args), args)
+    fields = _checked(_training_fields(args), args)
     coarse, model, partial = predictors(args), inputs.model(args), _partial_name(output)
     from .._fitting import fit, storage
 
@@ -60,6 +60,7 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
         result = fit(
             fields,
             predictors=coarse,
+            family=families.family(args),
             **model,
             random_seed=args.seed,
             progressbar=not args.quiet,
@@ -78,38 +79,54 @@ def _fit(args: Namespace, interruption: Interruption) -> Outcome:
     return text, {"output": str(output), **facts}
 
 
+def _training_fields(args: Namespace) -> Source:
+    families.check_options(args)
+    return families.for_training(variables.training_fields(args), args)
+
+
 def _checked(source: Source, args: Namespace) -> Source | Fields:
-    return source if isinstance(source, dict) else read_fields(source, args.unit)
+    """Only an array can carry an exposure or trials that change between replicates."""
+    if isinstance(source, dict):
+        return source
+    fields = read_fields(source, args.unit)
+    return source if families.name_in_options(args) else fields
 
 
 def _map(args: Namespace) -> Outcome:
-    output, source = outputs.checked_output(args), variables.training_fields(args)
+    output, source = outputs.checked_output(args), _training_fields(args)
+    source, numbered = families.numbered_for_choice(source, args)
     arrays = source if isinstance(source, dict) else {"": source}
     each = {name: read_fields(array, args.unit) for name, array in arrays.items()}
     coarse, model, array = predictors(args), inputs.model(args), variables.first_of(source)
     chosen, first = inputs.select(array, args, "fields"), next(iter(each.values()))
     if not (args.resolution or args.points):
         args.grid = args.grid or terrain.first_raster(args)
-    at = {name: targets(args, fields, first.places) for name, fields in each.items()}
+    sizes = target_sizes(args, families.name_in_options(args), source)
+    at = {name: targets(args, fields, first.places, sizes) for name, fields in each.items()}
     _check_output(at, output, _count(first, chosen, None) * _layers(args))
     from .._fitting import fit
 
     options = {"random_seed": args.seed, "progressbar": not args.quiet}
-    result = fit(each.get("", source), predictors=coarse, **model, **options)
+    training = source if families.name_in_options(args) else each.get("", source)
+    result = fit(training, predictors=coarse, family=families.family(args), **model, **options)
     text, facts = _describe(result, args)
     positions = _positions(variables.first_of(result.fields), array, chosen, args)
     with _progress("Predicting", args):
-        wanted = _selections(at, None, positions)
+        wanted = _selections(at, sizes, positions)
         predicted = result.predict(wanted, **inputs.chosen(args, "quantiles", "exceed"))
-    wrote, written = _write(variables.as_one_dataset(predicted), output)
+    families.check_coverage(mapped := variables.as_one_dataset(predicted), sizes)
+    wrote, written = _write(mapped.drop_vars(numbered), output)
     return f"{text}\n\n{wrote}", {**written, "fit": facts}
 
 
 def _selections(
-    at: Mapping[str, Places], times: xr.DataArray | None, positions: Mapping[Hashable, Ints]
+    at: Mapping[str, Places], source: xr.DataArray | None, positions: Mapping[Hashable, Ints]
 ) -> PlacesLike:
-    """The argument `at`, from the places of each variable. A single variable has the name ""."""
-    each = {name: Selection(places, times, positions) for name, places in at.items()}
+    """The argument `at`, from the places of each variable. A single variable has the name "".
+
+    `source` gives the times to predict at, or a family's exposure or trials there.
+    """
+    each = {name: Selection(places, source, positions) for name, places in at.items()}
     return cast(PlacesLike, each.get("", each))
 
 
@@ -189,6 +206,7 @@ def _of_variable(fit: "Fit") -> dict[str, object]:
     return {
         "variable": None if name is None else str(name),
         "places": len(record.fields.places),
+        "family": families.facts(fit),
         "predictors": None if record.predictors is None else _regression(record.predictors),
         "terrain": fit.terrain.to_dict("index") or None,
         "transform": fit.transform and inputs.transform_settings(fit.transform),
@@ -222,8 +240,10 @@ def _given(args: Namespace) -> tuple["Fit", Source | None, NewPredictors | None]
             return fit, given, {k: [inputs.select(x, args) for x in v] for k, v in adjusted.items()}
         return fit, given, [inputs.select(x, args) for x in adjusted]
     new, fit = predictors(args), _load(args)
-    if given is None and new is None and args.select:
-        own = fit.fields if fit._variables else {"": fit.fields}
+    if given is not None:
+        given = families.for_fit(given, args.given, fit, args)
+    elif new is None and args.select:
+        own = fit.fields if fit._variables else {"": families.fields_of(fit)}
         each = {str(name): inputs.select(own[name], args) for name in own}
         given = each.get("", each)
     return fit, given, new
@@ -244,8 +264,13 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
     each = {name: reader._training for name, reader in fit._readers.items()}
     first = next(iter(each.values()))
     source = first.places if given is None else read_places(variables.first_of(given))
-    at = {k: terrain.supplied(args, targets(args, x, source), x.places) for k, x in each.items()}
-    where, count = _selections(at, _grid_with_times(args, fit), {}), _count(first, given, new)
+    sizes = target_sizes(args, families.name_in_fit(fit), given)
+    at = {
+        name: terrain.supplied(args, targets(args, fields, source, sizes), fields.places)
+        for name, fields in each.items()
+    }
+    where = _selections(at, _grid_with_times(args, fit) if sizes is None else sizes, {})
+    count = _count(first, given, new)
     options = inputs.chosen(args, "averaged", "posterior_draws")
     if args.command == "predict":
         options |= inputs.chosen(args, "quantiles", "exceed")
@@ -260,6 +285,7 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
         with _progress("Simulating", args):
             drawn = fit.simulate(where, given, predictors=new, random_seed=args.seed, **options)
         result = with_cf_bounds(variables.as_one_dataset(drawn))
+    families.check_coverage(result, sizes)
     return _write(result, output)
 
 
@@ -290,6 +316,7 @@ def _check_output(at: Mapping[str, Places], output: Path, layers: int) -> None:
 def _score(args: Namespace) -> Outcome:
     truth = _read_new(args.truth, args)
     fit, given, new = _given(args)
+    truth = families.for_fit(truth, args.truth, fit, args)
     with _progress("Scoring", args):
         scores = fit.score(
             truth,

@@ -20,6 +20,7 @@ _EXAMPLES = {
         "fsbgl fit stations.csv --dayfirst --missing -9999 --unit km --seed 1 -o fit.nc",
         "fsbgl fit observed.nc --predictors surface.nc:tas upper_air.nc -o fit.nc",
         "fsbgl fit days.nc --variable tas --variable pr --transform pr:rain -o fit.nc",
+        "fsbgl fit cases.csv --variable cases --family poisson --exposure population -o fit.nc",
     ],
     "map": [
         "fsbgl map stations.csv --terrain elevation.tif --fields time=-1 -o map.tif",
@@ -38,6 +39,7 @@ _EXAMPLES = {
     "score": ["fsbgl score fit.nc fine_truth.nc --given coarse.nc --json"],
 }
 _FORMATS = "NetCDF, Zarr, GRIB or GeoTIFF files, or a station table in CSV or .xlsx"
+_FAMILIES = ("gaussian", "binomial", "poisson", "negative_binomial", "gamma", "student_t")
 _EXIT_CODES = "exit codes: 0 done, 1 bad input, 2 bad usage, 130 interrupted"
 
 
@@ -154,6 +156,15 @@ def _add_model(parser: ArgumentParser) -> None:
         help="rain, log, or any of power, lower, upper and dry, as in power=auto,dry=0.1; for one "
         "of several variables, as in pr:rain",
     )
+    add(
+        "--family",
+        choices=_FAMILIES,
+        metavar="NAME",
+        help=f"the law of each value: {', '.join(_FAMILIES)} (default: gaussian)",
+    )
+    size = partial(add, type=_positive_or_name, metavar="NUMBER|NAME")
+    size("--exposure", help="a number, column or variable that multiplies the mean (default: 1)")
+    size("--trials", help="a number, column or variable that a binomial is out of (default: 1)")
     add("--joint", action="store_true", help="a table's --variable columns are several variables")
     add("--basis", choices=["auto", "needlets", "wendland", "cosine", "eofs", "none"])
     add("--levels", type=int, metavar="N", help="of a needlet or Wendland basis")
@@ -309,6 +320,10 @@ def _positive(text: str) -> float:
     if (number := _finite(text)) <= 0:
         raise ArgumentTypeError(f"expected a number above 0, not {text}")
     return number
+
+
+def _positive_or_name(text: str) -> float | str:
+    return text if isinstance(_number_or_word(text), str) else _positive(text)
 
 
 def _seed(text: str) -> int:

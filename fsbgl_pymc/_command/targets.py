@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,14 +15,19 @@ from .._data.grids.names import find_coordinates
 from .._data.limits import require_places
 from .._data.matching import match_places
 from .._types import Floats
+from . import families
 from .inputs import POINTS_OPTIONS, chosen
 from .messages import tell
+from .variables import Source
 
 _WIDEST_GAP = 30.0
 """Longitudes with no wider gap, in degrees, go round the globe."""
 
 
-def targets(args: Namespace, training: Fields, given: Places) -> Places:
+def targets(
+    args: Namespace, training: Fields, given: Places, sizes: xr.DataArray | None = None
+) -> Places:
+    """`sizes` are those of `target_sizes`, whose places are then taken."""
     if args.bounds and not args.resolution:
         raise ValueError("`bounds` belongs to `resolution`. Add that, or leave it out.")
     if args.grid_variable and not args.grid:
@@ -31,16 +37,40 @@ def targets(args: Namespace, training: Fields, given: Places) -> Places:
     places = given
     if args.resolution:
         places = read_places(regular_grid(given, args.resolution, args.bounds))
-    elif args.grid:
-        places = read_places(open_places(args.grid, args.grid_variable))
-    elif args.points:
-        spelling = chosen(args, *(["missing"] if args.given else POINTS_OPTIONS))
-        places = read_places(open_places(args.points, **spelling))
+    elif sizes is not None:
+        places = read_places(sizes)
+    elif args.grid or args.points:
+        places = read_places(_open(args))
     places = match_places(training.places, places, "the places to predict at")
     # In a single field, land cannot be told from a gap that is to be filled.
     grids = training.places.index.ndim > 1 and places.index.ndim > 1
     usual = grids and len(training.values) > 1 and not args.averaged
     return _masked(places, training) if (usual if args.mask is None else args.mask) else places
+
+
+def target_sizes(args: Namespace, name: str | None, given: Source | None) -> xr.DataArray | None:
+    """An array with a family's exposure or trials as a coordinate, if the places alone lack them.
+
+    That is so if they change between replicates, or are a variable of their own in a grid's file.
+    """
+    if name is None or args.resolution:
+        return None
+    if path := args.grid or args.points:
+        if name in (places := _open(args)).coords:
+            families.as_numbers(places[name])
+            return None
+        return families.at_places(path, name, _spelling(args))
+    if isinstance(given, xr.DataArray) and name in given.coords:
+        return None if name in read_places(given).coords else given
+    return None
+
+
+def _open(args: Namespace) -> xr.Dataset:
+    return open_places(args.grid or args.points, args.grid_variable, **_spelling(args))
+
+
+def _spelling(args: Namespace) -> dict[str, Any]:
+    return chosen(args, *(["missing"] if args.given else POINTS_OPTIONS)) if args.points else {}
 
 
 def _masked(places: Places, training: Fields) -> Places:
