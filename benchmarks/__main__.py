@@ -16,6 +16,7 @@ NAMES = (
     "graphical_lasso",
     "growth",
     "variables",
+    "families",
     "clouds",
     "cluster",
     "sampling",

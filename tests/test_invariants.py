@@ -31,6 +31,8 @@ OPTIONS = (
 )
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair != ("time", "drift")]
 """Drift comes with time."""
+WITH_COUNTS = ("predictors", "seasons", "time", "terrain", "gaps")
+"""The options that a family takes. It stands in place of "rain" and "errors"."""
 PLACES, TRAINING_PLACES, TRAINING_FIELDS, NEW_FIELDS, ERROR = 44, 36, 72, 4, 0.3
 SITES, TARGETS = [*range(18), 36, 37], [*range(20, 26), 38, 39, 40, 36, 3]
 """Both have training places and new ones, and they have one of each kind in common."""
@@ -111,6 +113,10 @@ class Case:
             arguments["transform"] = fs.Transform(lower=0) if "errors" in options else "rain"
             values = values.clip(0) ** (1 if "errors" in options else 2)
         coords = {"x": ("station", x), "y": ("station", y), "height": ("station", height)}
+        if "counts" in options:
+            arguments["family"] = fs.Family("negative_binomial", exposure="people")
+            coords["people"] = "station", rng.uniform(5, 50, PLACES)
+            values = rng.poisson(rng.gamma(20, coords["people"][1] * np.exp(values / 2) / 20)) * 1.0
         fields = xr.DataArray(values, coords | {"time": times}, ("time", "station"), "v")
         fields = fields.assign_attrs(units="mm")
         self.training = fields[:TRAINING_FIELDS, :TRAINING_PLACES]
@@ -147,6 +153,8 @@ class Case:
     params=[
         OPTIONS,
         *(pytest.param(x, marks=pytest.mark.slow) for x in [(), *PAIRS]),
+        *(pytest.param(("counts", x), marks=pytest.mark.slow) for x in WITH_COUNTS),
+        pytest.param(("counts", *WITH_COUNTS), marks=pytest.mark.slow),
         pytest.param(
             tuple(x for x in OPTIONS if x not in ("rain", "errors")), marks=pytest.mark.slow
         ),
@@ -222,12 +230,19 @@ def test_a_residual_is_a_prediction_from_the_rest_and_a_step_in_density(case):
     rest[row, column] = np.nan
     residual = case.fit.residuals(fields, **case.inputs)[{"time": row, "station": column}]
     power, value = case.fit.transform.power if case.fit.transform else 1, fields.values[row, column]
+    whole, less = (case.fit.log_likelihood(x, **options).sum().item() for x in (fields, rest))
+    if "counts" in case.options:  # all three are approximations, and none is Gaussian
+        found = case.fit.predict(fields, rest, exceed=[value - 1, value], **options)
+        found = found[{"time": row, "station": column}]
+        assert abs(value - found["mean"] - residual["error"]) < 0.1 * found["sd"]
+        assert abs(found["sd"] / residual["sd"] - 1) < 0.1
+        assert whole - less == pytest.approx(np.log(np.ptp(found["exceedance"].values)), abs=0.15)
+        return
     found = case.fit.predict(fields, rest, quantiles=[0.5, stats.norm.cdf(1)], **options)
     median, upper = found["quantiles"].values[:, row, column] ** power
     if "errors" not in case.options and median > 0:
         assert value**power - median == pytest.approx(residual["error"].item(), abs=1e-6)
         assert upper - median == pytest.approx(residual["sd"].item(), rel=0.05)
-    whole, less = (case.fit.log_likelihood(x, **options).sum().item() for x in (fields, rest))
     density = stats.norm.logpdf(residual["error"], scale=residual["sd"])
     assert whole - less == pytest.approx(density + np.log(power * value ** (power - 1)), abs=0.15)
 
@@ -243,7 +258,7 @@ def test_fields_from_the_model_are_kriged_as_their_own_covariance_says(case):
         given = given + ERROR * rng.normal(size=given.shape)
     pit = case.fit.pit(truth, given, **case.inputs)
     assert 0.92 < (abs(pit - 0.5) < 0.475).mean() < 0.985
-    if "rain" not in case.options and "errors" not in case.options:
+    if not {"rain", "errors", "counts"} & set(case.options):
         # Dense kriging leaves errors that are uncorrelated with every given value of their field.
         errors = truth - case.fit.predict(truth, given, **case.inputs)["mean"]
         correlation = xr.corr(

@@ -94,7 +94,6 @@ def _checked(source: Source, args: Namespace) -> Source | Fields:
 
 def _map(args: Namespace) -> Outcome:
     output, source = outputs.checked_output(args), _training_fields(args)
-    source, numbered = families.numbered_for_choice(source, args)
     arrays = source if isinstance(source, dict) else {"": source}
     each = {name: read_fields(array, args.unit) for name, array in arrays.items()}
     coarse, model, array = predictors(args), inputs.model(args), variables.first_of(source)
@@ -115,7 +114,7 @@ def _map(args: Namespace) -> Outcome:
         wanted = _selections(at, sizes, positions)
         predicted = result.predict(wanted, **inputs.chosen(args, "quantiles", "exceed"))
     families.check_coverage(mapped := variables.as_one_dataset(predicted), sizes)
-    wrote, written = _write(mapped.drop_vars(numbered), output)
+    wrote, written = _write(mapped, output)
     return f"{text}\n\n{wrote}", {**written, "fit": facts}
 
 

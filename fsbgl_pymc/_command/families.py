@@ -73,19 +73,6 @@ def for_training(source: Source, args: Namespace) -> Source:
     return source
 
 
-def numbered_for_choice(source: Source, args: Namespace) -> tuple[Source, list[str]]:
-    """With labels on the dimensions of `--fields` that lack them, and the names of those.
-
-    The chosen fields find their sizes by label.
-    """
-    if isinstance(source, dict) or name_in_options(args) not in source.coords:
-        return source, []
-    bare = [
-        dim for dim in dict(args.fields or ()) if dim in source.dims and dim not in source.coords
-    ]
-    return source.assign_coords({dim: range(source.sizes[dim]) for dim in bare}), bare
-
-
 def for_fit(source: Source, paths: list[str], fit: "Fit", args: Namespace) -> Source:
     """New fields, with any sizes that their files have under the fit's name for them."""
     name = name_in_fit(fit)

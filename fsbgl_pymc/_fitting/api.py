@@ -188,12 +188,7 @@ def fit(
         "progressbar": progressbar,
     }
     read = read_problems(fields, named(terrain), unit, arguments)
-    for problem in read:
-        if takes_laplace(problem, autoregression, several=len(read) > 1):
-            own = problem.fields, problem.family, problem.observed, problem.options
-            return _finish(
-                response_stages.run(*own, checkpoint and (lambda x: checkpoint(fit_of(x))))
-            )
+    integrated = any(takes_laplace(x, autoregression, several=len(read) > 1) for x in read)
     problems, (rows, *_) = zip(*(problem.in_time_order() for problem in read), strict=True)
 
     def offer(record: FitResult) -> None:
@@ -201,7 +196,9 @@ def fit(
             checkpoint(fit_of(as_given(record, rows)))
 
     finished = None if checkpoint is None else offer
-    if len(problems) == 1:
+    if integrated:
+        record, autoregression = response_stages.run(problems[0], finished), None
+    elif len(problems) == 1:
         record, censored = fit_one(problems[0], finished)
     else:
         record, censored = fit_jointly({str(x.fields.name): _margin(x) for x in problems}, finished)
@@ -211,10 +208,7 @@ def fit(
     if any(x.paired for x in problems) or isinstance(record.mean, EmpiricalMean):
         with progress.stage("Model of the mean", progressbar):
             record = with_map_models(record)
-    return _finish(as_given(record, rows))
-
-
-def _finish(record: FitResult) -> Fit:
+    record = as_given(record, rows)
     for message in concerns.urgent(record):
         warn(message)
     return fit_of(record)

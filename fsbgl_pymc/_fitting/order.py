@@ -45,6 +45,8 @@ def as_given(record: FitResult, rows: Ints) -> FitResult:
         found = replace(found, fields=fields, held_out=found.held_out[back], detail=inputs.detail)
     if (transformed := record.transformed) is not None:
         transformed = replace(transformed, fields=restored(transformed.fields))
+    if (family := record.family) is not None:
+        record = replace(record, family=replace(family, observed=family.observed.take(back)))
     return replace(
         record, fields=restored(record.fields), predictors=found, transformed=transformed
     )

@@ -47,7 +47,8 @@ class Problem:
 
     def in_time_order(self) -> tuple["Problem", Ints]:
         fields, rows = in_time_order(self.fields, self.options.time)
-        return replace(self, fields=fields, paired=self.paired and self.paired.take(rows)), rows
+        paired, observed = self.paired and self.paired.take(rows), self.observed.take(rows)
+        return replace(self, fields=fields, paired=paired, observed=observed), rows
 
 
 def read_problems(

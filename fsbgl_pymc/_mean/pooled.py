@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from .._data import Fields
 from .._types import Floats
 from .cycles import Cycle

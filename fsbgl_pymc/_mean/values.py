@@ -1,7 +1,7 @@
 """A mean at some places, as a function of what is known of each field."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class Inputs:
     def take(self, rows: Ints | slice) -> "Inputs":
         arrays = {k: x[rows] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
         return Inputs(**arrays, parts=tuple(part.take(rows) for part in self.parts))
+
+    def with_sizes_of(self, other: "Inputs") -> "Inputs":
+        return replace(self, sizes=other.sizes, target_sizes=other.target_sizes)
 
     def lacking(self, count: int) -> Bools:
         """(N, variables): the fields that have no predictors, and so no mean."""

@@ -43,12 +43,13 @@ class Conditional:
     @classmethod
     def of(cls, law: JointLaw, data: Observations) -> "Conditional":
         keys = np.arange(len(data.values)) if data.keys is None else data.keys
-        if (kind := law.family.conditional) is not None and law.sites.averaging is None:
-            return kind(law, data.values[None], data.inputs, data.timing, keys)
+        kind = law.family.conditional if law.sites.averaging is None else None
         latent = law.family.to_latent(data.values)
         if (lacking := data.inputs.lacking(len(latent))).any():
             variables = law.sites.geometry.variable_of(law.sites.points)
             latent = np.where(lacking[:, variables], np.nan, latent)
+        if kind is not None:
+            return kind(law, latent[None], data.inputs, data.timing, keys)
         bounded = cls(law, latent[None], data.inputs, data.timing, keys)
         count = law.family.completions(in_series=data.timing is not None)
         if not (sides := law.family.sides(data.values)).any():

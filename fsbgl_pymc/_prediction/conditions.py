@@ -80,7 +80,7 @@ class Conditions:
         if self.parts:
             return Inputs(parts=tuple(part.inputs() for part in self.parts))
         if self.predictors is not None:
-            return self.predictors.load(self.dates)
+            return self.predictors.load(self.dates).with_sizes_of(self.trained)
         return replace(self.trained, dates=self.dates)
 
     def observations(self) -> Observations:

@@ -130,10 +130,7 @@ class FittedModel(Reader, ABC):
             known = given, predictors, at, truth
             return several.read_conditions(self._variables, *known, lazy, what)
         given, truth = map(self._only_variable, (given, truth))
-        if self._observed is not None:
-            given, truth = map(self._observed.as_coordinate, (given, truth))
-        on = self._conditions(given, predictors, at=at, truth=truth, lazy=lazy, what=what)  # type: ignore[arg-type]
-        return self._with_sizes(on, given, at if truth is None else on.truth)  # type: ignore[arg-type]
+        return self._conditions(given, predictors, at=at, truth=truth, lazy=lazy, what=what)  # type: ignore[arg-type]
 
     def _only_variable(self, source: GivenLike | None) -> GivenLike | None:
         """A fit that was given a mapping of one variable takes that form here too."""

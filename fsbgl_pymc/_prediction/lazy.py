@@ -73,7 +73,8 @@ class _Source:
         known = self.known.take(rows)
         if self.regress is None:
             return values, known
-        return values, self.regress([next(blocks) for _ in self.regress.readers], known.dates, rows)
+        regressed = self.regress([next(blocks) for _ in self.regress.readers], known.dates, rows)
+        return values, regressed.with_sizes_of(known)
 
 
 @dataclass(frozen=True, eq=False)

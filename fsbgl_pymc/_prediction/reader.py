@@ -64,9 +64,8 @@ class Reader:
             places = cast(PlacesLike, timing.without_times(at, self._time_name))
             targets = inputs.positions_for(self._training, places, "`at`")
         source = given if at is None else at.source if isinstance(at, Selection) else at
-        return replace(
-            on, trained=observed.inputs(self._training, on.given, given, targets, source)
-        )
+        found = observed.inputs(self._training, on.given, given, targets, source, on.empty)
+        return replace(on, trained=on.trained.with_sizes_of(found))
 
     def _targets(self, at: PlacesLike) -> Places:
         places = cast(PlacesLike, timing.without_times(at, self._time_name))
@@ -104,6 +103,9 @@ class Reader:
         If this variable is `absent`, `given` is another's, and only tells the replicates.
         """
         asked, clock, late_truth, insists = None, self._clock, None, timing.lists_times(at)
+        if self._observed is not None:
+            given, truth = map(self._observed.as_coordinate, (given, truth))
+        sources = given, at if truth is None else truth
         seasons_alone = bool(self._season_name) and given is None and predictors is None
         if clock is not None or insists or (seasons_alone and truth is None):
             truth = None if truth is None else timing.as_array(truth)
@@ -124,7 +126,7 @@ class Reader:
                 if self._regressed is not None:
                     raise conditions.missing_predictors(self._regressed, "other times")
                 on = replace(on, given=timing.extended(on.given, clock.dim, more))
-        on = self._dated(on, clock, asked, what)
+        on = self._with_sizes(self._dated(on, clock, asked, what), *sources)
         if insists and clock is not None and asked is not None:
             timing.require_answered(clock, on.replicates, asked)
         if isinstance(at, Selection) and at.positions:

@@ -63,14 +63,15 @@ def assert_a_location_a_row(array, table):
     assert np.count_nonzero(~np.isnan(read_fields(array).values)) == len(table)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [{"catch": 9.0}, {"depth": 77.0}, {"year": 2002, "depth": 77.0}],
-    ids=["another value", "another depth", "another depth and year"],
-)
-def test_a_survey_keeps_rows_that_cannot_be_joined(read, changes):
-    table = with_first_row_again(survey(), **changes)
+def test_a_survey_keeps_rows_that_cannot_be_joined(read):
+    table = with_first_row_again(survey(), catch=9.0)
     assert_a_location_a_row(read(table, variable="catch"), table)
+
+
+def test_columns_that_change_between_visits_make_one_dataset(read):
+    table = with_first_row_again(survey(), year=2002, catch=9.0, depth=77.0)
+    both = xr.Dataset({name: read(table, variable=name) for name in ("catch", "depth")})
+    assert_array_equal(both["depth"][:, 0], [table.depth[0], 77, np.nan])
 
 
 @pytest.mark.parametrize("changes", [{}, {"catch": 9.0}, {"year": 2002, "depth": 77.0}])

@@ -77,6 +77,8 @@ def test_the_training_exposures_serve_at_the_training_places(fit, counts):
     xr.testing.assert_allclose(some, fit.predict(own[3:5], own[3:5, :20]))
     with pytest.raises(ValueError, match="have no exposure"):
         fit.predict(counts[10:], counts[10:].drop_vars("size"))
+    with pytest.raises(ValueError, match="10 of the 10 fields that are to be predicted have no"):
+        fit.predict(counts[10:])
 
 
 def test_sizes_may_be_a_name_an_array_or_a_variable(counts):
@@ -212,7 +214,6 @@ def test_impossible_values_are_refused(name, value, words, fit):
         ({"mean": 2.0}, "on the log scale"),
         ({"scale": "sd"}, "learns no map"),
         ({"time": fs.Autoregression("time", lags=2)}, "one lag"),
-        ({"predictors": stations("gaussian")}, "cannot take `predictors`"),
     ],
 )
 def test_options_that_do_not_go_with_a_family_are_refused(options, words):
@@ -221,7 +222,7 @@ def test_options_that_do_not_go_with_a_family_are_refused(options, words):
 
 
 def test_a_family_takes_only_its_own_options():
-    with pytest.raises(ValueError, match="no `trials`. It takes `exposure`"):
+    with pytest.raises(ValueError, match=r"no `trials`\. It takes `exposure`"):
         fs.Family("poisson", trials=3)
 
 
@@ -274,3 +275,24 @@ def test_a_table_brings_its_exposures(counts):
     at = pd.DataFrame({"x": [0.5, 0.5], "y": [0.5, 0.5], "size": [1, 10]})
     mean = fit.predict(at)["mean"]
     assert_allclose(mean[:, 1], 10 * mean[:, 0], 1e-6)
+
+
+def test_predictors_give_calibrated_chances_of_presence():
+    """A regression on the values themselves would be far too flat."""
+    rng, fields = np.random.default_rng(0), stations("binomial", 15, 400)
+    axes = {"time": fields.time, "y": [0.0, 1.0], "x": [0.0, 1.0]}
+    coarse = xr.DataArray(rng.normal(size=(400, 2, 2)), axes, name="model")
+    effect = 3 * coarse.interp(x=fields.x, y=fields.y).values
+    present = fields.copy(data=law("binomial", fields.eta.values + effect).rvs(None, rng) * 1.0)
+    shuffled = present[rng.permutation(300)]
+    fit = fs.fit(shuffled, predictors=coarse[:300], family="binomial", basis=None, **QUICK)
+    chances = fit.predict(present[300:], predictors=coarse[300:])["mean"]
+    best = law("binomial", 0.9 * (0.3 + effect[300:])).mean()
+    assert abs(chances - best).mean() < 0.05
+    assert chances.std() == pytest.approx(best.std(), rel=0.06)
+
+
+def test_a_family_is_refused_in_a_joint_fit():
+    both = xr.Dataset({"a": stations("poisson"), "b": stations("poisson")})
+    with pytest.raises(ValueError, match="Fit each variable alone"):
+        fs.fit(both, family={"b": "poisson"}, **QUICK)

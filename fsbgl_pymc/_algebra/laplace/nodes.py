@@ -34,7 +34,7 @@ class Carried(NamedTuple):
     variances: Sequence[Floats]
     """The remainder's. Both have an entry for each field, as `Reach.near` has."""
     draw: Callable[[Floats], Floats]
-    """From (W, m, draws) standard normals to draws of the remainder."""
+    """To (W, m, draws) draws of the remainder, from standard normals for all the fields."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,17 +162,14 @@ class Panel:
 
     def reach(self, targets: Floats, wanted: Ints, asked: Bools | None) -> Reach:
         (near, regress), count = self._regression(targets), len(wanted)
-        order, (times, series) = np.argsort(wanted), _times(self.lags)
-        apart = np.diff(series[wanted[order]], prepend=-1) > 0
-        lags = np.where(apart, np.inf, np.diff(times[wanted[order]], prepend=0))
 
         def carry(terms: Terms) -> Carried:
             weights, variances, root = regress(terms)
 
             def draw(normals: Floats) -> Floats:
-                series = TimeCorrelation(lags, float(terms.phi)).colour(normals[order].T)
+                series = TimeCorrelation(self.lags, float(terms.phi)).colour(normals.T)[..., wanted]
                 found = root(series.transpose(1, 0, 2).reshape(len(targets), -1))
-                return found.reshape(len(targets), -1, count).transpose(2, 0, 1)[np.argsort(order)]
+                return found.reshape(len(targets), -1, count).transpose(2, 0, 1)
 
             return Carried([weights] * count, [variances] * count, draw)
 
@@ -300,7 +297,9 @@ class Scatter:
                 (weights, variances), own = regress(chain), np.maximum(chain - first, -1)
                 graph = Graph(self._geometry, lifted[first:], own, np.arange(len(own)))
                 remainder = Regressions(graph, weights * (own >= 0), variances)
-                return remainder.root(normals.reshape(len(own), -1)).reshape(normals.shape)
+                return remainder.root(normals[wanted].reshape(len(own), -1)).reshape(
+                    *asked.shape, -1
+                )
 
             weights, variances = regress(near)
             return Carried(by_field(weights), by_field(variances), draw)

@@ -6,6 +6,7 @@ to full precision by the complex step (Squire and Trapp, 1998).
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -14,17 +15,17 @@ from scipy.special import expit, loggamma
 
 from ..._types import Floats
 
-_NORMALS, _WEIGHTS = special.roots_hermitenorm(24)
+_hermite = cache(special.roots_hermitenorm)
+
+
+def normal_nodes(mean: Floats, variance: Floats, count: int = 24) -> Floats:
+    """Those of Gauss-Hermite quadrature, along one more first axis."""
+    return mean + np.multiply.outer(_hermite(count)[0], np.sqrt(variance + 0 * mean))
 
 
 def normal_expectation(values: Floats) -> Floats:
-    """By Gauss-Hermite quadrature, from values at `normal_nodes`."""
-    return np.tensordot(_WEIGHTS / _WEIGHTS.sum(), values, 1)
-
-
-def normal_nodes(mean: Floats, variance: Floats) -> Floats:
-    """With one more first axis."""
-    return mean + np.multiply.outer(_NORMALS, np.sqrt(variance + 0 * mean))
+    """From values at the `normal_nodes`."""
+    return np.tensordot(_hermite(len(values))[1], values, 1) / np.sqrt(2 * np.pi)
 
 
 class Slopes(NamedTuple):

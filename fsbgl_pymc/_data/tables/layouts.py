@@ -26,7 +26,6 @@ from .stations import (
     descriptions,
     filled,
     find_stations,
-    loses_a_column,
     require_distinct,
     require_rows,
     survey_rows,
@@ -65,15 +64,14 @@ def _rows_with_positions(
 ) -> xr.DataArray:
     """Rows at one position are of one place, unless they are a survey's and cannot be joined.
 
-    They cannot if that gives a place two values in one replicate, leaves the column of values in
-    doubt, or drops a column beside the one that `variable` names.
+    They cannot if that gives a place two values in one replicate, or leaves the column of values
+    in doubt.
     """
     places = find_stations(table, layout, when)
     if (rows := survey_rows(places)) is None:
         return _rows_of_stations(table, layout, places, when)
-    if layout.variable is None or not loses_a_column(table, layout, places, when):
-        with suppress(ValueError):  # Any fault that joining did not cause is raised again below.
-            return _rows_of_stations(table, layout, places, when)
+    with suppress(ValueError):  # Any fault that joining did not cause is raised again below.
+        return _rows_of_stations(table, layout, places, when)
     return _rows_of_stations(table, layout, rows, when)
 
 

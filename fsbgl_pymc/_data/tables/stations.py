@@ -135,23 +135,6 @@ def survey_rows(places: Axis) -> Axis | None:
     return _location_per_row(pair, None, None) if is_survey(pair) else None
 
 
-def loses_a_column(
-    table: pd.DataFrame, layout: TableLayout, places: Axis, when: list[Hashable]
-) -> bool:
-    """Whether a column such as a depth differs between rows of one place, and so is left out.
-
-    Columns that only number the rows are no loss.
-    """
-    values = columns.named(table, layout.variable, "variable")
-    skip = {*values, *when, *places.coords, places.dim, *columns.id_columns(table)}
-    first = np.unique(places.of_row, return_index=True)[1]
-    return any(
-        _varies(table[name], first[places.of_row])
-        for name in table.columns
-        if isinstance(name, str) and name not in skip and not columns.numbers_rows(name)
-    )
-
-
 def _varies(column: pd.Series, first_of_row: Ints) -> bool:
     """Whether any row's entry differs from that in the first row of its place."""
     codes = pd.factorize(column)[0]

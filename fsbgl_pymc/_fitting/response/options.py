@@ -21,12 +21,6 @@ def takes_laplace(problem: Problem, time: Autoregression | None, several: bool) 
 def _obstacles(problem: Problem, time: Autoregression | None, several: bool) -> Iterator[str]:
     if problem.transform is not None:
         yield "and `transform` each say how the data arise from the latent field. Give just one."
-    if problem.paired is not None:
-        yield (
-            "cannot take `predictors` yet. For maps that do not change, use "
-            "mean=fs.Regression(...). Otherwise write the regression as `mu`, in a model with "
-            "FullScale.marginal_likelihood."
-        )
     if several:
         yield "cannot be part of a joint fit yet. Fit each variable alone."
     if time is not None and (time.separable is False or (time.lags or 1) > 1):

@@ -25,6 +25,7 @@ from ..._types import Floats
 from ..record import FitResult
 from ..scale import Scale
 from .mean import MeanPlan, in_training
+from .predictors import effect_in
 
 _LEAST_SPREAD = 0.1
 """A mean that varies by less than a tenth cannot show how the shape follows it."""
@@ -43,6 +44,9 @@ class Setting:
     """A design's slopes are still to be estimated."""
     errors: Map | None
     clock: Clock | None
+    effect: Floats | float = 0.0
+    """(N, n): that of any predictors."""
+    gain_is_free: bool = False
     usual: Floats | None = None
     """For each value, the log of its usual mean, if the shape is to go as a power of that."""
 
@@ -52,7 +56,7 @@ class Setting:
             return self
         fields, sizes = self.fields, self.observed.sizes
         steps = None if self.clock is None else self.clock.steps(fields.replicates, "the fields")
-        usual = log_usual_mean(in_training(mean, fields), sizes)
+        usual = log_usual_mean(in_training(mean, fields) + self.effect, sizes)
         usual = cells_of(fields.values, self.observed, steps).take(usual)
         return replace(self, usual=usual) if usual.std() > _LEAST_SPREAD else self
 
@@ -67,7 +71,8 @@ class Setting:
             scale = ByPlace(np.where(sd > 0, sd, 1.0))
         if self.errors is not None:
             errors = ByPlace(np.nan_to_num(self.errors(places)))
-        offset = ByPlace(as_float(np.nan_to_num(self.mean.offset(fields))))
+        effect = pm.Normal("gain", 1.0, 2.0) * self.effect if self.gain_is_free else self.effect
+        offset = ByPlace(as_float(np.nan_to_num(self.mean.offset(fields))) + effect)
         terms = Observation.of("y", self.structure, fields, precision, offset, scale, errors)
         if self.clock is not None:
             terms = replace(terms, time=TimeTerm.of(self.clock, pm.Uniform("phi", 0.0, 1.0)))
@@ -98,6 +103,8 @@ def under_family(record: FitResult) -> pm.Model:
         scales = replace(structure.scales, variance=variance, roughness=roughness)
         own = replace(structure, scales=scales), plan, record.scale, record.errors, record.clock
         setting = Setting(fields, observed, record.family.shape, *own)
+        if record.predictors is not None:
+            setting = replace(setting, effect=effect_in(record.predictors))
         if record.family.centre is not None:
             setting = setting.about(record.mean)
         setting.observation(record.precision).observe("y")

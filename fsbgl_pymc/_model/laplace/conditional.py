@@ -37,6 +37,11 @@ class LaplaceConditional(Conditional):
     def components(self) -> tuple[Component, ...]:  # type: ignore[override]
         return self.law.components
 
+    @property
+    def _spread(self) -> tuple[Floats, Floats]:  # type: ignore[override]
+        """A field's sd is the same in all seasons, and under any predictors."""
+        return np.ones((self.latent.shape[1], 1)), np.empty((self.latent.shape[1], 0))
+
     def _held(self, copies: int) -> int:
         return copies + _HELD
 
@@ -89,6 +94,12 @@ class LaplaceConditional(Conditional):
 
     def _at_targets(self, component: Component, noise: Floats) -> Response:
         sizes = self._sizes(self.inputs.take(self._wanted).target_sizes)
+        if sizes.ndim and (lacking := np.isnan(sizes).all(axis=1)).any():
+            raise ValueError(
+                f"{lacking.sum():,} of the {len(sizes):,} fields that are to be predicted have no "
+                "exposure or trials. Give the places that coordinate for the replicates of "
+                "`given`, or with one value for each place."
+            )
         return self._family(component).response(sizes, noise, self.target_mean(component))
 
     def predictive(self, query: Query = POINTS) -> Predictive:

@@ -111,7 +111,7 @@ class LatentFields:
     ) -> Floats:
         """The part of a kriged mean's error that given values inform comes from `lasting`."""
         on, size, order = self._on, len(self._target_sd), self._on.cells.steps.order
-        step = max(1, BATCH_VALUES // (on.unknowns.size + len(on.wanted) * size))
+        step = max(1, BATCH_VALUES // (on.unknowns.size + len(order) * size))
         batches = np.split(turns, range(step, len(turns), step))
         found = np.concatenate(
             [self._fresh([rngs[x] for x in order], len(k), latent) for k in batches]
@@ -137,7 +137,7 @@ class LatentFields:
             return found
 
         def at_targets() -> Floats:
-            return normals(np.repeat(wanted, size)).reshape(len(wanted), size, count)
+            return np.array([rng.standard_normal((count, size)).T for rng in rngs])
 
         own = normals(unknowns.owners)
         if doubted := self._spatial.layout.doubt.at_sites.shape[1]:
@@ -145,7 +145,7 @@ class LatentFields:
         found = self._at_targets(self.approximation.errors(own, normals(unknowns.fields)))
         found += self._carried.draw(at_targets()).transpose(2, 0, 1) * self._target_sd
         if not latent:
-            found += at_targets().transpose(2, 0, 1) * np.sqrt(self._spatial.target_noise)
+            found += at_targets()[wanted].transpose(2, 0, 1) * np.sqrt(self._spatial.target_noise)
         return found
 
     @property

@@ -14,8 +14,8 @@ from ..._algebra.laplace import Response
 from ..._algebra.laplace.responses import normal_expectation, normal_nodes
 from ..._types import Bools, Floats, Ints
 
-_THRESHOLDS, _LEVELS = 41, 65
-"""Points of the integrals over T, and over the values for the CRPS."""
+_NORMALS, _THRESHOLDS, _LEVELS = 10, 41, 65
+"""Points of the integrals over eta, over T, and over the values for the CRPS."""
 _MOST_STEPS, _RUN = 60, 2**15
 
 
@@ -47,7 +47,7 @@ def _cdf(response: Response, y: Floats, mean: Floats, variance: Floats) -> Float
     centre = threshold.peak(value)
     width = threshold.slopes(value, centre).curvature ** -0.5
     by_eta, steps = variance <= width**2, _spaced(response.reach, _THRESHOLDS)[:, None]
-    nodes = normal_nodes(mean[by_eta], variance[by_eta])
+    nodes = normal_nodes(mean[by_eta], variance[by_eta], _NORMALS)
     found[by_eta] = normal_expectation(response.mapped(y.shape, by_eta).cdf(y[by_eta], nodes))
     rest = ~by_eta
     nodes = centre[rest] + steps * width[rest]

@@ -67,7 +67,8 @@ class LatentLayout:
         variances: bool,
     ) -> None:
         self._layout, self._asked, sites = layout, asked, layout.sites
-        self.cells = cells = Cells.of(seen, steps, wanted)
+        # Draws take random numbers for every field, so that chunks of a series agree.
+        self.cells = cells = Cells.of(seen, steps, steps.order if layout.joint else wanted)
         positions = np.empty(len(seen), np.int64)
         positions[cells.steps.order] = np.arange(len(cells.steps.order))
         self.wanted = positions[wanted]

@@ -1,7 +1,7 @@
 """A family as a model keeps it: which values it allows, and each one's exposure or trials."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Protocol, TypeVar
 
@@ -15,7 +15,7 @@ from ..._data.naming import name_field, name_place
 from ..._maps.surface import match
 from ..._maps.terrain import as_coordinates
 from ..._mean.values import Inputs
-from ..._types import Bools, Floats, warn
+from ..._types import Bools, Floats, Ints, warn
 from ..family import Family
 
 Source = TypeVar("Source")
@@ -62,6 +62,14 @@ class Observed:
     def response(self) -> type[Response]:
         return RESPONSES[self.name]
 
+    def take(self, rows: Ints) -> "Observed":
+        """For the training fields in another order."""
+        return (
+            replace(self, sizes=self.sizes[rows])
+            if self.sizes.ndim and len(self.sizes) > 1
+            else self
+        )
+
     def working(self, values: Floats) -> Floats:
         """A guess at each training value's latent field; NaN if it had no exposure, or no trial."""
         with np.errstate(all="ignore"):
@@ -79,11 +87,20 @@ class Observed:
         return as_coordinates(source, [str(self.coordinate)]) if several else source
 
     def inputs(
-        self, training: Fields, given: Given, source: object, targets: Places, at: object
+        self,
+        training: Fields,
+        given: Given,
+        source: object,
+        targets: Places,
+        at: object,
+        empty: bool = False,
     ) -> Inputs:
-        """The sizes of some fields that were read from a `source`, and of the places of `at`."""
+        """The sizes of some fields that were read from a `source`, and of the places of `at`.
+
+        Fields that are `empty` need none.
+        """
         count, sizes = given.replicates.count, None
-        if not (isinstance(given, Fields) and np.isnan(given.values).all()):
+        if not empty:
             own = self.sizes_at(training, source, given.places, given.replicates)
             sizes = np.broadcast_to(np.nan if own is None else own, (count, len(given.places)))
         if isinstance(given, Fields) and sizes is not None:
@@ -155,7 +172,7 @@ class Observed:
             (
                 (values % 1 > 0) & response.counts,
                 "are not whole numbers, as counts are",
-                f"For a rate or a share, give the count, with fs.Family({self.name!r}, {role}=...).",
+                f"For a rate or a share, give counts, with fs.Family({self.name!r}, {role}=...).",
             ),
             (
                 (values > sizes) & (role == "trials"),

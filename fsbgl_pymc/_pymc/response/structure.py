@@ -88,13 +88,13 @@ def response_structure(
     scales = replace(found.scales, variance=1.0, roughness=1.0)
     if additive:
         scaled = (residuals if scale is None else residuals / scale)[:, known]
-        scales = Scales.of(places.geometry, places.points[known], _without_outliers(scaled))
+        scales = Scales.of(places.geometry, places.points[known], without_outliers(scaled))
     small_scale, reason = _small_scale(places, seen, scales, cov is not None, engine)
     return replace(found, nugget=nugget, scales=scales, small_scale=small_scale, reason=reason)
 
 
-def _without_outliers(values: Floats) -> Floats:
-    """Pulled in to ten robust sds, so that a few gross ones do not set the priors."""
+def without_outliers(values: Floats) -> Floats:
+    """Pulled in to about nine robust sds, so that a few gross ones do not set a scale."""
     low, high = np.quantile(values[~np.isnan(values)], [0.1, 0.9])
     return values.clip(low - 3 * (high - low), high + 3 * (high - low)) if high > low else values
 
