@@ -26,19 +26,24 @@ PROBES = 64
 
 
 def bind(
-    spec: BasisLike | Basis, geometry: Geometry, points: Floats, anomalies: Floats | None = None
+    spec: BasisLike | Basis,
+    geometry: Geometry,
+    points: Floats,
+    anomalies: Floats | None = None,
+    most: int = MAX_FUNCTIONS,
 ) -> Basis | None:
     """Size a basis to the (n, 2) training points. One that is sized already stays as it is.
 
     `spec` is None, "auto", a built-in basis or any callable. Only EOFs use the (N, n) anomalies.
     Terrain that the points carry joins the basis, if its slope has replicates to vary over.
+    "auto" has at `most` so many functions.
     """
     if spec is None:
         return None
     if geometry.variables > 1:
         return _bind_each(spec, geometry, points, anomalies)
     if np.ndim(points) == 2 and np.shape(points)[1] > 2:
-        basis, maps = bind(spec, geometry, points[:, :2], anomalies), points[:, 2:]
+        basis, maps = bind(spec, geometry, points[:, :2], anomalies, most), points[:, 2:]
         if basis is None or anomalies is None or len(anomalies) < 2:
             return basis
         return basis.with_terrain(np.array([maps.mean(axis=0), maps.std(axis=0)]))
@@ -53,7 +58,7 @@ def bind(
                 f"Unknown basis {spec!r}. Use 'auto', None, a basis such as Needlets(), or a "
                 "function of the points."
             )
-        return Basis.of(_automatic(points, geometry.sphere))
+        return Basis.of(_automatic(points, geometry.sphere, most))
     if isinstance(spec, type):
         raise TypeError(f"`basis` is the class {spec.__name__}. Write {spec.__name__}().")
     if not callable(spec):
@@ -132,7 +137,7 @@ def _custom(function: BasisFunction, points: Floats) -> Basis:
     return Basis.of(function, points[rows])
 
 
-def _automatic(points: Floats, sphere: bool, most: int = MAX_FUNCTIONS) -> BasisFunction:
+def _automatic(points: Floats, sphere: bool, most: int) -> BasisFunction:
     """Needlets on a well-covered globe; else the richest Wendland basis that the data support."""
     footprint = Footprint.of(points, sphere)
     if sphere and _covers_globe(footprint):

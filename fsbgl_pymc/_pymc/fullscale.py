@@ -242,8 +242,8 @@ class FullScale:
             raise ValueError(f"A pm.Data has the replicates first. Give it the dims {own}.")
         basis, precision, cov, nugget = self._terms(model, list(data.variables))
         observed = observed_family(family, fields, data, cov, self._engine)
-        maps = mu, self._scale, errors
-        structure = structure_of(data, observed, *maps, basis, cov, nugget, self._engine)
+        terms = mu, self._scale, errors, basis, cov, nugget
+        structure = structure_of(data, observed, *terms, self._engine, self._time is not None)
         observation = Observation.of(name, structure, data, precision, mu, self._scale, errors)
         observation = replace(observation, time=self._autoregression(name, observation))
         if observed is not None:

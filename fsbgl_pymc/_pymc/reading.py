@@ -76,6 +76,7 @@ def structure_of(
     cov: Covariance | None,
     nugget: VaryingLike | None,
     engine: EngineLike,
+    in_time: bool,
 ) -> Structure:
     """A term that depends on the parameters is guessed at."""
     values = fields.values if observed is None else observed.working(fields.values)
@@ -87,4 +88,5 @@ def structure_of(
     known = None if errors is None else known_values(fields, "errors", errors, 1.0)
     if observed is None:
         return Structure.of(fields, residuals, sd, known, basis, cov, nugget, engine, free=False)
-    return response_structure(fields, observed, residuals, sd, known, basis, cov, nugget, engine)
+    terms = sd, known, basis, cov, nugget
+    return response_structure(fields, observed, residuals, *terms, engine, in_time)

@@ -21,8 +21,9 @@ from .priors import Gradients, Terms
 from .responses import Response, Slopes, normal_expectation, normal_nodes
 from .unknowns import Unknowns
 
-_TOLERANCE = 1e-9
-"""Twice the gain in log density that the last Newton step promises."""
+CLOSE, ROUGH = 1e-9, 0.3
+"""Twice the gain in log density that the last Newton step may promise: for a gradient that is to
+be differenced, and for a density that is only needed to about 0.01."""
 _MOST_STEPS, _MOST_HALVINGS = 200, 40
 _STALE_STEPS = 8
 """An earlier factor preconditions Newton's equations, until they take more steps than this."""
@@ -91,7 +92,7 @@ class _Equations:
         return x, False
 
     def maximise(
-        self, objective: Objective, x: Floats, factor: SupernodalCholesky | None
+        self, objective: Objective, x: Floats, factor: SupernodalCholesky, tolerance: float = CLOSE
     ) -> Floats:
         """The x that maximises the objective less x' P x / 2, by damped Newton steps."""
         eta, pulled = self.data.mean + self.design @ x, self.precision(x)
@@ -99,13 +100,12 @@ class _Equations:
         for _ in range(_MOST_STEPS):
             if not np.isfinite(value):
                 break
-            gradient, settled = self.transposed @ slopes.first - pulled, False
-            if factor is not None:
-                step, settled = self.solve(slopes.curvature, gradient, factor, 0.01, _STALE_STEPS)
+            gradient = self.transposed @ slopes.first - pulled
+            step, settled = self.solve(slopes.curvature, gradient, factor, 0.01, _STALE_STEPS)
             if not settled:
                 factor = self.factor(slopes.weight)
                 step, _ = self.solve(slopes.curvature, gradient, factor, 0.01, 4 * _STALE_STEPS)
-            if (gain := gradient @ step) < _TOLERANCE:
+            if (gain := gradient @ step) < tolerance:
                 return x + step
             moved, pull, length = self.design @ step, self.precision(step), 1.0
             for _ in range(_MOST_HALVINGS):
@@ -120,7 +120,11 @@ class _Equations:
 
 
 def approximate(
-    unknowns: Unknowns, terms: Sequence[Terms], data: Data, near: "Approximation | None" = None
+    unknowns: Unknowns,
+    terms: Sequence[Terms],
+    data: Data,
+    near: "Approximation | None" = None,
+    tolerance: float = CLOSE,
 ) -> "Approximation":
     """`near` is one for other parameters, whose mode and factor start the search."""
     equations, y, response = _Equations(unknowns, terms, data), data.values, data.response
@@ -137,7 +141,7 @@ def approximate(
             start, factor = near.mode, near.factor
         else:
             start, factor = _first_step(equations)
-        mode = equations.maximise(objective, start, factor)
+        mode = equations.maximise(objective, start, factor, tolerance)
     return Approximation(equations, mode)
 
 

@@ -114,6 +114,19 @@ def nodes_for(
     return Panel(geometry, points, lags, fields, sites, kept, neighbours if correlated else 0)
 
 
+def stride_for(terms: Terms) -> float:
+    """A `Survey`'s: somewhat less than the distance that costs as much correlation as a step.
+
+    On simulated surveys the likelihood was nearest to the exact one between half of that and all.
+    """
+    assert terms.kernel is not None
+    kernel, distances = terms.kernel, terms.kernel.lags.distances
+    correlations = (kernel.values + kernel.directed.sum(axis=0)) / kernel.variance
+    return 0.7 * float(
+        distances[np.argmax(correlations <= max(float(terms.phi), 0.01))] or distances[-1]
+    )
+
+
 def _distinct(rows: Floats) -> tuple[Ints, Ints]:
     """The first of each set of equal rows, and the set that each row is in."""
     _, first, index = np.unique(rows + 0.0, axis=0, return_index=True, return_inverse=True)

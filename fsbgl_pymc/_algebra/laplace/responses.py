@@ -234,7 +234,7 @@ class Normal(Response):
         return -((y - eta) ** 2 / self.noise + np.log(2 * np.pi * self.noise)) / 2
 
     def slopes(self, y: Floats, eta: Floats) -> Slopes:
-        weight = 1 / self.noise + 0 * eta
+        weight = 1 / self.noise + 0 * (y - eta)
         return Slopes((y - eta) * weight, weight, weight, 0 * weight)
 
     def cdf(self, y: Floats, eta: Floats) -> Floats:

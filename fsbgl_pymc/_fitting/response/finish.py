@@ -4,6 +4,7 @@ from numbers import Real
 
 import numpy as np
 
+from ..._algebra.laplace import approximation
 from ..._graph import PrecisionEstimate
 from ..._maps.maps import Design
 from ..._pymc.covariances import is_distribution
@@ -48,6 +49,8 @@ def result_of(
             notes += checks.bias_warning(figures["laplace_bias"], name, observed.name)
     groups = {"posterior": stage.point}
     if rng is not None:
+        if options.method == "laplace":  # its check needs no more
+            stage.observation.laplace.tolerance = approximation.ROUGH
         groups = draw_posterior(options, stage.target, stage.mode, None, rng)
     scale, words = setting.scale, "the same everywhere" if setting.scale is None else "a given map"
     if isinstance(scale, Design):

@@ -85,7 +85,7 @@ def find_stage(
         else:
             own = precision * pm.LogNormal(FACTOR, 0.0, 0.5) if loose else precision
         observation = setting.observation(own)
-        if last is not None and last.setting.fields is setting.fields:
+        if last is not None and last.setting.has_layout_of(setting):
             observation = observation.after(last.observation)
         pm.Potential("y", observation.laplace(*observation.inputs.values())[0].sum())
     target = LogPosterior(model, report, stabilise=False)

@@ -50,6 +50,9 @@ class Setting:
     usual: Floats | None = None
     """For each value, the log of its usual mean, if the shape is to go as a power of that."""
 
+    def has_layout_of(self, other: "Setting") -> bool:
+        return self.fields is other.fields and self.structure is other.structure
+
     def about(self, mean: MeanEstimate) -> "Setting":
         """With a shape that follows this mean, if the family has a shape that is free to."""
         if self.observed.response.shape_name != "shape" or self.shape is not None:
@@ -97,11 +100,17 @@ def under_family(record: FitResult) -> pm.Model:
         engine = Vecchia(record.small_scale.neighbours)
     residuals = observed.working(fields.values) - plan.offset(fields)
     with compat.building(), pm.Model(model=None) as model:
-        known = sd, errors, record.basis, cov, nugget, engine
+        known = sd, errors, record.basis, cov, nugget, engine, record.clock is not None
         structure = response_structure(fields, observed, residuals, *known)
         variance, roughness = (record.figures[f"prior_{x}"] for x in ("variance", "roughness"))
         scales = replace(structure.scales, variance=variance, roughness=roughness)
-        own = replace(structure, scales=scales), plan, record.scale, record.errors, record.clock
+        own = (
+            replace(structure, scales=scales, small_scale=record.small_scale),
+            plan,
+            record.scale,
+            record.errors,
+            record.clock,
+        )
         setting = Setting(fields, observed, record.family.shape, *own)
         if record.predictors is not None:
             setting = replace(setting, effect=effect_in(record.predictors))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from ..._algebra.laplace.nodes import stride_for
 from ..._aliases import BasisLike
 from ..._data import check_training
 from ..._data.times import Clock
@@ -14,6 +15,7 @@ from ..._graph import bootstrap
 from ..._maps.maps import Design, Regression, as_map, field_map
 from ..._pymc import Matern
 from ..._pymc.response.structure import response_structure
+from ..._small_scale import Survey
 from ..._threads import single_blas_thread
 from ..._types import Floats
 from .. import precisions, progress
@@ -32,13 +34,17 @@ from .predictors import Regressed, regress_working_values
 from .pymc_model import Setting
 
 _MANY_PLACES, _BLOCKS, _THINNING = 20_000, 32, 8
+_STRIDE_ROUNDS = 2
+"""A survey's neighbours in time are chosen by correlation, which has to be estimated first."""
 
 
 def run(problem: Problem, finished: Callable[[FitResult], None] | None) -> FitResult:
     """Fit, passing a usable result to `finished` after the first stage."""
     check_training(problem.fields)
     check_parameter(str(problem.observed.response.shape_name), problem.family._shape)
-    options = _with_defaults(problem.options, len(problem.fields.values))
+    options = problem.options
+    if problem.observed.name != "gaussian":
+        options = _with_defaults(options, len(problem.fields.values))
     rng, graph, resampled = np.random.default_rng(options.random_seed), None, np.empty((0, 0, 0))
     with single_blas_thread():
         with progress.stage("Small scale, under a simple Q", options.progressbar) as report:
@@ -79,7 +85,15 @@ def _first_stage(
     setting, notes = _setting(problem, replace(options, basis=basis), regressed)
     form, fallback = form_of_precision(options, setting.structure, len(setting.fields.values), 1.0)
     precision = options.precision if form == "given" else form
-    stage = find_stage(setting, precision, _on_sample(setting, precision, report), report, CLOSE)
+    near, small_scale = _on_sample(setting, precision, report), setting.structure.small_scale
+    if isinstance(small_scale, Survey) and setting.clock is not None:
+        for _ in range(_STRIDE_ROUNDS):
+            near = find_stage(setting, precision, near, report, ROUGH)
+            small_scale = replace(small_scale, stride=stride_for(near.terms[0]))
+            setting = replace(
+                setting, structure=replace(setting.structure, small_scale=small_scale)
+            )
+    stage = find_stage(setting, precision, near, report, CLOSE)
     if setting.gain_is_free:
         regressed = regress_working_values(problem, stage.point["gain"].item())
         setting = replace(setting, effect=np.nan_to_num(regressed.effect), gain_is_free=False)
@@ -155,6 +169,7 @@ def _setting(
         options.covariance,
         options.nugget,
         options.engine,
+        clock is not None,
     )
     setting = Setting(
         fields, observed, problem.family._shape, structure, mean, scale, errors, clock

@@ -11,6 +11,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.tensor import TensorVariable
 
 from ..._algebra.laplace import Approximation, Data, Response, Terms, Unknowns, approximate
+from ..._algebra.laplace.approximation import CLOSE
 from ..._small_scale import Lags
 from ..._threads import single_blas_thread
 from ..._types import Floats, NotPositiveDefinite
@@ -64,6 +65,7 @@ class LaplaceDensity(PythonOp):
 
     def __init__(self, problem: LatentProblem, kept: Kept[Approximation] | None = None) -> None:
         self.problem, self.kept = problem, kept or Kept[Approximation]()
+        self.tolerance = CLOSE
 
     def __reduce__(self) -> tuple[type, tuple[LatentProblem]]:
         return LaplaceDensity, (self.problem,)
@@ -77,7 +79,7 @@ class LaplaceDensity(PythonOp):
 
     def approximate(self, *inputs: Floats, ticket: int = 0) -> Approximation:
         with single_blas_thread(), np.errstate(all="ignore"):
-            found = approximate(*self.problem.read(*inputs), near=self.kept.last())
+            found = approximate(*self.problem.read(*inputs), self.kept.last(), self.tolerance)
         self.kept.make_room()
         self.kept.put(ticket, found)
         return found

@@ -26,6 +26,8 @@ from ..structure import Structure, VaryingLike, require_known
 
 NEIGHBOURS = 15
 """A latent field has no nugget, so near places screen off far ones well. See docs/speed.md."""
+_MOST_FUNCTIONS = 40
+"""Of an automatic basis. Each field's coefficients are dense unknowns of the factor."""
 _MOST_EXACT_PAIRS = 10**6
 _SPARSE = 0.25
 """If a smaller share of all the fields' cells has values, only those become nodes."""
@@ -57,6 +59,7 @@ def response_structure(
     cov: Covariance | None,
     nugget: VaryingLike | None,
     engine: EngineLike,
+    in_time: bool,
 ) -> Structure:
     """`residuals` are the working values less a guess at their mean, with NaN where there is none.
 
@@ -77,7 +80,9 @@ def response_structure(
     require_known(np.isfinite(residuals), ~seen, "The mean is missing")
     known = seen.any(axis=0)
     if not isinstance(basis, Basis):
-        basis = bind(basis, places.geometry, places.points[known], residuals[:, known])
+        basis = bind(
+            basis, places.geometry, places.points[known], residuals[:, known], _MOST_FUNCTIONS
+        )
     if not additive and cov is not None and has_no_nugget(nugget):
         nugget = 0.0
     # That of one field gives the basis, the bounds and the table. Its engine is never factored.
@@ -89,7 +94,7 @@ def response_structure(
     if additive:
         scaled = (residuals if scale is None else residuals / scale)[:, known]
         scales = Scales.of(places.geometry, places.points[known], without_outliers(scaled))
-    small_scale, reason = _small_scale(places, seen, scales, cov is not None, engine)
+    small_scale, reason = _small_scale(places, seen, scales, cov is not None, engine, in_time)
     return replace(found, nugget=nugget, scales=scales, small_scale=small_scale, reason=reason)
 
 
@@ -100,7 +105,7 @@ def without_outliers(values: Floats) -> Floats:
 
 
 def _small_scale(
-    places: Places, seen: Bools, scales: Scales, correlated: bool, engine: EngineLike
+    places: Places, seen: Bools, scales: Scales, correlated: bool, engine: EngineLike, in_time: bool
 ) -> tuple[SmallScale, str]:
     """With the whole description of the engine."""
     known, count = seen.any(axis=0), int(seen.any(axis=1).sum())
@@ -118,7 +123,7 @@ def _small_scale(
         return Markov(
             neighbours, places.points
         ), f"vecchia ({neighbours} neighbours; a latent field)"
-    # Half of the distance between the places of one field, were they spread evenly.
-    stride = scales.spacing * np.sqrt(count * distinct / seen.sum()) / 2
+    neighbours *= 2 if in_time and asked is None else 1  # they are shared among several times
+    stride = np.sqrt(scales.spacing * scales.extent)  # about the range that the priors expect
     words = f"vecchia ({neighbours} neighbours; a latent field, at each field's own places)"
     return Survey(neighbours, places.points, stride=float(stride)), words
