@@ -89,7 +89,7 @@ def _check(fields: Fields, link: Link, options: Options, estimated: bool) -> Non
         raise ValueError(
             f"Only {len(np.unique(exact))} different values lie between the transform's bounds, "
             f"and a fit needs {_FEWEST_EXACT} or more values there. Give a longer record. For "
-            "presence and absence, use FullScale.prior with a Bernoulli likelihood."
+            "presence and absence, use family='binomial' in place of a transform."
         )
     if link.power != 1 and options.errors is not None:
         raise ValueError(
