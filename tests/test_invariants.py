@@ -31,6 +31,8 @@ OPTIONS = (
 )
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair != ("time", "drift")]
 """Drift comes with time."""
+WITH_A_SAMPLE = ("predictors", "seasons", "time", "terrain", "gaps", "variables")
+"""A "long" record is fitted from a sample, and from passes over its chunks."""
 WITH_COUNTS = ("predictors", "seasons", "time", "terrain", "gaps")
 """The options that a family takes. It stands in place of "rain" and "errors"."""
 PLACES, TRAINING_PLACES, TRAINING_FIELDS, NEW_FIELDS, ERROR = 44, 36, 72, 4, 0.3
@@ -125,12 +127,18 @@ class Case:
         if "gaps" in options:
             self.training = self.training.where(rng.random(self.training.shape) > 0.1)
             self.given = self.given.where(rng.random(self.given.shape) > 0.2)
+        if "long" in options:
+            arguments["sample_size"] = TRAINING_FIELDS // 2
         self.arguments = arguments | {"random_seed": 1, "progressbar": False}
         if "variables" in options:  # a second one in other units, that some stations lack
             root = np.linalg.cholesky(covariance)
             other = 1e3 * (other + 0.7 * rng.normal(size=other.shape) @ root.T)
             other = fields.copy(data=other).assign_attrs(units="Pa").drop_isel(station=[1, 5, 8])
-            own = {k: {"v": x} for k, x in arguments.items() if k not in ("time", "terrain")}
+            own = {
+                k: {"v": x}
+                for k, x in arguments.items()
+                if k not in ("time", "terrain", "sample_size")
+            }
             both = {"v": self.training, "w": other[:TRAINING_FIELDS, : TRAINING_PLACES - 3]}
             self.fit = FirstOfTwo(fs.fit(both, **self.arguments | own), other[TRAINING_FIELDS:])
         else:
@@ -154,6 +162,10 @@ class Case:
         OPTIONS,
         *(pytest.param(x, marks=pytest.mark.slow) for x in [(), *PAIRS]),
         *(pytest.param(("counts", x), marks=pytest.mark.slow) for x in WITH_COUNTS),
+        *(
+            pytest.param(("long", *x), marks=pytest.mark.slow)
+            for x in [(), ("rain",), WITH_A_SAMPLE]
+        ),
         pytest.param(("counts", *WITH_COUNTS), marks=pytest.mark.slow),
         pytest.param(
             tuple(x for x in OPTIONS if x not in ("rain", "errors")), marks=pytest.mark.slow

@@ -86,7 +86,7 @@ def _training_fields(args: Namespace) -> Source:
 
 def _checked(source: Source, args: Namespace) -> Source | Fields:
     """Only an array can carry an exposure or trials that change between replicates."""
-    if isinstance(source, dict):
+    if isinstance(source, dict) or source.chunks is not None:
         return source
     fields = read_fields(source, args.unit)
     return source if families.name_in_options(args) else fields
@@ -95,27 +95,37 @@ def _checked(source: Source, args: Namespace) -> Source | Fields:
 def _map(args: Namespace) -> Outcome:
     output, source = outputs.checked_output(args), _training_fields(args)
     arrays = source if isinstance(source, dict) else {"": source}
-    each = {name: read_fields(array, args.unit) for name, array in arrays.items()}
+    each = {name: read_fields(_in_memory(array), args.unit) for name, array in arrays.items()}
     coarse, model, array = predictors(args), inputs.model(args), variables.first_of(source)
     chosen, first = inputs.select(array, args, "fields"), next(iter(each.values()))
     if not (args.resolution or args.points):
         args.grid = args.grid or terrain.first_raster(args)
     sizes = target_sizes(args, families.name_in_options(args), source)
     at = {name: targets(args, fields, first.places, sizes) for name, fields in each.items()}
-    _check_output(at, output, _count(first, chosen, None) * _layers(args))
+    _check_output(at, output, _count(chosen, None, 0) * _layers(args))
     from .._fitting import fit
 
     options = {"random_seed": args.seed, "progressbar": not args.quiet}
-    training = source if families.name_in_options(args) else each.get("", source)
+    as_given = families.name_in_options(args) or array.chunks is not None
+    training = source if as_given else each.get("", source)
     result = fit(training, predictors=coarse, family=families.family(args), **model, **options)
     text, facts = _describe(result, args)
     positions = _positions(variables.first_of(result.fields), array, chosen, args)
     with _progress("Predicting", args):
         wanted = _selections(at, sizes, positions)
         predicted = result.predict(wanted, **inputs.chosen(args, "quantiles", "exceed"))
-    families.check_coverage(mapped := variables.as_one_dataset(predicted), sizes)
+        mapped = variables.as_one_dataset(predicted).compute()
+    families.check_coverage(mapped, sizes)
     wrote, written = _write(mapped, output)
     return f"{text}\n\n{wrote}", {**written, "fit": facts}
+
+
+def _in_memory(array: xr.DataArray) -> xr.DataArray:
+    """Of a chunked record, some fields that show where it has data."""
+    if array.chunks is None:
+        return array
+    dims = set(array.dims) - set(read_places(array).dims)
+    return array.isel({dim: slice(None, None, array.sizes[dim] // 20 + 1) for dim in dims})
 
 
 def _selections(
@@ -184,10 +194,11 @@ def _facts(fit: "Fit") -> dict[str, object]:
     each = {name: _of_variable(cast("Fit", own)) for name, own in fit._variables.items()}
     return {
         **({"variables": each} if each else _of_variable(fit)),
-        "replicates": len(record.fields.values),
+        "replicates": record.replicate_count,
         "geometry": geometry.name,
         "distance_unit": geometry.unit,
         "basis": None if record.basis is None else record.basis.description,
+        **({"sample": len(record.fields.values)} if record.is_sampled else {}),
         "choices": record.choices,
         "parameters": fit.parameters,
         "intervals_90": {
@@ -248,11 +259,11 @@ def _given(args: Namespace) -> tuple["Fit", Source | None, NewPredictors | None]
     return fit, given, new
 
 
-def _count(training: Fields, given: Source | None, new: NewPredictors | None) -> int:
+def _count(given: Source | None, new: NewPredictors | None, training: int) -> int:
     """About how many fields a result will have."""
     new = next(iter(new.values())) if isinstance(new, dict) else new
     arrays = (new or []) if given is None else [variables.first_of(given)]
-    return min((x.size // read_places(x).index.size for x in arrays), default=len(training.values))
+    return min((x.size // read_places(x).index.size for x in arrays), default=training)
 
 
 def _predict_or_simulate(args: Namespace) -> Outcome:
@@ -269,13 +280,14 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
         for name, fields in each.items()
     }
     where = _selections(at, _grid_with_times(args, fit) if sizes is None else sizes, {})
-    count = _count(first, given, new)
+    count = _count(given, new, fit._record.replicate_count)
     options = inputs.chosen(args, "averaged", "posterior_draws")
     if args.command == "predict":
         options |= inputs.chosen(args, "quantiles", "exceed")
         _check_output(at, output, count * _layers(args))
         with _progress("Predicting", args):
             result = variables.as_one_dataset(fit.predict(where, given, predictors=new, **options))
+            result = result.compute()
     else:
         options |= inputs.chosen(args, "draws", "latent", "conditional")
         _check_output(
@@ -283,7 +295,7 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
         )
         with _progress("Simulating", args):
             drawn = fit.simulate(where, given, predictors=new, random_seed=args.seed, **options)
-        result = with_cf_bounds(variables.as_one_dataset(drawn))
+            result = with_cf_bounds(variables.as_one_dataset(drawn).compute())
     families.check_coverage(result, sizes)
     return _write(result, output)
 

@@ -24,7 +24,7 @@ _READING = (
 POINTS_OPTIONS = ("missing", "encoding", "delimiter", "decimal", "sheet")
 _MODEL = (
     *("nugget", "max_support", "unit", "errors", "precision", "penalty", "bootstrap", "rounds"),
-    *("method", "draws", "tune", "chains", "engine", "time"),
+    *("method", "draws", "tune", "chains", "engine", "time", "sample_size"),
 )
 
 
@@ -34,7 +34,7 @@ def chosen(args: Namespace, *names: str) -> dict[str, Any]:
 
 
 def fields(paths: list[str], args: Namespace) -> xr.DataArray:
-    return select(open_fields(paths, **_reading(args, _READING)), args)
+    return select(open_fields(paths, lazy="auto", **_reading(args, _READING)), args)
 
 
 def table_options(args: Namespace) -> dict[str, Any]:

@@ -206,6 +206,7 @@ def _add_model(parser: ArgumentParser) -> None:
     add("--penalty", type=_number_or_word, help="cv (default), caic or a number")
     add("--bootstrap", type=int, metavar="N", help="estimate Q on this many resamples too")
     add("--rounds", type=int, metavar="N", help="further rounds between the small scale and Q")
+    add("--sample-size", type=int, metavar="N", help="fields that a long record's searches see")
     add("--method", choices=["laplace", "map", "nuts"], help="(default: laplace)")
     add("--draws", type=int, metavar="N", help="Laplace draws, or NUTS draws in each chain")
     add("--tune", type=int, metavar="N", help="NUTS tuning steps in each chain")

@@ -50,7 +50,7 @@ def read_all(entries: list[str], args: Namespace) -> list[xr.DataArray]:
     arrays = []
     for (name, label, table), paths in files.items():
         options = table_options(args) if table else {"missing": args.missing}
-        read = partial(open_fields, variable=name, **options)
+        read = partial(open_fields, variable=name, lazy="auto", **options)
         arrays += [read(path=paths).rename(label)] if label else _products(paths, read)
     return arrays
 

@@ -50,7 +50,11 @@ def _is_table(path: str) -> bool:
 
 
 def _options(file: Path, args: Namespace) -> dict[str, Any]:
-    return inputs.table_options(args) if _is_table(str(file)) else {"missing": args.missing}
+    return (
+        inputs.table_options(args)
+        if _is_table(str(file))
+        else {"missing": args.missing, "lazy": "auto"}
+    )
 
 
 def _held_in(file: Path, own: list[Hashable] | None, name: str, args: Namespace) -> bool:

@@ -10,6 +10,7 @@ _BYTES_PER_CHARACTER = 40
 _BYTES_PER_VALUE = 20
 _BYTES_PER_PLACE = 120
 _REMEDY = "Select fewer replicates, a smaller region or a coarser grid"
+_OR_CHUNKS = f"{_REMEDY}; or open the fields in chunks, as open_fields(lazy=True) does"
 
 
 def require_values(count: int, what: str) -> None:
@@ -17,9 +18,9 @@ def require_values(count: int, what: str) -> None:
     if count > MAX_VALUES:
         raise MemoryError(
             f"{what} is too large: it has {count:,} values, and the limit is {MAX_VALUES:,}. "
-            f"{_REMEDY}."
+            f"{_OR_CHUNKS}."
         )
-    _memory.require(count * _BYTES_PER_VALUE, f"{what}, with {count:,} values,", _REMEDY)
+    _memory.require(count * _BYTES_PER_VALUE, f"{what}, with {count:,} values,", _OR_CHUNKS)
 
 
 def require_places(count: int) -> None:

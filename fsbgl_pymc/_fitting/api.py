@@ -29,7 +29,9 @@ from . import concerns, progress, storage
 from .dynamics import learn_dynamics
 from .joint import Margin, fit_jointly
 from .joint_result import fit_of
+from .long import SampleSize, Stream, refit_local_covariance
 from .map_models import with_map_models
+from .memory import require_memory
 from .options import Method, PrecisionLike, ScaleLike
 from .order import as_given
 from .problems import Problem, fit_one, read_problems
@@ -37,6 +39,7 @@ from .record import FitResult
 from .response import stages as response_stages
 from .response.options import takes_laplace
 from .result import Fit
+from .stages import Censored
 
 T = TypeVar("T")
 ByVariable: TypeAlias = T | Mapping[str, T]
@@ -63,6 +66,7 @@ def fit(
     weight_by_distance: ByVariable[bool] = False,
     rounds: int = 0,
     bootstrap: int = 0,
+    sample_size: SampleSize = "auto",
     engine: EngineLike = "auto",
     unit: DistanceUnit | None = None,
     draws: int = 1000,
@@ -139,6 +143,10 @@ def fit(
     bootstrap : int
         Estimate Q this many more times on resampled replicates. That gives `edge_stability`,
         and predictions then mix over those estimates.
+    sample_size : "auto", int or None
+        How many replicates the searches see, in blocks from every season. Each place's mean, its
+        slopes and its local covariance then come from passes over all of them, a chunk at a time.
+        "auto" samples records of over some 4.5 million values, and None never does.
     engine : {"auto", "zonal", "banded", "cholmod", "dense", "vecchia"} or Vecchia
         How D is factored. "auto" takes an exact engine where that is cheap or you have bounded
         the support, and Vecchia's approximation elsewhere. `print(fit)` says which.
@@ -180,6 +188,7 @@ def fit(
         "weight_by_distance": weight_by_distance,
         "rounds": rounds,
         "bootstrap": bootstrap,
+        "sample_size": sample_size,
         "engine": engine,
         "draws": draws,
         "tune": tune,
@@ -198,10 +207,9 @@ def fit(
     finished = None if checkpoint is None else offer
     if integrated:
         record, autoregression = response_stages.run(problems[0], finished), None
-    elif len(problems) == 1:
-        record, censored = fit_one(problems[0], finished)
     else:
-        record, censored = fit_jointly({str(x.fields.name): _margin(x) for x in problems}, finished)
+        require_memory(problems)
+        record, censored = _fit_latent_gaussian(problems, finished)
     if autoregression is not None:
         with progress.stage("Dynamics", progressbar) as report, single_blas_thread():
             record = learn_dynamics(record, autoregression, censored, report)
@@ -214,11 +222,26 @@ def fit(
     return fit_of(record)
 
 
-def _margin(problem: Problem) -> Margin:
-    progress.heading(name := str(problem.fields.name), problem.options.progressbar)
-    with about(name):
-        record, censored = fit_one(problem, None, margin=True)
-    return Margin(record, problem.options, censored)
+def _fit_latent_gaussian(
+    problems: Sequence[Problem], finished: Callable[[FitResult], None] | None
+) -> tuple[FitResult, Censored | None]:
+    shown, margins = problems[0].options.progressbar, {}
+    streams: list[Stream | None] = []
+    if len(problems) == 1:
+        record, censored, *streams = fit_one(problems[0], finished)
+    else:
+        for problem in problems:
+            progress.heading(name := str(problem.fields.name), shown)
+            with about(name):
+                own = fit_one(problem, None, margin=True)
+            margins[name] = Margin(own.record, problem.options, own.censored)
+            streams.append(own.stream)
+        record, censored = fit_jointly(margins, finished)
+    if record.local is not None and all(streams):
+        with progress.stage("Local covariance, from all", shown) as report, single_blas_thread():
+            refitted = refit_local_covariance(record, list(filter(None, streams)), report)
+        record = record if refitted is None else refitted.having_estimated("the local covariance")
+    return record, censored
 
 
 def load(

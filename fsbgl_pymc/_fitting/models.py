@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._algebra.series import TimeCorrelation
+from .._algebra.series import persistence_error
 from .._data import Places
 from .._maps.surface import match
 from .._mean.cycles import Harmonics
@@ -215,18 +215,18 @@ def mean_of(result: FitResult) -> Mean:
             residuals = Residuals.of(term.model, places, term.sample)[0]
             term = replace(term, sd_factor=partial(residuals.sd_factor, level.smoothing))
         terms.append(term)
-    design, covariance = estimate.design(result.fields), estimate.sampling_covariance(result.fields)
     if estimate.cycle is not None and isinstance(estimate.cycle.design, Harmonics):
         assert result.cycle_model is not None
         dates = estimate.cycle.design(result.fields.replicates, "the fields")
         sample = sample_of(dates, _SAMPLE) @ estimate.cycle.maps
         terms.append(replace(kriged(result.cycle_model, sample), cycle=estimate.cycle.maps))
-    if result.clock is not None:  # fields that persist tell less of their mean
-        steps = result.clock.steps(result.fields.replicates, "the fields")
-        steps = steps.only(~np.isnan(result.fields.values).all(axis=1))
-        own = design[steps.order]
-        white = TimeCorrelation(steps.lags, medians(result)["phi"]).whiten(own.T)
-        covariance = covariance + np.linalg.inv(white @ white.T) - np.linalg.inv(own.T @ own)
+    design, covariance = estimate.design(result.fields), estimate.covariance
+    if covariance is None:
+        covariance = estimate.sampling_covariance(result.fields)
+        if result.clock is not None:
+            steps = result.clock.steps(result.fields.replicates, "the fields")
+            steps = steps.only(~np.isnan(result.fields.values).all(axis=1))
+            covariance += persistence_error(design[steps.order], steps.lags, medians(result)["phi"])
     root = np.linalg.cholesky(covariance)
     inflation = 1 + float(np.mean(np.sum((design @ root) ** 2, axis=1)))
     return Mean(tuple(terms), root, inflation, estimate.spread)

@@ -4,44 +4,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._aliases import DistanceUnit, FieldsLike
+from .._aliases import DistanceUnit
 from .._data import Fields, check_training, neighbours, read_fields, units
 from .._data.directions import direction_notes
 from .._data.limits import require_values
-from .._data.pairing import Series, pair
+from .._data.pairing import Series
 from .._mean.estimates import GivenMean, departures, first_mean
 from .._mean.predictors import Choice, Readings, Training, Variable, neighbourhoods
 from .._mean.predictors.climate import Climate
 from .._mean.predictors.detail import cells_with_detail
 from .._mean.predictors.terms import MeanCycle
 from .._prediction import predictor_inputs
-from .._prediction.predictor_inputs import PredictorsLike
 from .._threads import single_blas_thread
 from .._types import Floats
+from .long import Stream, refit_regression
 from .map_models import with_regression_model
 from .models import kriged
 from .options import Options
+from .pairing import SIDES, Pairing
+from .progress import Report
 from .record import PredictorFit
 
 _LITTLE_EXPLAINED = 0.02
-_SIDES = (-1, 1)
 
 
-def read_paired(
-    source: FieldsLike | Fields, predictors: PredictorsLike, unit: DistanceUnit | None
-) -> tuple[Fields, Training, list[str]]:
+def read_paired(pairing: Pairing, unit: DistanceUnit | None) -> tuple[Fields, Training, list[str]]:
     """The replicates that have both, and what to tell the user of the others."""
-    fine = predictor_inputs.as_series(source, "the fields")
-    arrays = [one.named_as(fine).expanded(fine.dims) for one in predictor_inputs.listed(predictors)]
-    layers = [
-        (k, levels)
-        for k, one in enumerate(arrays)
-        for levels in predictor_inputs.levels_of(one, fine.dims)
-    ]
-    series = [predictor_inputs.at_levels(arrays[k], levels) for k, levels in layers]
-    steps, count = [neighbours.usual_step(one) for one in series], len(series)
-    sides = () if None in steps else _SIDES
-    (fine, *paired), notes = pair([fine, *predictor_inputs.with_neighbours(series, steps, sides)])
+    fine, paired, layers, steps = pairing.fields, pairing.series, pairing.layers, pairing.steps
+    sides, count, notes = pairing.sides, len(layers), list(pairing.notes)
     fields = read_fields(fine.array, unit)
     check_training(fields)
     points, used = fields.places.points, ~np.isnan(fields.values).all(axis=0)
@@ -66,7 +56,7 @@ def read_paired(
         own = Fields(values, read.places, fields.replicates, one.array.name, one.array.attrs)
         notes += direction_notes(own, f"The values of {what}")
     table = np.zeros((len(points), sum(x.shape[1] for x in columns)), np.int32)
-    table[used], names = np.hstack(columns), tuple(one.array.name for one in arrays)
+    table[used], names = np.hstack(columns), tuple(x.name for x in pairing.predictors)
     training = Training(names, tuple(variables), table, detailed, readings, tuple(climates))
     return fields, training, notes
 
@@ -101,10 +91,19 @@ def regress(
 
 @single_blas_thread()
 def take_off(
-    fields: Fields, training: Training, options: Options
+    fields: Fields,
+    training: Training,
+    options: Options,
+    stream: Stream | None = None,
+    report: Report = lambda *_: None,
 ) -> tuple[Fields, PredictorFit, list[str]]:
-    """The fields less their held-out regression, that regression, and what to tell the user."""
+    """The fields less their held-out regression, that regression, and what to tell the user.
+
+    If the fields are a sample, the slopes are those of the whole `stream`.
+    """
     (found, choice), notes = regress(fields, training, options), list[str]()
+    if stream is not None:
+        found = refit_regression(found, choice, training.readings, stream, options, report)
     regression, held_out = found.regression, found.held_out
     for variable, x in zip(regression.variables, training.readings.now, strict=True):
         notes += variable.gap_notes(x, "which were dropped")
@@ -113,7 +112,7 @@ def take_off(
             "The predictors explain next to nothing of the fields on held-out replicates. Check "
             "that they cover the same region, and that a label means the same weather in both."
         )
-    if choice.sides == _SIDES[:1]:
+    if choice.sides == SIDES[:1]:
         notes.append(
             "The predictors fit the fields of one step earlier better than those of their own "
             "labels. So this is taken for a forecast, which may not use the predictors' next time. "

@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._bases import Basis
 from .._data import Fields
+from .._data.long import LongRecord
 from .._data.times import Clock
 from .._maps.maps import Map
 from .._maps.transform import Transformed
@@ -123,6 +124,29 @@ class FitResult:
     """With them, `fields` are the variables' departures from their means, side by side."""
     family: FamilyFit | None = None
     """With it the latent field was integrated out, and `fields` are the data as they came."""
+    whole: LongRecord | None = None
+    """With it, `fields` are a sample. In a joint fit, each margin has its own."""
+
+    @property
+    def replicate_count(self) -> int:
+        """That of all the training fields."""
+        if self.margins is not None:
+            return next(iter(self.margins.records.values())).replicate_count
+        return len(self.fields.values) if self.whole is None else self.whole.count
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.replicate_count > len(self.fields.values)
+
+    def having_estimated(self, part: str) -> "FitResult":
+        """With one more part that comes from the whole record."""
+        if self.whole is None:
+            return self.with_each_margin(lambda margin: margin.having_estimated(part))
+        return replace(self, whole=replace(self.whole, estimates=(*self.whole.estimates, part)))
+
+    def of_sample(self) -> "FitResult":
+        """As if the sample were all the training fields."""
+        return replace(self.with_each_margin(FitResult.of_sample), whole=None)
 
     def with_each_margin(self, change: Callable[["FitResult"], "FitResult"]) -> "FitResult":
         if self.margins is None:

@@ -18,7 +18,17 @@ from .terrain_effects import describe_terrain
 
 _DISTANCES = ("range", "support", "long_range", "level_range")
 _OF_A_VARIABLE = (
-    *("data", "transform", "predictors", "mean", "terrain", "precision", "covariance", "scale"),
+    *(
+        "data",
+        "sample",
+        "transform",
+        "predictors",
+        "mean",
+        "terrain",
+        "precision",
+        "covariance",
+        "scale",
+    ),
 )
 
 
@@ -107,7 +117,7 @@ def _dynamics(record: FitResult) -> str | None:
 
 
 def _data(record: FitResult) -> str:
-    fields, count = record.fields, len(record.fields.values)
+    fields, count = record.fields, record.replicate_count
     data = f"{count:,} field{'s' * (count > 1)}"
     if fields.variables:
         data += f" of {len(fields.variables)} variables"
@@ -117,6 +127,17 @@ def _data(record: FitResult) -> str:
     if not fields.variables and (missing := np.isnan(fields.values).mean()):
         data += f", {missing:.1%} missing"
     return f"{data}; distances in {fields.places.geometry.unit}"
+
+
+def _sample(record: FitResult) -> str | None:
+    if record.whole is None:
+        return None
+    sample = f"{len(record.fields.values):,} of the fields, in blocks spread over the record"
+    if not record.whole.estimates:
+        return f"everything comes from {sample}"
+    *others, last = record.whole.estimates
+    parts = f"{', '.join(others)} and {last}" if others else last
+    return f"all the fields gave {parts}. The rest, and the figures here, come from {sample}"
 
 
 def _covariance(record: FitResult) -> str:
@@ -152,6 +173,7 @@ def _facts(record: FitResult) -> dict[str, str | None]:
         basis = f"{record.basis.description}; {record.figures['basis_share']:.0%} of the variance"
     return {
         "data": _data(record),
+        "sample": _sample(record),
         "family": choices.get("family"),
         "transform": choices.get("transform"),
         "predictors": None

@@ -3,7 +3,7 @@
 import os
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -54,6 +54,7 @@ class Fit(Predictor, Criticised):
         super().__init__(record.fields, record.clock)
         self._record, cycle = record, record.mean.cycle
         self._regressed, self._transformed = record.predictors, record.transformed
+        self._whole = record.whole
         self._observed = None if record.family is None else record.family.observed
         self._dates = None if cycle is None else cycle.design
         self._season_name = None if self._dates is None else self._dates.name
@@ -62,6 +63,9 @@ class Fit(Predictor, Criticised):
     def __reduce__(self) -> tuple[type, tuple[FitResult]]:
         """It pickles without what it has worked out since."""
         return type(self), (self._record,)
+
+    def _of_sample(self) -> Self:
+        return type(self)(self._record.of_sample()) if self._record.is_sampled else self
 
     def __repr__(self) -> str:
         return report.describe(self._record)
@@ -80,6 +84,8 @@ class Fit(Predictor, Criticised):
     def fields(self) -> xr.DataArray:
         """The training fields; with predictors, those that could be paired with them."""
         record = self._record
+        if record.whole is not None:
+            return record.whole.arrays()[0].copy(deep=False)
         return (record.transformed or record.predictors or record).fields.to_xarray()
 
     @property

@@ -54,6 +54,8 @@ class EmpiricalMean:
     cycle: Cycle | None = None
     spread: SpreadCycle | None = None
     """With it, the `design` and the `departures` are divided by each field's factor on the sd."""
+    covariance: Floats | None = None
+    """That of a place's coefficients, if they come from a longer record than the fields at hand."""
 
     def describe(self) -> str:
         if self.cycle is not None:
@@ -198,7 +200,7 @@ def anomalies(mean: MeanEstimate, fields: Fields) -> tuple[Floats, float]:
     An empirical mean uses up a replicate. The anomalies are stretched back to the fields'
     variance and each counts (N - 1) / N, which without gaps is the restricted likelihood.
     """
-    if not isinstance(mean, EmpiricalMean):
+    if not isinstance(mean, EmpiricalMean) or mean.covariance is not None:
         return departures(mean, fields), 1.0
     counts = (~np.isnan(fields.values)).sum(axis=0)
     spent = 1 if mean.cycle is None else 1 + len(mean.cycle.maps)

@@ -16,6 +16,7 @@ from .._data.variables import by_variable
 from .._maps.cells import area_weights
 from .._model.joint import some_places
 from .._types import Bools, Floats, warn
+from .inputs import ChunkedFields
 from .scores import averages
 
 Weights: TypeAlias = Literal["area"] | xr.DataArray | None
@@ -182,7 +183,12 @@ def summarise(
 ) -> dict[str, float] | xr.Dataset:
     """Scores over everything, as a mapping; or by location or by replicate, as a Dataset."""
     axis = {None: None, "location": 0, "replicate": 1}[by]
-    scores = averages(values, place_weights(truth.places, weights), axis)
+    return labelled_scores(averages(values, place_weights(truth.places, weights), axis), truth, by)
+
+
+def labelled_scores(
+    scores: dict[str, Floats], truth: Fields | ChunkedFields, by: str | None
+) -> dict[str, float] | xr.Dataset:
     if by is None:
         return {name: float(score) for name, score in scores.items()}
     if by == "location":

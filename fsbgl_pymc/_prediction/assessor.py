@@ -12,7 +12,8 @@ from .._model import Conditional, JointLaw, Model
 from .._model.families import log_jacobian
 from .._threads import single_blas_thread
 from .._types import Floats
-from . import arguments, parts, scores
+from . import arguments, inputs, parts, scores, streaming
+from .arguments import Weights
 from .conditions import Conditions
 from .fitted import POSTERIOR_DRAWS, Arrays, FittedModel, GivenLike, NewPredictorsLike
 
@@ -35,6 +36,9 @@ class Assessor(FittedModel):
         posterior_draws: int = POSTERIOR_DRAWS,
     ) -> Scores | dict[str, Scores]:
         """Predict at the places of `truth`, and compare with its values that are not NaN.
+
+        Large chunked fields are read a chunk at a time. Beyond ten million values, the median is
+        then that of a random sample of the replicates.
 
         Parameters
         ----------
@@ -64,6 +68,10 @@ class Assessor(FittedModel):
         """
         if by not in (None, "location", "replicate"):
             raise ValueError(f"`by` must be 'location', 'replicate' or None, not {by!r}.")
+        if self._streams(given, predictors, truth):
+            known = streaming.chunked_like(given, truth), streaming.chunked_like(predictors, truth)
+            if (on := self._all_conditions(*known, truth=truth, lazy=True)).lazy:
+                return self._streamed(on, posterior_draws, averaged, weights, by)
         each = self._against(truth, given, predictors, posterior_draws, averaged)
         results = {name: arguments.summarise(*x, weights, by) for name, x in each.items()}
         return self._as_mapping(results)
@@ -309,6 +317,19 @@ class Assessor(FittedModel):
             )
         assert isinstance(on.given, Fields)
         return on.given, on, *self._law(on, on.given.places, count)
+
+    def _streamed(
+        self, on: Conditions, count: int, averaged: bool, weights: Weights, by: str | None
+    ) -> Scores | dict[str, Scores]:
+        true = {
+            name: inputs.unread_truth(reader._training, own.truth)
+            for (name, reader), own in zip(self._readers.items(), on.parts or (on,), strict=True)
+            if own.truth is not None
+        }
+        sites, shares = self._sites({name: fields.places for name, fields in true.items()})
+        self._require_targets(on, shares, averaged)
+        law = self._law(on, sites, count, averaged)[0]
+        return self._as_mapping(streaming.summarise(on, law, true, shares, weights, by))
 
     def _against(
         self,

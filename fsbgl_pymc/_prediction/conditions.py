@@ -169,7 +169,6 @@ def missing_predictors(regressed: Regressed, what: str) -> ValueError:
 def _matched(truth: FieldsLike | None, given: Fields | ChunkedFields) -> xr.DataArray | None:
     if truth is None:
         return None
-    assert isinstance(given, Fields)
     return arguments.match_replicates(truth, given.replicates)
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import xarray as xr
 
@@ -19,6 +19,8 @@ from .reader import Reader
 T = TypeVar("T")
 POSTERIOR_DRAWS = 8
 _FEW_PLACES = 300
+_FEWEST_STREAMED = 2_000_000
+"""Fewer values are read at once, which is quicker, and lets them be checked against the model."""
 
 GivenLike: TypeAlias = FieldsLike | Variables
 TargetsLike: TypeAlias = PlacesLike | Mapping[str, PlacesLike]
@@ -47,6 +49,10 @@ class FittedModel(Reader, ABC):
     @abstractmethod
     def _models(self, count: int) -> list[Model]:
         """At most `count` draws, evenly spaced through the posterior."""
+
+    def _of_sample(self) -> Self:
+        """If it was fitted to a long record: as if its sample were all the training fields."""
+        return self
 
     @property
     def _readers(self) -> Mapping[str, Reader]:
@@ -132,6 +138,14 @@ class FittedModel(Reader, ABC):
         given, truth = map(self._only_variable, (given, truth))
         return self._conditions(given, predictors, at=at, truth=truth, lazy=lazy, what=what)  # type: ignore[arg-type]
 
+    def _streams(self, given: object, predictors: object, truth: object = None) -> bool:
+        """Whether a summary of these is gathered a chunk at a time. A family's never is."""
+        sources = [given, predictors, truth]
+        if given is None and predictors is None:
+            records = (reader._whole for reader in self._readers.values())
+            sources = [whole.fields for whole in records if whole is not None]
+        return self._observed is None and _chunked_values(sources) > _FEWEST_STREAMED
+
     def _only_variable(self, source: GivenLike | None) -> GivenLike | None:
         """A fit that was given a mapping of one variable takes that form here too."""
         if isinstance(source, dict) and list(source) == [self._training.name]:
@@ -154,3 +168,12 @@ class FittedModel(Reader, ABC):
 
     def _as_mapping(self, results: dict[str, T]) -> T | dict[str, T]:
         return results if self._variables else results[""]
+
+
+def _chunked_values(source: object) -> int:
+    """In an argument, which may be a list or a mapping of arrays."""
+    if isinstance(source, xr.DataArray):
+        return 0 if source.chunks is None else source.size
+    if isinstance(source, Mapping):
+        source = list(source.values())
+    return sum(map(_chunked_values, source)) if isinstance(source, list | tuple) else 0

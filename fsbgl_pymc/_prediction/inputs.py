@@ -121,8 +121,16 @@ def chunked_fields_for(training: Fields, source: FieldsLike | None) -> ChunkedFi
     return unread_fields_for(training, given)
 
 
-def unread_fields_for(training: Fields, given: xr.DataArray) -> ChunkedFields:
-    factor = units.conversion(given.attrs.get("units"), training.attrs.get("units"), "`given`")
-    places = places_for(training, given, "`given`")
-    read = ChunkReader(places, dict(given.attrs), dict(given.encoding), factor)
+def unread_truth(training: Fields, truth: FieldsLike) -> ChunkedFields:
+    truth = as_coordinates(truth, [one.name for one in training.places.terrain])
+    assert isinstance(truth, xr.DataArray), "it has been paired with what is given"
+    return unread_fields_for(training, truth, "`truth`")
+
+
+def unread_fields_for(
+    training: Fields, given: xr.DataArray, what: str = "`given`"
+) -> ChunkedFields:
+    factor = units.conversion(given.attrs.get("units"), training.attrs.get("units"), what)
+    places = places_for(training, given, what)
+    read = ChunkReader(places, dict(given.attrs), dict(given.encoding), factor, what)
     return ChunkedFields(given.variable, read_replicates(given, places), read)

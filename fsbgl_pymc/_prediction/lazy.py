@@ -6,13 +6,13 @@ later chunks reuse them, so the cost of a chunk is its solves.
 
 import math
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from .._data import Fields, Places
+from .._data import Fields
 from .._data.values import LIMITS, Tally
 from .._mean.values import Inputs
 from .._model import Conditional, JointLaw, Observations
@@ -24,8 +24,8 @@ from .inputs import ChunkReader
 from .new_predictors import RegressionReader
 from .timing import Timeline, timing_of
 
-Task = Callable[[Conditional], Floats]
-"""It gives (layers, W, m) results."""
+Task = Callable[..., Floats]
+"""From a `Conditional`, and a block of each array alongside, to (layers, W, ...)."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,6 @@ class _Job:
     law: JointLaw
     task: Task
     sources: tuple[_Source, ...]
-    targets: Places
     timeline: Timeline | None
 
     def tallied(self, tallies: list[list[Tally]]) -> "_Job":
@@ -94,6 +93,7 @@ class _Job:
 
 def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) -> Floats:
     """For each variable, the blocks are that of `given`, if any, and those of its predictors.
+    Any further ones go to the task.
 
     Along time, `ranks` are negative in the overlap.
     """
@@ -108,18 +108,21 @@ def _run(rows: np.ndarray, ranks: np.ndarray, *blocks: np.ndarray, job: _Job) ->
         values, inputs = zip(*(x(rows.ravel(), remaining) for x in job.sources), strict=True)
         known = Inputs(parts=inputs) if len(inputs) > 1 else inputs[0]
         data = Observations(np.hstack(values), known, timing, rows.ravel())
-        layers = job.targets.scatter(job.task(Conditional.of(job.law, data)))
-    return layers.reshape(len(layers), *shape, *job.targets.index.shape)
+        layers = job.task(Conditional.of(job.law, data), *remaining)
+    return layers.reshape(len(layers), *shape, *layers.shape[2:])
 
 
 def map_chunks(
     on: Conditions,
-    targets: Places,
     law: JointLaw,
     task: Task,
-    layers: int,
+    sizes: tuple[int, ...],
+    alongside: Sequence[xr.Variable] = (),
 ) -> np.ndarray:
-    """The task's results as a Dask array of shape (layers, *replicates, *cells)."""
+    """The task's results as a Dask array of shape (sizes[0], *replicates, *sizes[1:]).
+
+    The arrays `alongside` have the replicates of the result first, such as the true values.
+    """
     try:
         import dask
         import dask.array as da
@@ -132,8 +135,8 @@ def map_chunks(
     dims, shape = on.given.replicates.dims, on.given.replicates.shape
     sources, each = zip(*map(_Source.of, on.parts or (on,)), strict=True)
     variables, readers = [x for own in each for x in own], [x for s in sources for x in s.readers]
-    chunks = _replicate_chunks(variables, len(dims))
-    job, token = _Job(law, task, sources, targets, on.timeline), uuid.uuid4().hex
+    chunks = _replicate_chunks(variables, shape)
+    job, token = _Job(law, task, sources, on.timeline), uuid.uuid4().hex
     lazy_job = dask.delayed(job, name=f"law-{token}", traverse=False)
     if any(limited := [bool(set(LIMITS) & set(read.attrs)) for read in readers]):
         # Whether a valid range is stale is a matter of all the values, so each is read twice.
@@ -147,7 +150,7 @@ def map_chunks(
 
     outer = [f"r{i}" for i in range(len(dims))]
     ranks: tuple[object, ...] = (np.empty(0), None)
-    adjusted = {}
+    adjusted, wanted = {}, list(chunks)
     if (line := on.timeline) is not None:
         axis, phi = line.axis, max(component.law.phi for component in law.components)
         windows = overlap.Windows.of(line, chunks[axis], phi)
@@ -158,31 +161,39 @@ def map_chunks(
         )
         ranks = (da.from_array(windows.ranks, (windows.sizes,)), (outer[axis],))
         adjusted = {outer[axis]: windows.kept}
-    new = {"layer": layers} | {f"t{i}": size for i, size in enumerate(targets.index.shape)}
+        order, wanted[axis] = windows.ranks[windows.ranks >= 0], windows.kept
+        alongside = [x.chunk().isel({x.dims[axis]: order}) for x in alongside]
+    new = {f"t{i}": size for i, size in enumerate(sizes)}
     arrays: list[object] = []
-    for k, variable in enumerate(variables):
+    for k, variable in enumerate([*variables, *alongside]):
         spatial = [f"g{k}_{i}" for i in range(variable.ndim - len(dims))]
-        whole = dict.fromkeys(variable.dims, -1) | dict(zip(dims, chunks, strict=True))
-        arrays += [variable.chunk(whole).data, (*outer, *spatial)]
+        own = zip(variable.dims, chunks if k < len(variables) else wanted, strict=False)
+        arrays += [
+            variable.chunk(dict.fromkeys(variable.dims, -1) | dict(own)).data,
+            (*outer, *spatial),
+        ]
     data = da.blockwise(
         _run,
-        ("layer", *outer, *list(new)[1:]),
+        ("t0", *outer, *list(new)[1:]),
         *(da.from_array(rows, chunks), tuple(outer)),
         *ranks,
         *arrays,
         job=lazy_job,
         new_axes=new,
         concatenate=True,
+        align_arrays=False,
         adjust_chunks=adjusted,
         meta=np.empty((0,) * (len(outer) + len(new))),
         name=f"fsbgl-{token}",
     )
-    if line is not None and (np.diff(order := windows.ranks[windows.ranks >= 0]) < 0).any():
+    if line is not None and (np.diff(order) < 0).any():
         data = da.take(data, np.argsort(order), 1 + line.axis)
     return data
 
 
-def _replicate_chunks(variables: list[xr.Variable], count: int) -> tuple[tuple[int, ...], ...]:
-    """Along each of the first `count` dimensions, the finest chunks that any variable has."""
+def _replicate_chunks(
+    variables: list[xr.Variable], shape: tuple[int, ...]
+) -> tuple[tuple[int, ...], ...]:
+    """Along each dimension of the replicates, the finest chunks that any variable has."""
     chunked = [variable.chunks for variable in variables if variable.chunks is not None]
-    return tuple(max((chunks[axis] for chunks in chunked), key=len) for axis in range(count))
+    return tuple(max((chunks[axis] for chunks in chunked), key=len) for axis in range(len(shape)))

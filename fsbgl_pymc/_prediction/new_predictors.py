@@ -45,6 +45,12 @@ class RegressionReader:
         self, blocks: Sequence[np.ndarray], dates: Floats | None, rows: Ints | slice = slice(None)
     ) -> Inputs:
         """`rows` says which of the replicates these are."""
+        readings = self.readings(blocks, rows)
+        for note in self._notes(readings):
+            warn(note)
+        return self.regression(readings, dates)
+
+    def readings(self, blocks: Sequence[np.ndarray], rows: Ints | slice = slice(None)) -> Readings:
         count, values, fine = len(self.cells), [], []
         for k, (read, block) in enumerate(zip(self.readers, blocks, strict=True)):
             values.append(_at(whole := read(block), self.cells[k % count]))
@@ -53,10 +59,7 @@ class RegressionReader:
         for k, side in enumerate(_sides(self.regression)):
             there, own = self.neighboured[k, rows, None], values[count * (k + 1) : count * (k + 2)]
             shifted[side] = [np.where(there, x, np.nan) for x in own]
-        readings = Readings(values[:count], shifted, fine, self.when[rows])
-        for note in self._notes(readings):
-            warn(note)
-        return self.regression(readings, dates)
+        return Readings(values[:count], shifted, fine, self.when[rows])
 
     def _notes(self, readings: Readings) -> Iterator[str]:
         regression = self.regression

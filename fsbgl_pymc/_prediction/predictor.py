@@ -28,6 +28,7 @@ from .fitted import (
 )
 from .regions import regional_moments
 
+_MOMENTS = ("mean", "sd", "latent_sd")
 _LAYER = "fsbgl_layer"
 Levels: TypeAlias = float | Sequence[float]
 
@@ -195,7 +196,7 @@ class Predictor(FittedModel):
         """The weighted mean of each field over `at`, with an sd that counts every correlation.
 
         Places at which the prediction is NaN are left out. With a transform, the sds come from
-        400 joint draws.
+        400 joint draws. Large chunked fields are read a chunk at a time.
 
         Parameters
         ----------
@@ -215,7 +216,7 @@ class Predictor(FittedModel):
         ('time',)
         """
         targets, shares = self._target_sites(at)
-        on = self._all_conditions(given, predictors, at=at)
+        on = self._all_conditions(given, predictors, at=at, lazy=self._streams(given, predictors))
         self._require_targets(on, shares, averaged)
         each, labels = zip(
             *(arguments.region_weights(x.places, region, weights) for x in shares), strict=True
@@ -224,8 +225,13 @@ class Predictor(FittedModel):
         for rows, share, own in zip(matrix, shares, each, strict=True):
             rows[:, share.columns] = own
         law, models = self._law(on, targets, posterior_draws, averaged, joint=True)
-        conditional = self._conditional(on, law, models, given is not None)
-        moments, results = regional_moments(conditional, matrix.reshape(-1, len(targets))), {}
+        task = partial(_regional, rows := matrix.reshape(-1, len(targets)))
+        if on.lazy:
+            found = np.asarray(lazy.map_chunks(on, law, task, (len(_MOMENTS), len(rows))))
+        else:
+            found = task(self._conditional(on, law, models, given is not None))
+        moments = {key: x.reshape(-1, len(rows)) for key, x in zip(_MOMENTS, found, strict=True)}
+        results = {}
         wrap = partial(arguments.by_replicate, on.replicates, last=labels[0])
         for k, share in enumerate(shares):
             arrays = {key: wrap(np.hsplit(x, len(shares))[k]) for key, x in moments.items()}
@@ -248,7 +254,9 @@ class Predictor(FittedModel):
         self._require_targets(on, shares, averaged)
         law, models = self._law(on, targets, count, averaged, joint)
         if on.lazy:
-            cells = lazy.map_chunks(on, targets, law, task, size)
+            cells = lazy.map_chunks(
+                on, law, partial(_as_cells, targets, task), (size, *targets.index.shape)
+            )
         else:
             cells = targets.scatter(task(self._conditional(on, law, models, new)))
             cells = cells.reshape((size, *on.replicates.shape, *targets.index.shape))
@@ -268,3 +276,12 @@ def _predict(levels: list[float], thresholds: list[float], given: Conditional) -
 
 def _simulate(draws: int, latent: bool, seed: int, given: Conditional) -> Floats:
     return given.draws(draws, latent, seed)
+
+
+def _as_cells(targets: Places, task: lazy.Task, given: Conditional) -> Floats:
+    return targets.scatter(task(given))
+
+
+def _regional(weights: Floats, given: Conditional) -> Floats:
+    moments = regional_moments(given, weights)
+    return np.array([moments[name] for name in _MOMENTS])

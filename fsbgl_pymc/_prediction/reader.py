@@ -1,6 +1,6 @@
 """How a fitted model of one variable reads the places, times and fields that it is handed."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import cast
 
@@ -11,12 +11,14 @@ import xarray as xr
 from .._aliases import FieldsLike, PlacesLike
 from .._data import Fields, Places, Replicates
 from .._data.dating import asked_times
+from .._data.long import LongRecord
 from .._data.selection import Selection
 from .._data.times import Clock, labels
 from .._maps.terrain import as_coordinates
 from .._maps.transform import Transformed, require_in_range
 from .._mean.cycles import Calendar, Harmonics
 from .._model.laplace import Observed
+from .._types import Ints
 from . import arguments, conditions, inputs, timing
 from .conditions import Conditions, Regressed
 from .predictor_inputs import PredictorsLike, listed
@@ -27,6 +29,8 @@ class Reader:
     _regressed: Regressed | None = None
     _transformed: Transformed | None = None
     _observed: Observed | None = None
+    _whole: LongRecord | None = None
+    """With it, `_training` is a sample of the training fields."""
     _dates: Harmonics | Calendar | None = None
     """The functions of the date on which the mean depends."""
     _season_name: str | None = None
@@ -112,6 +116,11 @@ class Reader:
             asked = self._asked(at if truth is None else truth, given, scalar=truth is not None)
         if clock is None and asked is not None:
             clock = timing.clock_for(self._time_name, asked)
+        if self._whole is not None and given is None and predictors is None:
+            given, predictors = self._whole.arrays()
+            if isinstance(at, Selection) and at.positions:
+                (given, asked), at = _selected(given, at.positions, self._clock, asked), None
+            what = "the training fields"
         if clock is not None:
             free = predictors is None
             if asked is not None and given is not None and _cover(predictors, clock, asked):
@@ -194,3 +203,19 @@ def _cover(predictors: PredictorsLike | None, clock: Clock, asked: pd.Index) -> 
     every = [] if predictors is None else listed(predictors)
     own = (labels(clock.dim, x.array.coords.variables) for x in every)
     return not any(len(timing.absent(clock, x, asked, "the predictors")) for x in own)
+
+
+def _selected(
+    fields: xr.DataArray,
+    positions: Mapping[Hashable, Ints],
+    clock: Clock | None,
+    asked: pd.Index | None,
+) -> tuple[xr.DataArray, pd.Index | None]:
+    """Those to condition on, which is all of a series, and the times that are then asked for."""
+    others = dict(positions)
+    if clock is not None and clock.dim in others:
+        if (times := labels(clock.dim, fields.coords.variables)) is None:
+            times = pd.RangeIndex(fields.sizes[clock.dim])
+            fields = fields.assign_coords({clock.dim: times})
+        asked = times[others.pop(clock.dim)]
+    return fields.isel(others), asked

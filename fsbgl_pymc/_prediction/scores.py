@@ -3,9 +3,10 @@
 import numpy as np
 
 from .._model import Conditional, mixture
-from .._types import Floats
+from .._types import Bools, Floats, Ints
 
 COVERAGE = 0.95
+NAMES = ("crps", "median_crps", "rmse", "coverage")
 
 
 def against(given: Conditional, truth: Floats) -> dict[str, Floats]:
@@ -35,5 +36,25 @@ def averages(values: dict[str, Floats], weights: Floats, axis: int | None) -> di
         "crps": average(values["crps"]),
         "median_crps": np.reshape(medians, np.shape(total)),
         "rmse": np.sqrt(average(values["squared_error"])),
-        "coverage": average(np.abs(values["pit"] - 0.5) <= COVERAGE / 2),
+        "coverage": average(covered(values["pit"])),
     }
+
+
+def covered(pit: Floats) -> Bools:
+    return np.abs(pit - 0.5) <= COVERAGE / 2
+
+
+def from_sums(
+    sums: Floats, counts: Ints, sample: Floats, weights: Floats, by_place: bool
+) -> dict[str, Floats]:
+    """`averages`, from each place's sums of the CRPS, the squared error and the coverage.
+
+    The median is that of a `sample` of the replicates' CRPS.
+    """
+    sums, totals = sums * weights, counts * weights
+    if not by_place:
+        sums, totals = sums.sum(axis=1), np.array(totals.sum())
+    crps, squares, coverage = sums / np.where(totals > 0, totals, np.nan)
+    some = dict.fromkeys(["crps", "squared_error", "pit"], sample.reshape(-1, len(weights)))
+    median = averages(some, weights, 0 if by_place else None)["median_crps"]
+    return dict(zip(NAMES, (crps, median, np.sqrt(squares), coverage), strict=True))

@@ -97,7 +97,7 @@ class Criticised(Assessor):
         kept = spaced(length, draws or length)
         groups = {k: x.isel(draw=kept, missing_dims="ignore") for k, x in groups.items()}
 
-        on, count = self._all_conditions(None, None), chains * len(kept)
+        on, count = self._of_sample()._all_conditions(None, None), chains * len(kept)
         fields, data = on.given, on.observations()
         assert isinstance(fields, Fields)
         _memory.require(

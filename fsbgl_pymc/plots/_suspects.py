@@ -43,7 +43,7 @@ def suspects(fit: Fit, ax: Axes | None = None, **options: Any) -> Axes:
     'No suspect places or values'
     >>> plt.close()
     """
-    record, residuals = record_of(fit), fit.residuals()
+    record, residuals = record_of(fit), fit._of_sample().residuals()
     fields, places = record.fields, record.fields.places
     errors, sds = (
         places.gather(residuals[name].transpose(*fields.replicates.dims, *places.dims)).reshape(

@@ -13,6 +13,7 @@ from scipy import stats
 import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
 from fsbgl_pymc._fitting.options import Options
+from fsbgl_pymc._fitting.pairing import Pairing
 from fsbgl_pymc._fitting.predictors import read_paired, take_off
 from fsbgl_pymc._mean.predictors import Readings, training
 from fsbgl_pymc._mean.predictors.problem import Problem
@@ -108,7 +109,9 @@ def test_stations_are_regressed_on_the_days_that_they_have_and_their_nearest_cel
     lon, lat = [-2.1, 0.2, 2.9, 1.1], [40.2, 42.1, 43.8, 39.0]
     values = wide.values[:, [4, 6, 8, 3], [4, 6, 9, 7]] + rng.normal(size=(120, 4)) / 3
     values[rng.random(120) < 0.3] = np.nan
-    paired = read_paired(fs.as_fields(values, lon=lon, lat=lat), wide.drop_vars("time"), None)
+    paired = read_paired(
+        Pairing.of(fs.as_fields(values, lon=lon, lat=lat), wide.drop_vars("time")), None
+    )
     _, found, _ = take_off(*paired[:2], Options())
     ridge, (variable,) = found.regression, found.regression.variables
     station = found.fields.places.index[1]

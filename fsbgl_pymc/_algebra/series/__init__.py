@@ -6,7 +6,7 @@ times), where the copies are separate problems that have the same gaps.
 """
 
 from .censoring import SeriesChain
-from .correlation import TimeCorrelation
+from .correlation import TimeCorrelation, persistence_error
 from .direct import DirectGaps, are_few
 from .gaps import Gaps
 from .iterative import IterativeGaps
@@ -26,5 +26,6 @@ __all__ = [
     "VectorAutoregression",
     "VectorWhitening",
     "are_few",
+    "persistence_error",
     "whole_steps",
 ]

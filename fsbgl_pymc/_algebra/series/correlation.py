@@ -164,3 +164,9 @@ def _take_off(x: Floats, scores: Floats, axes: Floats) -> None:
         for p in range(len(axes)):
             for t in range(x.shape[1]):
                 x[i, t] -= scores[i, p] * axes[p, t]
+
+
+def persistence_error(design: Floats, lags: Floats, phi: float) -> Floats:
+    """What persistence adds to (X'X)^-1, since fields that persist tell less of their mean."""
+    white = TimeCorrelation(lags, phi).whiten(design.T)
+    return np.linalg.inv(white @ white.T) - np.linalg.inv(design.T @ design)

@@ -1,7 +1,10 @@
 """Fields and places from the formats that hold arrays: NetCDF, Zarr, GRIB and GeoTIFF."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from ..values import decoded
 from . import geotiff, grib, netcdf, zarr_stores
 from .formats import Format
 from .groups import locate, with_places
+from .lazily import in_parts
 
 OPENERS = {
     Format.NETCDF: netcdf.opened,
@@ -25,6 +29,9 @@ OPENERS = {
     Format.GEOTIFF: geotiff.opened,
 }
 _CHECKS = {Format.GRIB: grib.checked, Format.ZARR: zarr_stores.checked}
+_IN_PARTS, _MOST_AT_ONCE = (Format.NETCDF, Format.ZARR), 50_000_000
+
+Lazy: TypeAlias = bool | Literal["auto"]
 
 
 def load_places(
@@ -47,22 +54,31 @@ def load_places(
 
 
 def load_fields(
-    paths: list[Path], kind: Format, variable: Hashable | None, missing: Sequence[float]
+    paths: list[Path], kind: Format, variable: Hashable | None, missing: Sequence[float], lazy: Lazy
 ) -> xr.DataArray:
     """One variable of one or more files, joined along their replicates.
 
     Files are open one at a time, as there may be thousands, and all are measured before any is
     loaded.
     """
-    if len(paths) > 1:
-        _require_room(paths, kind, variable, missing)
+    if lazy is True and kind not in _IN_PARTS:
+        raise ValueError(
+            f"A {kind} file is read whole. For lazy=True, convert it to NetCDF or Zarr."
+        )
+    count, name = _measure(paths, kind, variable, missing) if lazy or len(paths) > 1 else (0, None)
+    if lazy == "auto":
+        lazy = kind in _IN_PARTS and count > _MOST_AT_ONCE and find_spec("dask") is not None
+    if not lazy:
+        require_values(count, f"The variable {name!r}")
     arrays = []
     for path in paths:
+        read = partial(_read, path.resolve() if lazy else path, kind, variable, missing)
+        if not lazy:
+            arrays.append(read({}))
+            continue
         with OPENERS[kind](path) as groups:
             array = pick_variable(*locate(groups, variable), missing)
-            require_values(_size(array), f"The variable {array.name!r}")
-            array = _CHECKS[kind](array.load(), path) if kind in _CHECKS else array.load()
-            arrays.append(decoded(array, missing))
+            arrays.append(in_parts(array, read, kind is Format.NETCDF))
     if len(arrays) == 1:
         return arrays[0]
     if not all(PERIOD[0] in array.coords for array in arrays):
@@ -75,15 +91,30 @@ def load_fields(
     return joined.sortby("time") if "time" in joined.indexes else joined
 
 
-def _require_room(
+def _read(
+    path: Path,
+    kind: Format,
+    variable: Hashable | None,
+    missing: Sequence[float],
+    part: dict[Hashable, slice],
+) -> xr.DataArray:
+    with OPENERS[kind](path) as groups:
+        array = pick_variable(*locate(groups, variable), missing).isel(part)
+        require_values(_size(array), f"The variable {array.name!r}")
+        array = _CHECKS[kind](array.load(), path) if kind in _CHECKS else array.load()
+        return decoded(array, missing)
+
+
+def _measure(
     paths: list[Path], kind: Format, variable: Hashable | None, missing: Sequence[float]
-) -> None:
+) -> tuple[int, Hashable]:
+    """How many values the files hold, and their name."""
     count = 0
     for path in paths:
         with OPENERS[kind](path) as groups:
             array = pick_variable(*locate(groups, variable), missing)
             count += _size(array)
-    require_values(count, f"The variable {array.name!r}")
+    return count, array.name
 
 
 def _size(array: xr.DataArray) -> int:

@@ -44,6 +44,7 @@ def open_fields(
     dayfirst: bool | None = None,
     date_format: str | None = None,
     sheet: str | None = None,
+    lazy: gridded.Lazy = False,
 ) -> xr.DataArray:
     """Read fields from NetCDF, Zarr, GRIB or GeoTIFF, or from a station table in CSV or .xlsx.
 
@@ -75,11 +76,14 @@ def open_fields(
         keep them as written.
     sheet : str, optional
         The sheet of a workbook, if several hold tables.
+    lazy : bool or "auto"
+        Give NetCDF files or a Zarr store as a Dask array, which is read as it is needed. "auto"
+        does so for over 50 million values, if Dask is installed.
 
     Returns
     -------
     xarray.DataArray
-        In memory, with NaN for missing values.
+        With NaN for missing values.
 
     Raises
     ------
@@ -113,7 +117,9 @@ def open_fields(
         )
         if not isinstance(variable, Hashable):
             raise TypeError(f"variable= names one variable of a {kind} file, not {variable!r}.")
-        return gridded.load_fields(paths, kind, variable, spelling.missing_numbers)
+        return gridded.load_fields(paths, kind, variable, spelling.missing_numbers, lazy)
+    if lazy is True:
+        raise ValueError("A table is read whole. Leave out `lazy`.")
 
     sites = None
     if isinstance(stations, pd.DataFrame):

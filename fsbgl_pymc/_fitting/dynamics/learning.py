@@ -92,7 +92,7 @@ class _Training:
         self.units = _units(self._values, self._places.geometry.variable_of(points))
         self._sides: Ints = np.zeros(self._values.shape, np.int8)
         self._mean_error = np.zeros((len(series.rows), len(self.used)))
-        if isinstance(mean, EmpiricalMean):
+        if isinstance(mean, EmpiricalMean) and mean.covariance is None:
             self._mean_error = self._drawn_error(mean.design(fields)[series.rows], series)
         if censored is not None:
             sds = mean.sd_factors(fields) if isinstance(mean, EmpiricalMean) else 1.0

@@ -61,9 +61,31 @@ class Neighbourhoods:
     def whitened(self, rows: Ints) -> tuple[Floats, Floats]:
         """L^-1, (k, m + 1, m + 1), and the values times that, with each place itself last."""
         members = np.column_stack([self.neighbours[rows], rows])
-        covariance = self.covariance(members) * (1 + 1e-12 * np.eye(members.shape[1]))
-        whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+        whitener = whitener_of(self.covariance(members))
         return whitener, whitener @ (self.values[members] * (members >= 0)[..., None])
+
+
+def whitener_of(covariances: Floats) -> Floats:
+    jitter = 1 + 1e-12 * np.eye(covariances.shape[1])
+    return np.linalg.inv(np.linalg.cholesky(covariances * jitter))
+
+
+def regressions_of(whitener: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+    """The weights, from (k, m) slopes on the whitened neighbours; and the model's variances."""
+    sd = 1 / whitener[:, -1, -1:]
+    weights = sd * ((slopes[:, None] @ whitener[:, :-1])[:, 0] - whitener[:, -1])[:, :-1]
+    return weights, sd[:, 0] ** 2
+
+
+def ridge_slopes(grams: Floats) -> Floats:
+    """(k, choices, m), for each nu and for the model alone. It overwrites the diagonals."""
+    size = grams.shape[1] - 1
+    diagonal, screening = np.einsum("kii->ki", grams), (1 + np.arange(size + 1) / _SCREENING) ** 2
+    sums, each = diagonal.copy(), []
+    for nu in PRIOR_SAMPLE_SIZES:
+        diagonal[:] = sums + nu * screening
+        each.append(weights_of(grams)[:, None])
+    return np.hstack([*each, np.zeros((len(grams), 1, size))])
 
 
 def blend(places: Neighbourhoods, rank: Ints, learnable: Bools) -> Blend:
@@ -77,14 +99,12 @@ def blend(places: Neighbourhoods, rank: Ints, learnable: Bools) -> Blend:
 
     def regress(rows: Ints) -> None:
         whitener, white = places.whitened(rows)
-        own, change = learnable[rows], np.zeros(whitener.shape[:2])
+        own, change = learnable[rows], np.zeros(places.neighbours[rows].shape)
         plain[rows] = held_out[rows] = white[:, -1]
-        change[own, :-1], held_out[rows[own]] = _averaged(
+        change[own], held_out[rows[own]] = _averaged(
             *_ridges(white[own]), places.observed[rows[own]], log_priors[:, rows[own]]
         )
-        sd = 1 / whitener[:, -1, -1:]
-        weights[rows] = sd * ((change[:, None] @ whitener)[:, 0] - whitener[:, -1])[:, :-1]
-        variances[rows] = sd[:, 0] ** 2
+        weights[rows], variances[rows] = regressions_of(whitener, change)
 
     for rows in by_level:
         log_priors[:, rows] = _log_priors(places, rows[:: len(rows) // _TUNING_PLACES + 1])[:, None]
@@ -109,24 +129,15 @@ def _ridges(white: Floats) -> tuple[Floats, Floats]:
     weighted = white * 2 / (1 + roughness / (roughness.mean(axis=2, keepdims=True) + 1e-300))
     parts = [slice(block[0], block[-1] + 1) for block in blocks(count)]
     grams = [weighted[..., part] @ white[..., part].mT for part in parts]
-    total, screening = np.sum(grams, axis=0), (1 + np.arange(size + 1) / _SCREENING) ** 2
-
-    def slopes(gram: Floats) -> Floats:
-        diagonal, found = np.einsum("kii->ki", gram), np.zeros((len(gram), 1, size))
-        sums, each = diagonal.copy(), []
-        for nu in PRIOR_SAMPLE_SIZES:
-            diagonal[:] = sums + nu * screening
-            each.append(weights_of(gram)[:, None])
-        return np.hstack([*each, found])
-
+    total = np.sum(grams, axis=0)
     residuals = [
-        white[:, -1:, part] - slopes(total - gram) @ white[:, :-1, part]
+        white[:, -1:, part] - ridge_slopes(total - gram) @ white[:, :-1, part]
         for part, gram in zip(parts, grams, strict=True)
     ]
-    return slopes(total).swapaxes(0, 1), np.dstack(residuals).swapaxes(0, 1)
+    return ridge_slopes(total).swapaxes(0, 1), np.dstack(residuals).swapaxes(0, 1)
 
 
-def _log_densities(squares: Floats, counts: Ints) -> Floats:
+def log_densities(squares: Floats, counts: Ints) -> Floats:
     """Up to a constant, and tempered: that of so many residuals at their own best variance."""
     return -_TEMPERING * counts * np.log(np.maximum(squares, 1e-300)) / 2
 
@@ -136,7 +147,7 @@ def _log_priors(places: Neighbourhoods, rows: Ints) -> Floats:
 
     def scores(run: Ints) -> Floats:
         seen, residuals = places.observed[run], _ridges(places.whitened(run)[1])[1]
-        return _log_densities(np.sum(seen * residuals**2, axis=2), seen.sum(axis=1))
+        return log_densities(np.sum(seen * residuals**2, axis=2), seen.sum(axis=1))
 
     densities = np.hstack(side_by_side(scores, places.runs(rows), 1e9))
     logs = np.zeros(len(densities))
@@ -154,7 +165,7 @@ def _averaged(
     total, held_out = squares.sum(axis=2), np.empty(observed.shape)
     for block in blocks(observed.shape[1]):
         others = total - squares[..., block].sum(axis=2), counts - observed[:, block].sum(axis=1)
-        shares = softmax(log_priors + _log_densities(*others), axis=0)
+        shares = softmax(log_priors + log_densities(*others), axis=0)
         held_out[:, block] = np.einsum("ck,ckt->kt", shares, residuals[..., block])
-    shares = softmax(log_priors + _log_densities(total, counts), axis=0)
+    shares = softmax(log_priors + log_densities(total, counts), axis=0)
     return np.einsum("ck,ckm->km", shares, slopes), held_out

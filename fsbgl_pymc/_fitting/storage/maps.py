@@ -114,6 +114,7 @@ def write_mean(group: Group, mean: MeanEstimate, places: Places) -> Node:
         case EmpiricalMean():
             values = group.put("values", mean.values, "place")
             cycle |= write_spread(group / "cycle", mean.spread)
+            cycle["covariance"] = group.put_any("covariance", mean.covariance, "row", "column")
             return {"kind": "empirical", "values": values, "count": float(mean.count)} | cycle
         case RegressionMean():
             pooled = _write_pooled(group, mean) | cycle if isinstance(mean, PooledMean) else {}
@@ -188,7 +189,10 @@ class MapReader:
                 return GivenMean(self.map(node["map"], "the mean"), cycle)
             case "empirical":
                 spread = read_spread(self._group, node.get("spread"))
-                return EmpiricalMean(self._get(node["values"]), node["count"], cycle, spread)
+                values, covariance = self._get(node["values"]), node.get("covariance")
+                return EmpiricalMean(
+                    values, node["count"], cycle, spread, self._group.get_any(covariance)
+                )
             case "regression":
                 estimate = self._get(node["coefficients"]), self._get(node["covariance"])
                 design = self.design(node["design"], "the mean")

@@ -29,6 +29,7 @@ from .covariances import optional_float, read_covariance, write_covariance
 from .family import read_family, write_family
 from .fields import read_fields, write_fields
 from .labels import decode, encode, read_variables, write_variables
+from .long import read_long_record, write_long_record
 from .migration import migrated
 from .predictors import read_regression, write_regression
 from .series import read_clock, read_dynamics, write_clock, write_dynamics
@@ -93,6 +94,7 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
         **_write_predictors(group / "predictors", record.predictors),
         **write_transformed(group / "transform", record.transformed),
         **write_family(group / "family", record.family),
+        **write_long_record(group / "whole", record.whole),
         **write_clock(record.clock),
         **write_dynamics(group / "dynamics", record.dynamics),
         **({} if cycle is None else {"cycle_model": _write_record(group / "cycle_model", cycle)}),
@@ -216,6 +218,7 @@ def _read_record(
         predictors=_read_predictors(group, node.get("predictors"), fields, functions),
         transformed=read_transformed(group, node.get("transform"), fields),
         family=read_family(group, node.get("family")),
+        whole=read_long_record(group, node.get("whole")),
         clock=read_clock(node.get("time")),
         dynamics=read_dynamics(group, node.get("dynamics")),
         cycle_model=_read_inner(group, node.get("cycle_model"), fields, functions),

@@ -89,7 +89,7 @@ class PredictorRegression:
         return self.terms.variables
 
     @cached_property
-    def _groups(self) -> list[Ints]:
+    def groups(self) -> list[Ints]:
         """The places that have the same cells."""
         label = np.unique(self.columns, axis=0, return_inverse=True)[1].ravel()
         return np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
@@ -103,7 +103,7 @@ class PredictorRegression:
             which[np.all([np.ones(count, bool), *fits], axis=0)] = k
         cases = [(self.slopes[k], np.flatnonzero(which == k)) for k in np.unique(which)]
         own = np.empty((len(self.columns), count))
-        for members in self._groups:
+        for members in self.groups:
             x = regressors(self.columns[members[0]])
             for slopes, rows in cases:
                 found = slopes.values[members] @ (x if len(cases) == 1 else x[rows]).T

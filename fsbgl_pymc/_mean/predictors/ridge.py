@@ -50,11 +50,13 @@ class Ridge:
 
     def slopes(self, penalties: Floats) -> Floats:
         """(p, g)."""
-        return _solve(self._gram, self._moment, penalties)
+        return penalised_solution(self._gram, self._moment, penalties)
 
     def held_out(self, penalties: Floats) -> Floats:
         """(N, g): the centred prediction of each row from the other blocks, gaps included."""
-        return np.vstack([f.level + f.x @ _solve(f.gram, f.moment, penalties) for f in self._folds])
+        return np.vstack(
+            [f.level + f.x @ penalised_solution(f.gram, f.moment, penalties) for f in self._folds]
+        )
 
     def held_out_squares(self) -> Floats:
         """(penalties, g): the sums of squares of its errors, with each of `PENALTIES` for all."""
@@ -70,20 +72,20 @@ class Ridge:
 
         That is the variance of its fitted value over the noise's, if the penalties are a prior.
         """
-        return _inverse_root(self._gram, penalties)
+        return inverse_root(self._gram, penalties)
 
     def held_out_leverage(self, penalties: Floats) -> float:
         """The average row's, under the other blocks."""
-        each = (f.x[self.seen[f.block]] @ _inverse_root(f.gram, penalties).T for f in self._folds)
+        each = (f.x[self.seen[f.block]] @ inverse_root(f.gram, penalties).T for f in self._folds)
         return float(sum(np.sum(scores**2) for scores in each) / self.seen.sum())
 
 
-def _inverse_root(gram: Floats, penalties: Floats) -> Floats:
+def inverse_root(gram: Floats, penalties: Floats) -> Floats:
     lower = np.linalg.cholesky(gram + np.diag(penalties))
     return scipy.linalg.solve_triangular(lower, np.eye(len(lower)), lower=True)
 
 
-def _solve(gram: Floats, moment: Floats, penalties: Floats) -> Floats:
+def penalised_solution(gram: Floats, moment: Floats, penalties: Floats) -> Floats:
     kept, slopes = np.flatnonzero(np.isfinite(penalties)), np.zeros(moment.shape)
     matrix = gram.copy() if len(kept) == len(gram) else gram[kept][:, kept]
     matrix.flat[:: len(kept) + 1] += penalties[kept]
