@@ -146,7 +146,7 @@ def fit(
     sample_size : "auto", int or None
         How many replicates the searches see, in blocks from every season. Each place's mean, its
         slopes and its local covariance then come from passes over all of them, a chunk at a time.
-        "auto" samples records of over some 4.5 million values, and None never does.
+        "auto" samples records of over some 4 million values, and None never does.
     engine : {"auto", "zonal", "banded", "cholmod", "dense", "vecchia"} or Vecchia
         How D is factored. "auto" takes an exact engine where that is cheap or you have bounded
         the support, and Vecchia's approximation elsewhere. `print(fit)` says which.

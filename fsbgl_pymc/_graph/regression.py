@@ -5,6 +5,9 @@ ends the work exactly: it keeps one Cholesky factor while coefficients enter and
 
 Row a of that factor, `upper`, belongs to the coefficient `free[a]`. Its columns are those of all
 the candidates, in their own order, so that `upper' upper` agrees with W in every free row.
+
+Array expressions take Numba seconds each to compile, so this is written in plain loops. A count
+starts as np.int64(0), since a bare 0 would have what it is passed to compiled twice.
 """
 
 import numpy as np
@@ -77,37 +80,45 @@ def _leave(upper: Floats, free: Ints, size: int, place: int) -> None:
 
 @_compiled
 def _newton(upper: Floats, free: Ints, excess: Floats, step: Floats, change: Floats) -> None:
-    """Solve W step = excess over the free coefficients. `change` becomes W step at all of them."""
-    change[:], step[:] = 0, 0
-    halfway = np.empty(len(free))
-    for a, j in enumerate(free):
-        halfway[a] = share = (excess[j] - change[j]) / upper[a, j]
+    """Solve W step = excess over the free coefficients. `change` becomes W step at all of them.
+
+    `excess` is in the order of `free`, and is overwritten.
+    """
+    for b in range(len(step)):
+        change[b] = step[b] = 0.0
+    for a in range(len(free)):
+        j = free[a]
+        excess[a] = share = (excess[a] - change[j]) / upper[a, j]
         for b in range(len(change)):
             change[b] += share * upper[a, b]
     for a in range(len(free) - 1, -1, -1):
         total = 0.0
         for b in range(len(step)):
             total += upper[a, b] * step[b]
-        step[free[a]] = (halfway[a] - total) / upper[a, free[a]]
+        step[free[a]] = (excess[a] - total) / upper[a, free[a]]
 
 
 @_compiled
 def _pivot(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance: float) -> bool:
     """The active-set method, keeping the slope as `_descend` does. False if W is singular."""
     count, width = gram.shape
-    upper, free, size = np.empty((count, width)), np.empty(count, np.uint64), 0
-    signs, step, change = np.sign(beta), np.empty(width), np.empty(width)
-    leading = 0
+    upper, free, size = np.empty((count, width)), np.empty(count, np.uint64), np.int64(0)
+    signs, excess, step, change = np.empty(count), np.empty(count), np.empty(width), np.empty(width)
+    leading = np.int64(0)
     for j in range(count):
+        signs[j] = (beta[j] > 0) - (beta[j] < 0)
         if beta[j] != 0:
             if not _enter(gram, upper, size, j, leading):
                 return False
             free[size], size, leading = j, size + 1, leading + (leading == j)
     for _ in range(10 * count):
-        _newton(upper, free[:size], slope[:count] - penalty * signs, step, change)
+        for a in range(size):
+            excess[a] = slope[free[a]] - penalty[free[a]] * signs[free[a]]
+        _newton(upper, free[:size], excess, step, change)
         # Go towards the optimum for these signs, as far as the first change of sign.
-        length, blocked = 1.0, -1
-        for a, k in enumerate(free[:size]):
+        length, blocked = 1.0, np.int64(-1)
+        for a in range(size):
+            k = free[a]
             if penalty[k] > 0 and signs[k] * (beta[k] + length * step[k]) < 0:
                 length, blocked = -beta[k] / step[k], a
         for j in range(count):
@@ -118,15 +129,15 @@ def _pivot(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance
             _leave(upper, free, size, blocked)
             size -= 1
             continue
-        worst, entering = tolerance, -1
+        worst, entering = tolerance, np.int64(-1)
         for j in range(count):
             if signs[j] == 0 and abs(slope[j]) - penalty[j] > worst:
                 worst, entering = abs(slope[j]) - penalty[j], j
         if entering < 0:
             return True
-        if not _enter(gram, upper, size, entering, 0):
+        if not _enter(gram, upper, size, entering, np.int64(0)):
             return False
-        free[size], size, signs[entering] = entering, size + 1, np.sign(slope[entering])
+        free[size], size, signs[entering] = entering, size + 1, 1 if slope[entering] > 0 else -1
     return False
 
 
@@ -137,12 +148,17 @@ def _solve_among(
     """Solve the lasso over some candidates, on a compact copy of their block of W."""
     count = len(nodes)
     width = -(-count // _LANES) * _LANES
-    gram, slope = np.zeros((count, width)), np.zeros(width)
-    weights, local = penalty[nodes], beta[nodes]
+    gram, slope = np.empty((count, width)), np.empty(width)
+    weights, local = np.empty(count), np.empty(count)
+    for b in range(width):
+        slope[b] = 0.0
     for a in range(count):
         j = nodes[a]
+        weights[a], local[a] = penalty[j], beta[j]
         for b in range(count):
             gram[a, b] = dual[j, nodes[b]]
+        for b in range(count, width):
+            gram[a, b] = 0.0
         slope[a] += target[j]
         coefficient = local[a]
         for b in range(width):
@@ -162,7 +178,9 @@ def regress(
 ) -> Floats:
     """Update the lasso coefficients of one node on the others, and return the fit W beta."""
     size = len(target)
-    fit, candidates = dual[node].copy(), np.empty(size, np.uint32)
+    fit, candidates = np.empty(size), np.empty(size, np.uint32)
+    for k in range(size):
+        fit[k] = dual[node, k]
     for attempt in range(50):
         slack, count, settled = attempt * tolerance, 0, attempt > 0
         for k in range(size):
@@ -178,7 +196,8 @@ def regress(
         if settled:
             break
         _solve_among(dual, target, penalty, beta, candidates[:count], tolerance)
-        fit[:] = 0
+        for k in range(size):
+            fit[k] = 0.0
         for a in range(count):
             j = candidates[a]
             coefficient = beta[j]

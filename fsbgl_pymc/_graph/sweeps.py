@@ -19,7 +19,9 @@ from .regression import regress
 def components(moment: Floats, penalty: Floats) -> Ints:
     """Label the connected parts of |S| > Lambda, which are exactly those of the solution."""
     size = len(moment)
-    labels, stack, count = np.full(size, -1), np.empty(size, np.int64), 0
+    labels, stack, count = np.empty(size, np.int64), np.empty(size, np.int64), 0
+    for seed in range(size):
+        labels[seed] = -1
     for seed in range(size):
         if labels[seed] >= 0:
             continue
@@ -60,34 +62,41 @@ def _sweep(
     return largest, residual
 
 
-@jit()
 def _cold_dual(moment: Floats, penalty: Floats, strict: bool) -> Floats:
     """S shrunk towards its diagonal as far as the penalty allows, so that it has an inverse.
 
     An entry without a penalty allows no shrinking. It is ignored, or if `strict` barely moved.
     """
-    shrink, pinned = 1.0, False
-    for j in range(len(moment)):
-        for k in range(j):
-            if 0 < penalty[j, k] < shrink * abs(moment[j, k]):
-                shrink = penalty[j, k] / abs(moment[j, k])
-            pinned = pinned or penalty[j, k] == 0
-    dual = (1 - (min(shrink, 1e-9) if strict and pinned else shrink)) * moment
-    for j in range(len(moment)):
-        dual[j, j] = moment[j, j]
+    below = np.tril_indices(len(moment), -1)
+    sizes, bounds = np.abs(moment[below]), penalty[below]
+    binding = (bounds > 0) & (bounds < sizes)
+    shrink = np.min(bounds[binding] / sizes[binding], initial=1.0)
+    dual = (1 - (min(shrink, 1e-9) if strict and not bounds.all() else shrink)) * moment
+    np.fill_diagonal(dual, moment.diagonal())
     return dual
 
 
 @jit()
 def _block(matrix: Floats, nodes: Ints, scale: Floats) -> Floats:
     block = np.empty((len(nodes), len(nodes)))
-    for a, j in enumerate(nodes):
+    for a in range(len(nodes)):
         for b in range(len(nodes)):
-            block[a, b] = matrix[j, nodes[b]] * scale[a] * scale[b]
+            block[a, b] = matrix[nodes[a], nodes[b]] * scale[a] * scale[b]
     return block
 
 
 @jit()
+def _write(result: Floats, nodes: Ints, scale: Floats, betas: Floats, residual: Floats) -> None:
+    """One part's block of Q, from its regressions."""
+    for a in range(len(nodes)):
+        j = nodes[a]
+        result[j, j] = scale[a] * scale[a] / residual[a]
+        for b in range(a):
+            entry = -(betas[a, b] / residual[a] + betas[b, a] / residual[b]) / 2
+            if entry != 0:
+                result[j, nodes[b]] = result[nodes[b], j] = entry * scale[a] * scale[b]
+
+
 def solve_lasso(
     moment: Floats,
     penalty: Floats,
@@ -104,16 +113,16 @@ def solve_lasso(
     end when no entry of W, on the scale of a correlation, moves by `tolerance`. Returns Q and the
     most sweeps that a part took. Q has NaN on its diagonal if S is too singular to solve.
     """
-    result, most = np.zeros_like(moment), 0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squares = (1 + kappa) / moment.diagonal()
+        result, scales, most = np.diag(squares), np.sqrt(squares), 1  # right for a node alone
     labels = components(moment, penalty)
-    for label in range(labels.max() + 1):
-        nodes = np.flatnonzero(labels == label)
-        scale = np.array([np.sqrt((1 + kappa[j]) / moment[j, j]) for j in nodes])
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        scale = scales[nodes := np.flatnonzero(labels == label)]
         target, weights = _block(moment, nodes, scale), _block(penalty, nodes, scale)
         dual, betas = _block(covariance, nodes, scale), _block(precision, nodes, 1 / scale)
-        for a in range(len(nodes)):
-            betas[a] *= -1 / betas[a, a]
-            betas[a, a] = 0
+        betas *= -1 / betas.diagonal()[:, None]
+        np.fill_diagonal(betas, 0)
         change, residual, sweeps, restarts = 1.0, scale, 0, 0
         while change > tolerance and sweeps < max_sweeps:
             accuracy = 0.1 * max(tolerance, 0.2 * min(change, gap, 0.1) if restarts < 2 else 0.0)
@@ -128,12 +137,10 @@ def solve_lasso(
                 betas[:] = 0
                 restarts += 1
         most = max(most, sweeps)
-        for a, j in enumerate(nodes):
-            result[j, j] = np.nan if change == np.inf else scale[a] ** 2 / residual[a]
-            for b in range(a if change < np.inf else 0):
-                entry = -(betas[a, b] / residual[a] + betas[b, a] / residual[b]) / 2
-                if entry != 0:
-                    result[j, nodes[b]] = result[nodes[b], j] = entry * scale[a] * scale[b]
+        if change == np.inf:
+            result[nodes, nodes] = np.nan
+        else:
+            _write(result, nodes, scale, betas, residual)
     return result, most
 
 
@@ -142,15 +149,16 @@ def optimality_gap(
     moment: Floats, penalty: Floats, kappa: Floats, precision: Floats, covariance: Floats
 ) -> float:
     """The largest entry of the smallest subgradient, on the scale of a correlation."""
-    scale, gap = 1 / np.sqrt(np.diag(covariance)), 0.0
+    scale, gap = np.empty(len(moment)), 0.0
     for j in range(len(moment)):
+        scale[j] = 1 / np.sqrt(covariance[j, j])
         slope = moment[j, j] - covariance[j, j] - kappa[j] / precision[j, j]
-        gap = max(gap, abs(slope) * scale[j] ** 2)
+        gap = max(gap, abs(slope) * scale[j] * scale[j])
         for k in range(j):
             slope = moment[j, k] - covariance[j, k]
             if precision[j, k] == 0:
                 excess = abs(slope) - penalty[j, k]
             else:
-                excess = abs(slope + penalty[j, k] * np.sign(precision[j, k]))
+                excess = abs(slope + (penalty[j, k] if precision[j, k] > 0 else -penalty[j, k]))
             gap = max(gap, excess * scale[j] * scale[k])
     return gap

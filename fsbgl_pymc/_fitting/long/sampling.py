@@ -21,7 +21,7 @@ from ..pairing import Pairing
 SampleSize: TypeAlias = Literal["auto"] | int | None
 Positions: TypeAlias = Mapping[Hashable, Ints]
 
-_VALUES, _CENSORED_VALUES, _MOST_VALUES = 3_000_000, 12_000_000, 13_000_000
+_VALUES, _CENSORED_VALUES, _MOST_VALUES = 2_500_000, 12_000_000, 13_000_000
 """A sample has so many. Censored fields take more, since nothing is refined from the rest."""
 _USUAL_REPLICATES, _FEWEST_REPLICATES = 256, 48
 _MARGIN = 1.5

@@ -85,6 +85,7 @@ def _write_variable(
             group.createDimension(dim, size)
     compression: Literal["zlib"] | None = "zlib" if array.nbytes >= _COMPRESS_FROM else None
     native = array.astype(array.dtype.newbyteorder("="), copy=False)
+    native = native.view(native.dtype.newbyteorder("="))  # Zarr's "<" would stay, and netCDF4 warn
     variable = group.createVariable(
         name, native.dtype, dims, compression=compression, complevel=1, fill_value=False
     )
