@@ -21,6 +21,10 @@ REGION = {"lat": slice(8, 58), "lon": slice(45, 140)}
 BETWEEN = {"lat": slice(1, None, 2), "lon": slice(1, None, 2)}
 """The fine cells in the middle of four coarse ones."""
 BAR = {"shrink": 0.75, "pad": 0.015, "aspect": 15}
+MONTHS = 6
+NOTE = """The months of one member are correlated, and for simplicity the demo leaves that out of
+the model. That makes the parameters' intervals too narrow. The scores below are those of other
+members, which the fit has not seen."""
 
 
 def draw_maps(
@@ -59,15 +63,16 @@ def main() -> None:
     picture = parser.parse_args().picture
 
     data = datasets.glosea("coarse")
+    train = data.train.drop_vars("field").coarsen(field=MONTHS).construct(field=("member", "month"))
     # The metric comes from the Laplace fit, so tuning has only the step size to find.
-    fit = fs.fit(data.train, mean=0, method="nuts", draws=400, tune=50, random_seed=1)
-    print(fit, end="\n\n")
+    fit = fs.fit(train, mean=0, method="nuts", draws=400, tune=50, random_seed=1)
+    print(fit, NOTE, sep="\n\n", end="\n\n")
     print(az.summary(fit.idata, round_to=4).to_string(), end="\n\n")
     print("Divergences:", int(fit.idata.sample_stats["diverging"].sum()), end="\n\n")
     truth = datasets.glosea_fine_test()
     # With one variance everywhere, kriging takes Tibet's weather for faults in the data.
     with warnings.catch_warnings(action="ignore", category=fs.FitWarning):
-        plain = fs.fit(data.train, mean=0, basis=None, scale=None, method="map", progressbar=False)
+        plain = fs.fit(train, mean=0, basis=None, scale=None, method="map", progressbar=False)
         kriged, rival = plain.predict(truth, data.given), plain.score(data.truth, data.given)
     scores = {
         "fsbgl-pymc": fit.score(data.truth, data.given),
