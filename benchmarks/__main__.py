@@ -17,6 +17,8 @@ NAMES = (
     "growth",
     "variables",
     "families",
+    "long_records",
+    "by_hand",
     "clouds",
     "cluster",
     "sampling",

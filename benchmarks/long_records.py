@@ -96,10 +96,10 @@ def cluster(folder: str) -> None:
     import psutil
     from distributed import Client
 
-    path, new = store(folder, 10_950, 30, 30), record(NEW_DAYS, 30, 30, first=0).compute()
+    path, new = store(folder, 6000, 20, 20), record(NEW_DAYS, 20, 20, first=0).compute()
 
     def predictions() -> xr.Dataset:
-        fit = fs.fit(opened(path), predictors=opened(f"{path}-model"), **QUIET)
+        fit = fs.fit(opened(path), predictors=opened(f"{path}-model"), sample_size=200, **QUIET)
         return fit.predict(new, new[:, ::3, ::3], predictors=coarse(new))
 
     def kill_one(client: Client, killed: list[int]) -> None:
@@ -135,7 +135,7 @@ def traced(kind: str, days: int, side: int) -> list[float]:
         fields = (fields - fields.mean("time")).clip(0) ** 2
     if "gaps" in kind:
         fields = fields.where(np.random.default_rng(0).random(fields.shape) > 0.1)
-    fs.fit(fields[:50, :10, :10], **options, **QUIET)
+    fs.fit(fields[:50, :10, :10], **QUIET)
     api.require_memory = lambda problems: expected.append(memory.bytes_needed(problems))
     tracemalloc.start()
     fs.fit(fields, **options, **QUIET)
@@ -144,7 +144,7 @@ def traced(kind: str, days: int, side: int) -> list[float]:
 
 def guard(folder: str) -> None:
     kinds = ["plain", "gaps", "predictors", "time", "time, gaps", "rain"]
-    rows = [[kind, *alone(traced, kind, 1500, 20)[0]] for kind in kinds]
+    rows = [[kind, *alone(traced, kind, 2000, 20)[0]] for kind in kinds]
     table(["Fit", "Peak bytes a value", "The guard's estimate"], rows)
 
 

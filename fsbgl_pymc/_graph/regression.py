@@ -7,8 +7,10 @@ Row a of that factor, `upper`, belongs to the coefficient `free[a]`. Its columns
 the candidates, in their own order, so that `upper' upper` agrees with W in every free row.
 
 Array expressions take Numba seconds each to compile, so this is written in plain loops. A count
-starts as np.int64(0), since a bare 0 would have what it is passed to compiled twice.
+starts as `_ZERO`, since a bare 0 would have what it is passed to compiled twice.
 """
+
+from typing import cast
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from .._types import Floats, Ints
 
 _compiled = jit(fastmath={"reassoc", "contract"}, error_model="numpy")  # still honours NaN
 _LANES = 16  # rows are padded to a multiple of this, so that vector loops have no remainder
+_ZERO, _NONE = cast(int, np.int64(0)), cast(int, np.int64(-1))
 _PASSES = 8
 _SLOW = 0.5  # a pass that keeps this share of the last one's change is not worth repeating
 
@@ -102,9 +105,9 @@ def _newton(upper: Floats, free: Ints, excess: Floats, step: Floats, change: Flo
 def _pivot(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance: float) -> bool:
     """The active-set method, keeping the slope as `_descend` does. False if W is singular."""
     count, width = gram.shape
-    upper, free, size = np.empty((count, width)), np.empty(count, np.uint64), np.int64(0)
+    upper, free, size = np.empty((count, width)), np.empty(count, np.uint64), _ZERO
     signs, excess, step, change = np.empty(count), np.empty(count), np.empty(width), np.empty(width)
-    leading = np.int64(0)
+    leading = _ZERO
     for j in range(count):
         signs[j] = (beta[j] > 0) - (beta[j] < 0)
         if beta[j] != 0:
@@ -116,7 +119,7 @@ def _pivot(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance
             excess[a] = slope[free[a]] - penalty[free[a]] * signs[free[a]]
         _newton(upper, free[:size], excess, step, change)
         # Go towards the optimum for these signs, as far as the first change of sign.
-        length, blocked = 1.0, np.int64(-1)
+        length, blocked = 1.0, _NONE
         for a in range(size):
             k = free[a]
             if penalty[k] > 0 and signs[k] * (beta[k] + length * step[k]) < 0:
@@ -129,13 +132,13 @@ def _pivot(gram: Floats, slope: Floats, penalty: Floats, beta: Floats, tolerance
             _leave(upper, free, size, blocked)
             size -= 1
             continue
-        worst, entering = tolerance, np.int64(-1)
+        worst, entering = tolerance, _NONE
         for j in range(count):
             if signs[j] == 0 and abs(slope[j]) - penalty[j] > worst:
                 worst, entering = abs(slope[j]) - penalty[j], j
         if entering < 0:
             return True
-        if not _enter(gram, upper, size, entering, np.int64(0)):
+        if not _enter(gram, upper, size, entering, _ZERO):
             return False
         free[size], size, signs[entering] = entering, size + 1, 1 if slope[entering] > 0 else -1
     return False

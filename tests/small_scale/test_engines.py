@@ -27,7 +27,7 @@ from fsbgl_pymc._geometry import Geometry
 from fsbgl_pymc._maps.sites import Sites
 from fsbgl_pymc._small_scale import Compact, Kernel, Lags, Reach, affordable_support, choose_engine
 from fsbgl_pymc._small_scale.cholesky import cholmod
-from fsbgl_pymc._small_scale.compact import recycling, rings
+from fsbgl_pymc._small_scale.compact import rings
 from fsbgl_pymc._types import NotPositiveDefinite
 
 pytestmark = pytest.mark.usefixtures("both_ways_round_gaps")
@@ -166,7 +166,6 @@ def test_any_scattered_points(engine, n, support, seed):
 @pytest.mark.parametrize("count", [97, 100, 109])
 def test_a_global_grid_in_runs_of_rings_and_strips_of_replicates(count, monkeypatch):
     monkeypatch.setattr(_threads, "_SMALL_JOB_FLOPS", 1.0)
-    monkeypatch.setattr(recycling, "_LARGE", 1)
     monkeypatch.setattr(rings, "_RUN_VALUES", 3 * 8 * count)
     rng = np.random.default_rng(0)
     case = Case.make(SPHERE, rng.permutation(reference.global_grid(23, 8, poles=True)), 150.0)
@@ -191,20 +190,6 @@ def test_values_that_are_changed_in_place_do_not_change_what_is_kept(dtype, monk
     first = likelihood.evaluate(case.terms(), values).log_density
     values[:] = 7
     np.testing.assert_array_equal(likelihood.evaluate(case.terms(), again).log_density, first)
-
-
-def test_memory_is_used_again_only_when_no_view_of_it_is_left(monkeypatch):
-    monkeypatch.setattr(recycling, "_LARGE", 1)
-    recycler = recycling.Recycler()
-    recycler.active = True
-    first = recycler.empty((4, 5))
-    address, view = first.ctypes.data, first.T[1:].reshape(-1, 4)[::2]
-    del first
-    second = recycler.empty((4, 5))
-    assert not np.shares_memory(second, view)
-    del view
-    assert recycler.empty((19,)).ctypes.data == address
-    assert not pickle.loads(pickle.dumps(recycler)).active
 
 
 @pytest.mark.parametrize("formed", [False, True])

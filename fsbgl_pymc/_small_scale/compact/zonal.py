@@ -20,7 +20,6 @@ from ..contract import Factor
 from ..kernel import Kernel, Lags
 from . import band_factors, bands
 from .contract import Cross, covering_reach
-from .recycling import Recycler
 from .ring_cross import RingCross
 from .ring_pairs import RingPairs
 from .rings import Rings
@@ -40,7 +39,6 @@ class ZonalEngine:
         self.geometry, self.points, self.rings = geometry, points, rings
         self.size = 2 * rings.waves * len(rings.latitudes)
         self._recent = Recent[RingPairs](4)
-        self.recycler = Recycler()
 
     def transform(self, x: Matrix, trim: bool = False) -> Floats:
         out = self.rings.transform(x if isinstance(x, np.ndarray) else x.toarray())
@@ -71,7 +69,7 @@ class ZonalEngine:
             min(covering_reach(kernel, self.geometry), self.geometry.max_distance),
         )
         pairs = self._recent.get((reach, kernel.lags), lambda: self._pairs(reach, kernel.lags))
-        blocks = self.recycler.empty((rings.waves, pairs.count, pairs.width))
+        blocks = np.empty((rings.waves, pairs.count, pairs.width))
         pairs.spectra(kernel, blocks)
         self._fold_poles(blocks)
         blocks[:, :, 0] += nugget
@@ -114,7 +112,7 @@ class ZonalFactor:
 
     def solve(self, x: Floats) -> Floats:
         stack = self._stacked(x)
-        out = self.engine.recycler.empty(stack.shape)
+        out = np.empty(stack.shape)
         spread(bands.solve, len(stack), 4.0 * x.size * self.pairs.width, self.lower, stack, out)
         return out.reshape(x.shape)
 
@@ -125,7 +123,7 @@ class ZonalFactor:
         return out.reshape(z.shape)
 
     def _inverse(self, weights: Floats) -> Floats:
-        out = self.engine.recycler.empty(self.lower.shape)
+        out = np.empty(self.lower.shape)
         work = 4.0 * out.size * self.pairs.width
         spread(band_factors.invert, len(out), work, self.lower, weights, out)
         out[1:, self.engine.rings.polar, 0] = 0
@@ -137,7 +135,6 @@ class ZonalFactor:
         return (traces / np.where(rings.polar, 1, rings.length))[rings.cell // rings.length]
 
     def gradient(self, outer: Sequence[Floats], weight: float) -> tuple[Floats, Floats]:
-        self.engine.recycler.active = True  # one gradient is followed by many
         blocks = self._inverse(-weight * self.engine.rings.multiplicity)
         for x in outer:
             stack = self._stacked(x)
