@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all oldest conda-cholmod lint docs pictures notebooks benchmarks studies
+.PHONY: demo test test-all test-pymc oldest conda-cholmod lint docs pictures notebooks benchmarks studies
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m models.demo
@@ -13,6 +13,10 @@ test: $(VENV)/.test
 
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# The slow tests of the layers that call PyMC, which are those that differ between its versions.
+test-pymc: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow tests/pymc_layer tests/fitting tests/families
 
 # The quick tests with each dependency at its lower bound, which takes Python 3.11.
 oldest:

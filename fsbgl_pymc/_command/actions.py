@@ -14,6 +14,7 @@ from .._aliases import PlacesLike
 from .._data import Fields, Places, open_fields, read_fields, read_places
 from .._data.dating import with_cf_bounds
 from .._data.limits import require_values
+from .._data.long import FEWEST_SAMPLED
 from .._data.selection import Selection
 from .._types import Ints
 from . import families, inputs, outputs, terrain, variables
@@ -86,7 +87,11 @@ def _training_fields(args: Namespace) -> Source:
 
 def _checked(source: Source, args: Namespace) -> Source | Fields:
     """Only an array can carry an exposure or trials that change between replicates."""
-    if isinstance(source, dict) or source.chunks is not None:
+    if isinstance(source, dict):
+        return source
+    if source.chunks is not None:
+        least = read_places(source).index.size * (args.sample_size or FEWEST_SAMPLED)
+        require_values(min(least, source.size), "The smallest sample of the fields")
         return source
     fields = read_fields(source, args.unit)
     return source if families.name_in_options(args) else fields
@@ -115,7 +120,6 @@ def _map(args: Namespace) -> Outcome:
         wanted = _selections(at, sizes, positions)
         predicted = result.predict(wanted, **inputs.chosen(args, "quantiles", "exceed"))
         mapped = variables.as_one_dataset(predicted).compute()
-    families.check_coverage(mapped, sizes)
     wrote, written = _write(mapped, output)
     return f"{text}\n\n{wrote}", {**written, "fit": facts}
 
@@ -296,7 +300,6 @@ def _predict_or_simulate(args: Namespace) -> Outcome:
         with _progress("Simulating", args):
             drawn = fit.simulate(where, given, predictors=new, random_seed=args.seed, **options)
             result = with_cf_bounds(variables.as_one_dataset(drawn).compute())
-    families.check_coverage(result, sizes)
     return _write(result, output)
 
 

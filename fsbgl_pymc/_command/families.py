@@ -9,9 +9,7 @@ import xarray as xr
 from .._data import open_fields
 from .._data.files.gridded import OPENERS
 from .._data.files.opening import common_format, existing_files
-from .._data.grids.names import listed
 from .._data.tables.columns import NoSuchVariable
-from .._types import warn
 from . import inputs
 from .variables import Source
 
@@ -110,19 +108,6 @@ def at_places(path: str, name: str, options: dict[str, Any]) -> xr.DataArray | N
     """The sizes in a file of places, as an array that also has them as a coordinate."""
     sizes = _open([path], name, options)
     return None if sizes is None else sizes.assign_coords({name: sizes.variable})
-
-
-def check_coverage(result: xr.Dataset, sizes: xr.DataArray | None) -> None:
-    """Results are missing for any replicate that the sizes at the places to predict at lack."""
-    for dim, labels in () if sizes is None else sizes.indexes.items():
-        if dim in result.indexes and len(absent := result.indexes[dim].difference(labels)):
-            fault = (
-                f"The places to predict at have no exposure or trials for {dim} {listed(absent)}"
-            )
-            remedy = "Add those to their file, or give each place a single value."
-            if len(absent) == result.sizes[dim]:
-                raise ValueError(f"{fault}. {remedy}")
-            warn(f"{fault}, so those results are missing. {remedy}")
 
 
 def _open(paths: list[str], name: str, options: dict[str, Any]) -> xr.DataArray | None:

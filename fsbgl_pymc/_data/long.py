@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+FEWEST_SAMPLED = 48
+"""A sample has so many replicates, however large they are, unless the user asks for fewer."""
+
 
 @dataclass(frozen=True, eq=False)
 class LongRecord:

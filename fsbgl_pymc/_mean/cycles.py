@@ -57,6 +57,8 @@ class Seasonal:
         count, period = self.harmonics, self.period
         if isinstance(count, bool) or not isinstance(count, Integral) or count < 0:
             raise ValueError(f"`harmonics` must be a whole number from 0 up, not {count!r}.")
+        if self.trend not in (True, False):
+            raise ValueError(f"`trend` must be True or False, not {self.trend!r}.")
         if not (count or self.trend):
             raise ValueError("With no harmonics and no trend, use mean='empirical'.")
         if period not in ("year", "day") and not (isinstance(period, Real) and 0 < period < np.inf):

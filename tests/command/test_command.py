@@ -263,7 +263,7 @@ def test_oversized_input_is_refused_unread_under_a_memory_cap(fsbgl, monkeypatch
     diagonal = {"station": rows, "lon": rows / 1000, "lat": 0, "day": rows, "rain": rows % 7}
     pd.DataFrame(diagonal).to_csv("diagonal.csv", index=False)
     refusals = {
-        "past_limit.nc": "8,100,007,700 values, and the limit is",
+        "past_limit.nc": "sample of the fields, with 77,760,000 values",
         "past_memory.nc": "GB is available",
         "past_limit.csv": "the limit for CSV",
         "diagonal.csv": "2,500,000,000 values, and the limit is",

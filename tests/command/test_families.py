@@ -120,9 +120,9 @@ def test_new_fields_without_their_exposure_are_refused(fsbgl, saved):
 @pytest.mark.slow
 def test_places_whose_exposure_lacks_replicates_say_so(fsbgl, saved):
     cases().query("year > 2001").to_csv("some.csv", index=False)
-    assert "results are missing" in fsbgl(f"predict {saved} --points some.csv -o some.nc").err
+    assert "1 of the 4 fields" in fsbgl(f"predict {saved} --points some.csv -o some.nc", 1).err
     cases().eval("year = year + 10").to_csv("none.csv", index=False)
-    assert "for year" in fsbgl(f"predict {saved} --points none.csv -o none.nc", 1).err
+    assert "4 of the 4 fields" in fsbgl(f"predict {saved} --points none.csv -o none.nc", 1).err
     assert "single value" in fsbgl(f"simulate {saved} --no-conditional -o draws.nc", 1).err
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from ..._data import neighbours, variables
 from ..._data.dates import days, is_dated, years
 from ..._data.limits import require_values
-from ..._data.long import LongRecord
+from ..._data.long import FEWEST_SAMPLED, LongRecord
 from ..._data.pairing import Series
 from ..._data.values import decode
 from ..._prediction.arguments import require_count
@@ -23,7 +23,7 @@ Positions: TypeAlias = Mapping[Hashable, Ints]
 
 _VALUES, _CENSORED_VALUES, _MOST_VALUES = 2_500_000, 12_000_000, 13_000_000
 """A sample has so many. Censored fields take more, since nothing is refined from the rest."""
-_USUAL_REPLICATES, _FEWEST_REPLICATES = 256, 48
+_USUAL_REPLICATES = 256
 _MARGIN = 1.5
 """A record is long if it has this many times a sample's replicates."""
 _MOST_BLOCKS, _SHORTEST_BLOCK, _SHORTEST_SERIES = 32, 4, 16
@@ -73,7 +73,7 @@ def sampled(
 
 def _usual_size(cells: float, censored: bool) -> int:
     usual = max((_CENSORED_VALUES if censored else _VALUES) / cells, _USUAL_REPLICATES)
-    return int(min(usual, max(_MOST_VALUES / cells, _FEWEST_REPLICATES)))
+    return int(min(usual, max(_MOST_VALUES / cells, FEWEST_SAMPLED)))
 
 
 def _read(each: Mapping[str, Pairing], kept: Positions, time: str | None) -> dict[str, Pairing]:

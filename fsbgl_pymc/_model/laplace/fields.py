@@ -61,11 +61,12 @@ class LatentFields:
     def _rows(self) -> list[sparse.csr_array]:
         """Each wanted field's stencil, with this draw's weights."""
         known, on = dict[int, sparse.csr_array](), self._on
-        each = zip(on.stencils, on.reach.targets, self._carried.weights, strict=True)
+        stencils = on.stencils  # once, since another thread may make and keep a list of its own
+        each = zip(stencils, on.reach.targets, self._carried.weights, strict=True)
         for (stencil, _), targets, weights in each:
             if id(stencil) not in known:
                 known[id(stencil)] = stencil.filled(weights * self._target_sd[targets, None])
-        return [known[id(stencil)] for stencil, _ in on.stencils]
+        return [known[id(stencil)] for stencil, _ in stencils]
 
     def _at_targets(self, x: Floats) -> Floats:
         """(k, W, m), from (unknowns, k)."""
