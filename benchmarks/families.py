@@ -1,5 +1,6 @@
 """Latent fields that are integrated out: 100,000 binary values, and surveys that grow."""
 
+import multiprocessing
 import sys
 import time
 
@@ -14,6 +15,8 @@ from fsbgl_pymc._pymc.inference.laplace import LogPosterior
 from .common import alone, seconds, table
 
 COUNT, NEW, VARIANCE, RANGE = 100_000, 10_000, 1.5, 0.02
+PATIENCE, DRAWING = 2.0, 30.0
+"""The rival gets so many times our time, and so many seconds more to draw the data."""
 
 
 def binary(count: int) -> xr.DataArray:
@@ -55,7 +58,6 @@ def gpboost(given: xr.DataArray, at: xr.DataArray, solver: str) -> tuple[np.ndar
 METHODS = {
     'fsbgl-pymc, `method="map"`': (ours, "map"),
     "GPBoost": (gpboost, "iterative"),
-    "fsbgl-pymc, with a posterior": (ours, "laplace"),
 }
 
 
@@ -89,21 +91,17 @@ def main() -> None:
         ]
         table(["Fields", "Values", "Independent (s)", "With `time` (s)"], rows)
     if "binary" in parts:
-        found = {name: alone(run, name) for name in METHODS}
-        rival = found["GPBoost"][0][0]
-        rows = [[name, x[0], x[0] / rival, *x[1:], peak] for name, (x, peak) in found.items()]
-        table(
-            [
-                "Method",
-                "Time (s)",
-                "Time / GPBoost's",
-                "Log loss",
-                "Variance",
-                "Range",
-                "Peak memory (GB)",
-            ],
-            rows,
-        )
+        name, rival = METHODS
+        found, peak = alone(run, name)
+        rows, limit = [[name, *found]], PATIENCE * found[0]
+        print(f"Our fit and prediction peaked at {peak:.2g} GB.\n", flush=True)
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            pool.apply(binary, (10,))  # so that its imports are not counted
+            try:
+                rows.append([rival, *pool.apply_async(run, (rival,)).get(limit + DRAWING)])
+            except multiprocessing.TimeoutError:
+                rows.append([rival, f"Stopped after {limit:.0f}", "", "", ""])
+        table(["Method", "Time (s)", "Log loss", "Variance", "Range"], rows)
 
 
 if __name__ == "__main__":

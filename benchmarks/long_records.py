@@ -126,7 +126,6 @@ def traced(kind: str, days: int, side: int) -> list[float]:
     """The bytes a value that a fit took, and that its guard expected."""
     fields, expected = record(days, side, side).compute(), []
     options = {
-        "predictors": {"predictors": coarse(fields)},
         "time": {"time": "time"},
         "rain": {"transform": "rain"},
     }
@@ -143,7 +142,7 @@ def traced(kind: str, days: int, side: int) -> list[float]:
 
 
 def guard(folder: str) -> None:
-    kinds = ["plain", "gaps", "predictors", "time", "time, gaps", "rain"]
+    kinds = ["plain", "rain", "time, gaps"]
     rows = [[kind, *alone(traced, kind, 2000, 20)[0]] for kind in kinds]
     table(["Fit", "Peak bytes a value", "The guard's estimate"], rows)
 

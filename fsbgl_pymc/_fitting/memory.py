@@ -2,18 +2,23 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from .. import _memory
 from .problems import Problem
 
-_PLAIN, _PREDICTORS, _SERIES, _CENSORED = 150, 60, 100, 200
+_PLAIN, _PREDICTORS, _SERIES, _CENSORED, _GAPS = 180, 60, 150, 100, 250
 """Bytes a value at the peak, and what each feature adds: see `benchmarks/long_records.py`."""
+_FEW_GAPS = 0.01
 
 
 def bytes_needed(problems: Sequence[Problem]) -> int:
     def each(problem: Problem) -> int:
         features = problem.paired, problem.options.time, problem.transform
         costs = zip((_PREDICTORS, _SERIES, _CENSORED), features, strict=True)
-        return _PLAIN + sum(cost for cost, feature in costs if feature is not None)
+        shares = np.isnan(problem.fields.values).mean(axis=0)
+        gaps = _GAPS if np.mean(shares % 1) > _FEW_GAPS else 0  # an empty place has no gaps to fill
+        return _PLAIN + gaps + sum(cost for cost, feature in costs if feature is not None)
 
     return sum(problem.fields.values.size * each(problem) for problem in problems)
 
