@@ -15,7 +15,7 @@ from fsbgl_pymc._pymc.inference.laplace import LogPosterior
 from .common import alone, seconds, table
 
 COUNT, NEW, VARIANCE, RANGE = 100_000, 10_000, 1.5, 0.02
-PATIENCE, DRAWING = 2.0, 30.0
+PATIENCE, DRAWING = 1.0, 30.0
 """The rival gets so many times our time, and so many seconds more to draw the data."""
 
 
