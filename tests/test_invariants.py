@@ -33,6 +33,8 @@ PAIRS = [pair for pair in combinations(OPTIONS, 2) if pair != ("time", "drift")]
 """Drift comes with time."""
 WITH_A_SAMPLE = ("predictors", "seasons", "time", "terrain", "gaps", "variables")
 """A "long" record is fitted from a sample, and from passes over its chunks."""
+WITH_SPELLS = ("drift", "predictors", "seasons", "terrain", "errors", "gaps")
+"""Calm and stormy "spells" come with time, and are for one variable."""
 WITH_COUNTS = ("predictors", "seasons", "time", "terrain", "gaps")
 """The options that a family takes. It stands in place of "rain" and "errors"."""
 PLACES, TRAINING_PLACES, TRAINING_FIELDS, NEW_FIELDS, ERROR = 44, 36, 72, 4, 0.3
@@ -71,7 +73,7 @@ class Case:
     """Stations on both sides of a coast, across which no covariance of distance holds."""
 
     def __init__(self, options):
-        options = (*options, "time") if "drift" in options else options
+        options = (*options, "time") if {"drift", "spells"} & set(options) else options
         self.options, rng, count = options, np.random.default_rng(1), TRAINING_FIELDS + NEW_FIELDS
         x, y, height = rng.random((3, PLACES))
         warped = np.column_stack([x + 0.6 * (x > 0.5), y])
@@ -80,6 +82,8 @@ class Case:
         values = rng.normal(size=(count, PLACES)) @ np.linalg.cholesky(covariance).T
         values *= (0.7 + 0.6 * y) * rng.lognormal(0, 0.2, (count, 1))
         times, arguments = pd.date_range("2001-01-01", periods=count, freq="10D"), {}
+        storminess = np.exp(np.sin(np.arange(count) / 2.5) * ("spells" in options))[:, None]
+        values *= storminess
         if "time" in options:
             arguments["time"] = "time"
             for t in range(1, count):
@@ -144,6 +148,7 @@ class Case:
         else:
             self.fit = fs.fit(self.training, **self.arguments)
         assert "drift" not in options or self.fit._record.dynamics.patterns is not None
+        assert ("spells" in options) == (self.fit._record.spells is not None)
         self.expected = self.predict()
 
     def predict(self, at=None, given=None, **options):
@@ -165,6 +170,10 @@ class Case:
         *(
             pytest.param(("long", *x), marks=pytest.mark.slow)
             for x in [(), ("rain",), WITH_A_SAMPLE]
+        ),
+        *(
+            pytest.param(("spells", *x), marks=pytest.mark.slow)
+            for x in [(), ("rain",), WITH_SPELLS]
         ),
         pytest.param(("counts", *WITH_COUNTS), marks=pytest.mark.slow),
         pytest.param(
@@ -253,7 +262,9 @@ def test_a_residual_is_a_prediction_from_the_rest_and_a_step_in_density(case):
     found = case.fit.predict(fields, rest, quantiles=[0.5, stats.norm.cdf(1)], **options)
     median, upper = found["quantiles"].values[:, row, column] ** power
     if "errors" not in case.options and median > 0:
-        assert value**power - median == pytest.approx(residual["error"].item(), abs=1e-6)
+        # Spells are read from all the values, and so from the one that a residual leaves out.
+        near = 0.05 * residual["sd"].item() if "spells" in case.options else 1e-6
+        assert value**power - median == pytest.approx(residual["error"].item(), abs=near)
         assert upper - median == pytest.approx(residual["sd"].item(), rel=0.05)
     density = stats.norm.logpdf(residual["error"], scale=residual["sd"])
     assert whole - less == pytest.approx(density + np.log(power * value ** (power - 1)), abs=0.15)
@@ -273,9 +284,10 @@ def test_fields_from_the_model_are_kriged_as_their_own_covariance_says(case):
     if not {"rain", "errors", "counts"} & set(case.options):
         # Dense kriging leaves errors that are uncorrelated with every given value of their field.
         errors = truth - case.fit.predict(truth, given, **case.inputs)["mean"]
-        correlation = xr.corr(
-            errors.rename(station="target"), given.reset_coords(drop=True), "member"
-        )
+        pair = errors.rename(station="target"), given.reset_coords(drop=True)
+        products = np.multiply(*xr.broadcast(*(x - x.mean("member") for x in pair)))
+        # This form of a correlation has the same sampling error whatever the tails.
+        correlation = products.mean("member") / products.std("member")
         assert np.sqrt((correlation**2).mean()) < 1.6 / np.sqrt(world.sizes["member"])
 
 

@@ -212,7 +212,8 @@ def fit(
         record, censored = _fit_latent_gaussian(problems, finished)
     if autoregression is not None:
         with progress.stage("Dynamics", progressbar) as report, single_blas_thread():
-            record = learn_dynamics(record, autoregression, censored, report)
+            spells = len(problems) == 1 and problems[0].options.learns_scale
+            record = learn_dynamics(record, autoregression, censored, spells, report)
     if any(x.paired for x in problems) or isinstance(record.mean, EmpiricalMean):
         with progress.stage("Model of the mean", progressbar):
             record = with_map_models(record)

@@ -100,7 +100,8 @@ def models_of(result: FitResult, mean: Mean, count: int) -> list[Model]:
     def model(process: Process, draw: Draw) -> Model:
         guard: Process | None = _stationary(process.parametric) if guarded else None
         if result.clock is not None:
-            process = Autoregressive(process, draw["phi"], result.dynamics, result.fields.places)
+            learned = result.dynamics, result.fields.places, result.spells
+            process = Autoregressive(process, draw["phi"], *learned)
             guard = guard and Autoregressive(guard, draw["phi"])
         if result.family is None:
             return Model(mean, process, family, guard)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import xarray as xr
 
+from .._algebra.series import Spells
 from .._bases import Basis
 from .._data import Fields
 from .._data.long import LongRecord
@@ -116,6 +117,8 @@ class FitResult:
     """With it, the parameters are those of the innovations of an autoregression."""
     dynamics: Dynamics | None = None
     """What takes the place of that autoregression in all results, if anything does."""
+    spells: Spells | None = None
+    """How the variance of its innovations comes and goes."""
     cycle_model: "FitResult | None" = None
     """A fit to some fields of a seasonal cycle, which kriges that to new places."""
     priors: tuple[Covariance | None, Parameter] | None = None

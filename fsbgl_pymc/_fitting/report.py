@@ -9,7 +9,7 @@ from .._data import Fields
 from .._maps.terrain import parameter_name
 from .._mean.estimates import RegressionMean
 from .concerns import concerns
-from .dynamics import describe_dynamics
+from .dynamics import describe_dynamics, describe_spells
 from .joint import describe_links
 from .models import given_parameters, medians, parameter_draws
 from .record import FitResult
@@ -116,6 +116,12 @@ def _dynamics(record: FitResult) -> str | None:
     return describe_dynamics(record.dynamics, record.clock)
 
 
+def _spells(record: FitResult) -> str | None:
+    if record.spells is None or record.clock is None:
+        return None
+    return describe_spells(record.spells, record.clock)
+
+
 def _data(record: FitResult) -> str:
     fields, count = record.fields, record.replicate_count
     data = f"{count:,} field{'s' * (count > 1)}"
@@ -181,6 +187,7 @@ def _facts(record: FitResult) -> dict[str, str | None]:
         else record.predictors.regression.describe(),
         "time": choices.get("time"),
         "dynamics": _dynamics(record),
+        "spells": _spells(record),
         "gaps": choices.get("gaps"),
         "mean": choices["mean"] if single else None,
         "terrain": describe_terrain(record) if single else None,

@@ -253,7 +253,12 @@ class Fit(Predictor, Criticised):
 
     def _sampled_models(self, count: int) -> list[Model]:
         parametric = replace(
-            self._record, local=None, dynamics=None, rehearsed=False, resampled=np.empty(0)
+            self._record,
+            local=None,
+            dynamics=None,
+            spells=None,
+            rehearsed=False,
+            resampled=np.empty(0),
         )
         return models_of(parametric, self._mean, count)
 

@@ -12,16 +12,20 @@ from .gaps import Gaps
 from .iterative import IterativeGaps
 from .joint import Patterns, SeriesPrecision
 from .likelihood import SeriesLikelihood
+from .spells import InnovationSizes, SpellPosterior, Spells
 from .vector import VectorAutoregression, VectorWhitening, whole_steps
 
 __all__ = [
     "DirectGaps",
     "Gaps",
+    "InnovationSizes",
     "IterativeGaps",
     "Patterns",
     "SeriesChain",
     "SeriesLikelihood",
     "SeriesPrecision",
+    "SpellPosterior",
+    "Spells",
     "TimeCorrelation",
     "VectorAutoregression",
     "VectorWhitening",

@@ -26,6 +26,8 @@ class TimeCorrelation:
     """What is added to the variance of each innovation."""
     process: VectorAutoregression | None = None
     """One of any order and variance, in place of `phi`, which then only guides preconditioners."""
+    factors: Floats | float = 1.0
+    """What the variance of each innovation is then multiplied by, in calm and stormy spells."""
 
     @property
     def order(self) -> int:
@@ -49,11 +51,11 @@ class TimeCorrelation:
     @cached_property
     def fresh(self) -> Floats:
         """f."""
-        return np.sqrt(self._regressions[1] + self.excess)
+        return np.sqrt((self._regressions[1] + self.excess) * self.factors)
 
     @cached_property
     def damping(self) -> Floats:
-        """f without the `excess`, over f with it."""
+        """f without the `excess` and the `factors`, over f with them."""
         return np.sqrt(self._regressions[1]) / self.fresh
 
     @cached_property

@@ -151,7 +151,8 @@ class DirectGaps(Gaps):
                 own += self._rows[later, later - t] * factors * of_rest[:, self.listed[window]]
                 if joint.patterns is not None and joint.scores is not None:
                     row = joint.scores.rows[joint.scores.kinds[later], later - t]
-                    own += joint.patterns.weights @ (row.T @ columns)
+                    damping = joint.correlation.damping[later]
+                    own += joint.patterns.weights @ (damping * row.T @ columns)
             diagonal[:, t] -= np.einsum("ng,ng->n", links @ covariance, links)
         return diagonal
 

@@ -11,8 +11,9 @@ Where the places cannot determine the scores, what they leave open is held by fu
 which are gaps at every time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,10 @@ class SeriesPrecision:
     def order(self) -> int:
         return max(self.correlation.order, 0 if self.scores is None else self.scores.order)
 
+    def having(self, **changes: Any) -> "SeriesPrecision":
+        """With these changes to its `correlation`."""
+        return replace(self, correlation=replace(self.correlation, **changes))
+
     def of_rest(self, x: Floats) -> Floats:
         """(P - F F') x, for an array whose first axis is the nodes."""
         if self.patterns is None:
@@ -97,8 +102,10 @@ class SeriesPrecision:
         product, patterns = self._in_space(in_time), self.patterns
         if patterns is None or self.scores is None:
             return product
-        white = self.scores(patterns.scores(x)) - (0.0 if noise is None else patterns.scores(noise))
-        change = self.scores.transposed(white) - patterns.scores(in_time)
+        damping = self.correlation.damping
+        white = damping * self.scores(patterns.scores(x))
+        white -= 0.0 if noise is None else patterns.scores(noise)
+        change = self.scores.transposed(damping * white) - patterns.scores(in_time)
         return product + np.tensordot(patterns.weights, change, 1)
 
     @cached_property
@@ -109,4 +116,13 @@ class SeriesPrecision:
             return np.outer(own, self.correlation.diagonal)
         weights = self.patterns.weights
         rest = np.outer(own - (weights**2).sum(axis=1), self.correlation.diagonal)
-        return rest + self.scores.variances(weights)
+        return rest + self.scores.variances(weights, self.correlation.damping**2)
+
+    def squares(self, x: Floats) -> Floats:
+        """(copies, times): the squared length of each standardised innovation of x."""
+        white = self.correlation.whiten(x)
+        found = np.einsum("nct,nct->ct", white, self.of_rest(white))
+        if self.patterns is None or self.scores is None:
+            return found
+        scores = self.correlation.damping * self.scores(self.patterns.scores(x))
+        return found + (scores**2).sum(axis=0)

@@ -204,11 +204,12 @@ class VectorWhitening:
             x[:, order + t] += x[:, t : order + t].reshape(len(x), -1) @ slopes[kind]
         return np.moveaxis(x[:, order:], -1, 0)
 
-    def variances(self, weights: Floats) -> Floats:
-        """(m, times): the diagonal of F W'W F', for an (m, d) matrix F that acts at each time."""
+    def variances(self, weights: Floats, gains: Floats) -> Floats:
+        """(m, times): the diagonal of F W' diag(gains) W F', for an (m, d) matrix F that acts at
+        each time."""
         found = np.zeros((len(weights), len(self.kinds)))
         for times, j, row in self._terms():
-            found[:, times - j] += ((weights @ row.T) ** 2).sum(axis=1, keepdims=True)
+            found[:, times - j] += np.outer(((weights @ row.T) ** 2).sum(axis=1), gains[times])
         return found
 
     @property

@@ -8,7 +8,7 @@ from ..._algebra.series.preconditioner import markov_field
 from ..._model.process import Dynamics
 from ..._model.process.dynamics import LeadingPatterns
 from ..._types import Floats, Ints
-from .regressions import lag_products, leading_patterns, slopes_from, squares_from, stable
+from .regressions import Windows, leading_patterns, slopes_from, squares_from, stable
 from .selection import Selected, sparse_slopes
 
 _REWEIGHTINGS, _MOST_STEPS, _TOLERANCE = 10, 300, 1e-6
@@ -16,7 +16,7 @@ _REWEIGHTINGS, _MOST_STEPS, _TOLERANCE = 10, 300, 1e-6
 
 def estimate_dynamics(
     fields: Floats,
-    rows: Ints,
+    windows: Windows,
     selected: Selected,
     phi: float,
     precision: Precision,
@@ -31,14 +31,16 @@ def estimate_dynamics(
         weights = leading_patterns(fields / units, form.patterns) / units[:, None]
         covariances, scores = _covariance_times(precision, large, weights), fields @ weights
         modelled = weights.T @ covariances
-        slopes, errors = sparse_slopes(scores[rows], form, selected.own)
-        process = stable(slopes, _shrunk_covariance(errors, modelled), len(rows))
+        slopes, errors = sparse_slopes(windows.lagged(scores), form, selected.own)
+        process = stable(slopes, _shrunk_covariance(errors, modelled), len(windows))
         patterns = LeadingPatterns(used, weights, covariances, process)
         fields = fields - scores @ np.linalg.solve(modelled.T, covariances.T)
     if form.patterns == len(used):  # only new places have a rest
         return Dynamics(VectorAutoregression.first_order(phi), patterns)
-    weighted = lag_products(fields, precision.of_rows(fields), rows).sum(axis=0)
-    return Dynamics(_rest(np.array([selected.rest, weighted]), form.lags, phi, len(rows)), patterns)
+    weighted = windows.products(fields, precision.of_rows(fields)).sum(axis=0)
+    return Dynamics(
+        _rest(np.array([selected.rest, weighted]), form.lags, phi, len(windows)), patterns
+    )
 
 
 def _rest(sums: Floats, order: int, phi: float, count: int) -> VectorAutoregression:

@@ -3,6 +3,8 @@
 `lagged` arrays are (windows, lags + 1, ...): each such time, and then those before it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 
@@ -12,10 +14,41 @@ from ..._types import Floats, Ints
 _MOST_FIELDS = 2000
 
 
-def windows(lags: Floats, order: int) -> Ints:
-    """(windows, order + 1): the positions of such times, and of those before them."""
-    even = np.convolve(lags == 1, np.ones(order), "full")[: len(lags)] == order
-    return np.flatnonzero(even)[:, None] - np.arange(order + 1)
+@dataclass(frozen=True, eq=False)
+class Windows:
+    rows: Ints
+    """(windows, lags + 1): the positions of such times, and of those before them."""
+    weights: Floats
+    """How much each counts. Those in stormy spells count for less."""
+
+    @classmethod
+    def of(cls, lags: Floats, order: int) -> "Windows":
+        even = np.convolve(lags == 1, np.ones(order), "full")[: len(lags)] == order
+        return cls(np.flatnonzero(even)[:, None] - np.arange(order + 1), np.ones(even.sum()))
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def order(self) -> int:
+        return self.rows.shape[1] - 1
+
+    def take(self, which: Ints) -> "Windows":
+        return Windows(self.rows[which], self.weights[which])
+
+    def under(self, factors: Floats) -> "Windows":
+        """For weighted least squares, if each time's innovation has this factor on its variance."""
+        return Windows(self.rows, factors.mean() / factors[self.rows[:, 0]])
+
+    def lagged(self, scores: Floats) -> Floats:
+        return scores[self.rows] * np.sqrt(self.weights)[:, None, None]
+
+    def products(self, x: Floats, y: Floats) -> Floats:
+        """(windows, lags + 1, lags + 1): x[t - i] . y[t - j], for a symmetric product of fields."""
+        lags = range(self.order + 1)
+        apart = [np.einsum("tn,tn->t", x[k:], y[: len(y) - k]) for k in lags]
+        each = [[apart[abs(i - j)][self.rows[:, max(i, j)]] for j in lags] for i in lags]
+        return np.moveaxis(np.array(each) * self.weights, -1, 0)
 
 
 def leading_patterns(fields: Floats, count: int) -> Floats:
@@ -29,14 +62,6 @@ def leading_patterns(fields: Floats, count: int) -> Floats:
     ]
     vectors = np.linalg.qr(fields.T @ vectors)[0] if by_time else vectors
     return vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
-
-
-def lag_products(x: Floats, y: Floats, rows: Ints) -> Floats:
-    """(windows, lags + 1, lags + 1): x[t - i] . y[t - j], for a symmetric product of fields."""
-    size = rows.shape[1]
-    apart = [np.einsum("tn,tn->t", x[k:], y[: len(y) - k]) for k in range(size)]
-    each = [[apart[abs(i - j)][rows[:, max(i, j)]] for j in range(size)] for i in range(size)]
-    return np.moveaxis(np.array(each), -1, 0)
 
 
 def slopes_from(sums: Floats, order: int) -> Floats:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._algebra.series import Spells
 from ..._data.times import Clock
 from ..._model.process import Dynamics
 
@@ -21,4 +22,13 @@ def describe_dynamics(dynamics: Dynamics, clock: Clock) -> str:
         f"{scores.size * (scores.size - 1):,} possible links between them. The correlation falls "
         f"to 1/e in {first} for the first, {least} to {most} for them all, and {of_rest} for the "
         "rest"
+    )
+
+
+def describe_spells(spells: Spells, clock: Clock) -> str:
+    spread = 1.645 * np.sqrt(spells.lasting + spells.passing)
+    low, high = np.exp((spells.level + np.array([-spread, spread])) / 2)
+    return (
+        f"calm and stormy; an innovation's sd is {low:.2f} to {high:.2f} times the usual at 90% of "
+        f"times, and a spell lasts about {clock.describe(-1 / np.log(spells.persistence))}"
     )

@@ -17,7 +17,7 @@ from ... import _memory
 from ..._files import PathLike, atomic
 from ..._version import __version__
 
-FORMAT = 5
+FORMAT = 6
 Node = dict[str, Any]
 """A part of the manifest."""
 

@@ -32,7 +32,14 @@ from .labels import decode, encode, read_variables, write_variables
 from .long import read_long_record, write_long_record
 from .migration import migrated
 from .predictors import read_regression, write_regression
-from .series import read_clock, read_dynamics, write_clock, write_dynamics
+from .series import (
+    read_clock,
+    read_dynamics,
+    read_spells,
+    write_clock,
+    write_dynamics,
+    write_spells,
+)
 from .small_scale import read_local, read_small_scale, write_local, write_small_scale
 from .terrain import read_terrain, write_terrain
 from .transform import read_transformed, write_transformed
@@ -97,6 +104,7 @@ def _write_record(group: Group, record: FitResult, inner: bool = True) -> Node:
         **write_long_record(group / "whole", record.whole),
         **write_clock(record.clock),
         **write_dynamics(group / "dynamics", record.dynamics),
+        **write_spells(record.spells),
         **({} if cycle is None else {"cycle_model": _write_record(group / "cycle_model", cycle)}),
     }
 
@@ -221,6 +229,7 @@ def _read_record(
         whole=read_long_record(group, node.get("whole")),
         clock=read_clock(node.get("time")),
         dynamics=read_dynamics(group, node.get("dynamics")),
+        spells=read_spells(node.get("spells")),
         cycle_model=_read_inner(group, node.get("cycle_model"), fields, functions),
     )
 

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 
-from ..._algebra.series import VectorAutoregression
+from ..._algebra.series import Spells, VectorAutoregression
 from ..._data.times import Clock
 from ..._mean.cycles import Calendar, Cycle, Harmonics, Seasonal
 from ..._mean.spread import SpreadCycle
@@ -16,6 +16,14 @@ def write_clock(clock: Clock | None) -> Node:
 
 def read_clock(node: Node | None) -> Clock | None:
     return None if node is None else Clock(**node)
+
+
+def write_spells(spells: Spells | None) -> Node:
+    return {} if spells is None else {"spells": asdict(spells)}
+
+
+def read_spells(node: Node | None) -> Spells | None:
+    return None if node is None else Spells(**node)
 
 
 def write_dynamics(group: Group, dynamics: Dynamics | None) -> Node:

@@ -2,6 +2,7 @@
 
 The simplest is separable and of first order: its covariance is phi^lag times that in space.
 `Dynamics` give it further lags, and leading patterns that have a law in time of their own.
+`Spells` make its innovations larger at some times than at others.
 """
 
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._algebra.series import are_few
+from ..._algebra.series import Spells, are_few
 from ..._data import Places
 from ..._data.times import Steps
 from ..._maps.sites import Sites
@@ -34,6 +35,7 @@ class Autoregressive:
     """They take the place of `phi`."""
     training: Places | None = None
     """Where any patterns were learned."""
+    spells: Spells | None = None
 
     @property
     def parametric(self) -> Parametric:
@@ -48,7 +50,7 @@ class Autoregressive:
             assert self.training is not None
             learned = self.dynamics.patterns, self.process, self.training
             placed = PlacedPatterns.of(*learned, layout, given, at, measured)
-        return SeriesLaw(field, self.phi, self.dynamics, placed)
+        return SeriesLaw(field, self.phi, self.dynamics, placed, self.spells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +59,7 @@ class SeriesLaw:
     separable_phi: float
     dynamics: Dynamics | None = None
     placed: PlacedPatterns | None = None
+    spells: Spells | None = None
     degrees = np.inf
 
     @property
@@ -65,11 +68,12 @@ class SeriesLaw:
 
     @cached_property
     def phi(self) -> float:
-        return self.separable_phi if self.dynamics is None else self.dynamics.decay
+        own = self.separable_phi if self.dynamics is None else self.dynamics.decay
+        return own if self.spells is None else max(own, self.spells.persistence)
 
     def _laid_out(self, missing: Bools, timing: Timing | None) -> SeriesLayout | None:
         """Fields that have no times are independent: each is a series of its own."""
-        if timing is None and self.dynamics is None:
+        if timing is None and self.dynamics is None and self.spells is None:
             return None
         every = np.arange(len(missing))
         timing = timing or Timing(Steps.independent(len(missing)), every, every)
@@ -80,7 +84,7 @@ class SeriesLaw:
         missing = np.isnan(values[0])
         if (layout := self._laid_out(missing, timing)) is None:
             return self.field.condition(values, leverage, None)
-        return SeriesFields(layout, values, leverage, self.is_costly(missing))
+        return SeriesFields(layout, values, leverage, self.is_costly(missing), self.spells)
 
     def in_series(self, missing: Bools, timing: Timing | None) -> Series | None:
         layout = self._laid_out(missing, timing)

@@ -110,11 +110,14 @@ class Bridges:
             extra[columns == column] += scores[columns == column] @ matrix.T
         return extra
 
-    def fresh_variances(self, loadings: Floats, wanted: Floats, known: Floats) -> Floats:
+    def fresh_variances(
+        self, loadings: Floats, factors: Floats, wanted: Floats, known: Floats
+    ) -> Floats:
         """(W, k): the patterns' part in the fresh variance of results with these (r, k) loadings.
 
-        That includes the part of the mean's error that the other times do not tell. It has the
-        (W, q) leverage `wanted`, and the (times, q) leverage `known` in the fields with data.
+        Spells multiply it by the (W,) `factors`. It then gains the part of the mean's error that
+        the other times do not tell, which has the (W, q) leverage `wanted`, and the (times, q)
+        leverage `known` in the fields with data.
         """
         variances = np.zeros((len(wanted), loadings.shape[1]))
         for rows, columns, slopes, fresh in self.of_scores:
@@ -122,5 +125,6 @@ class Bridges:
             leverage = np.array([wanted[rows].T, *(self.around(known.T, x, rows) for x in columns)])
             products = np.einsum("aqw,bqw->wab", leverage, leverage)
             variances[rows] = np.tensordot(products, np.einsum("ark,brk->abk", carried, carried), 2)
-            variances[rows] += np.einsum("rk,rk->k", fresh @ loadings, loadings)
+            own = np.einsum("rk,rk->k", fresh @ loadings, loadings)
+            variances[rows] += factors[rows, None] * own
         return variances

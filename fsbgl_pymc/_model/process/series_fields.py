@@ -3,11 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..._algebra.series import DirectGaps, Gaps, IterativeGaps
-from ..._types import Floats, Ints
+from ..._algebra.series import (
+    DirectGaps,
+    Gaps,
+    InnovationSizes,
+    IterativeGaps,
+    Spells,
+    TimeCorrelation,
+)
+from ..._types import Bools, Floats, Ints
 from ..predictive import Gaussian
 from .contract import Lasting, add_lasting
 from .gap_errors import ERROR_DRAWS, Carry, drawn_precision, exact_variances, gap_errors
@@ -16,6 +24,7 @@ from .kriging import Simulator
 from .queries import POINTS, Query, Sums
 from .series_layout import SeriesLayout
 from .shared_noise import SharedNoise
+from .spell_factors import SpellFactors, innovation_sizes
 
 MEAN_ERROR, DRAW_ERROR = 0.01, 0.05
 """In sds: how closely many gaps are solved for."""
@@ -24,14 +33,17 @@ MEAN_ERROR, DRAW_ERROR = 0.01, 0.05
 class SeriesFields:
     """The `Anomalies` of a `SeriesLaw`. With `many_gaps`, those are solved for by iteration."""
 
-    def __init__(self, on: SeriesLayout, values: Floats, leverage: Floats, many_gaps: bool) -> None:
+    def __init__(
+        self,
+        on: SeriesLayout,
+        values: Floats,
+        leverage: Floats,
+        many_gaps: bool,
+        spells: Spells | None,
+    ) -> None:
         self._on, self._values, self._leverage, self._many_gaps = on, values, leverage, many_gaps
-        self._missing, self._timing, self._rows, self._used = (
-            on.missing,
-            on.timing,
-            on.rows,
-            on.used,
-        )
+        self._missing, self._timing, self._spells = on.missing, on.timing, spells
+        self._rows, self._used = on.rows, on.used
         self._positions = np.argsort(on.timing.steps.order)[on.timing.wanted]
         layout = on.spatial.layout
         size = len(on.missing) * (len(layout.sites) + len(layout.targets))
@@ -42,9 +54,49 @@ class SeriesFields:
         return self._on.simulate
 
     @cached_property
+    def _gap_mask(self) -> Bools:
+        return np.ascontiguousarray(self._on.series.of(self._missing, True))
+
+    @cached_property
+    def _known_positions(self) -> Ints:
+        """Where the fields with data lie in time, among all."""
+        return np.argsort(self._timing.steps.order)[self._rows]
+
+    def _gaps_under(self, **changes: Any) -> Gaps:
+        joint, kind = self._on.series.joint, IterativeGaps if self._many_gaps else DirectGaps
+        return kind(joint.having(**changes), self._gap_mask)
+
+    @cached_property
     def _gaps(self) -> Gaps:
-        series, kind = self._on.series, IterativeGaps if self._many_gaps else DirectGaps
-        return kind(series.joint, np.ascontiguousarray(series.of(self._missing, True)))
+        return self._gaps_under(factors=self._factors.innovation[self._known_positions])
+
+    @cached_property
+    def _excess(self) -> Floats:
+        """The variance of the part of the mean's error that is new in each innovation."""
+        correlation = self._on.series.joint.correlation
+        new = correlation.whiten(self._leverage[self._rows].T) * correlation.fresh
+        return (new**2).sum(axis=0)
+
+    @cached_property
+    def _factors(self) -> SpellFactors:
+        on, empty = self._on, self._missing[self._timing.steps.order].all(axis=1)
+        if self._spells is None:
+            return SpellFactors.steady(len(empty))
+        sizes = np.zeros((2, len(empty)))
+        if not empty.all():
+            gaps, series = self._gaps_under(excess=self._excess), self._series(self._values)
+            sizes[:, self._known_positions] = innovation_sizes(gaps, series, on.phi)
+        posterior = self._spells.given(on.whole.lags, InnovationSizes(*sizes))
+        return SpellFactors.of(posterior, empty, *on.persistences)
+
+    @cached_property
+    def _whole(self) -> TimeCorrelation:
+        return replace(self._on.whole, factors=self._factors.innovation)
+
+    @cached_property
+    def _field_variance(self) -> Floats:
+        """(W, 1): that of the rest, as a factor on the spatial covariance."""
+        return self._on.variance * self._factors.field[self._positions, None]
 
     @cached_property
     def _shared(self) -> SharedNoise:
@@ -53,7 +105,7 @@ class SeriesFields:
     def _series(self, values: Floats) -> Floats:
         """(C, N, n) fields as series, with 0 in the gaps."""
         series = self._on.series.of(np.broadcast_to(values, (len(values), *self._missing.shape)), 0)
-        return np.ascontiguousarray(np.where(self._gaps.missing[:, None], 0.0, series))
+        return np.ascontiguousarray(np.where(self._gap_mask[:, None], 0.0, series))
 
     def predict(self, values: Floats, query: Query, error: float = MEAN_ERROR) -> Floats:
         filled = self._on.bridges(self._gaps.complete(self._series(values), error))
@@ -71,7 +123,9 @@ class SeriesFields:
         if isinstance(query, Sums) and shared.gaps.any():  # these sums have no closed form
             count = ERROR_DRAWS * (1 if isinstance(self._gaps, IterativeGaps) else 10)
             latent, noise = self._drawn_variance(query, count), query.of_noise(self._noise())
-        return Gaussian(means, latent, noise)
+        if (posterior := self._factors.posterior) is None:
+            return Gaussian(means, latent, noise)
+        return Gaussian(means, latent, noise, degrees=posterior.degrees[self._positions, None])
 
     @cached_property
     def _own_leverage(self) -> Floats:
@@ -85,16 +139,18 @@ class SeriesFields:
         An error that changes slowly is missed as the field is. One that changes from field to
         field, as that of a regression on predictors does, is not told by the times around it.
         """
-        leverage, whole = self._leverage[self._timing.steps.order].T, self._on.whole
+        leverage, whole = self._leverage[self._timing.steps.order].T, self._whole
         rough = (whole.solve(leverage) ** 2).sum(axis=0) / whole.diagonal if leverage.size else 0.0
-        return 1 + np.maximum((leverage**2).sum(axis=0), rough)
+        return 1 + np.maximum((leverage**2).sum(axis=0) / self._factors.field, rough)
 
     def _noise(self) -> Floats:
         """(W, m). Of the noise in a gap, only what the other times leave open counts."""
         on, shared = self._on, self._shared
         own = on.spatial.target_noise * np.ones(len(on.spatial.layout.targets))
-        noise = (on.variance + self._own_leverage) * own
-        in_gaps = (self._inflation / on.whole.diagonal)[self._positions, None] * own[shared.targets]
+        noise = (self._field_variance + self._own_leverage) * own
+        in_gaps = (self._inflation / self._whole.diagonal)[self._positions, None] * own[
+            shared.targets
+        ]
         noise[:, shared.targets] = np.where(shared.gaps, in_gaps, noise[:, shared.targets])
         return noise
 
@@ -120,12 +176,19 @@ class SeriesFields:
             own = [shared.value(kriged, series)] if query is POINTS else []
             return np.concatenate([kriged, *own], axis=-1)
 
-        total = on.variance * (complete - hidden) + self._own_leverage * complete
-        total += self._inflation[self._positions, None] * self._gap_variances(carry)
+        in_gaps = self._gap_variances(carry)
+        total = (self._field_variance + self._own_leverage) * (complete - hidden) + in_gaps
+        # The hidden nodes are among the gaps, so these two count much the same error of the mean.
+        inflation = self._inflation[self._positions, None]
+        total += np.maximum((inflation - 1) * in_gaps, self._own_leverage * hidden)
         if on.bridges.fresh.any():
             total += self._fresh_variances(explained + hidden, carry)
         latent, in_own = np.split(total, [size], axis=1)
-        noise = self._noise() if query is POINTS else (on.variance + self._own_leverage) * noise
+        noise = (
+            self._noise()
+            if query is POINTS
+            else (self._field_variance + self._own_leverage) * noise
+        )
         if query is POINTS:
             own = latent[:, shared.targets]
             latent[:, shared.targets] = np.where(
@@ -139,12 +202,13 @@ class SeriesFields:
         bridges, patterns = self._on.bridges, self._on.patterns
         wanted, known = self._leverage[self._timing.wanted], self._leverage[self._rows]
         unseen = ((wanted - bridges.of_rest(known.T).T) ** 2).sum(axis=1)
-        fresh = (bridges.fresh + unseen)[:, None]
+        fresh = (bridges.fresh * self._factors.fresh[self._positions] + unseen)[:, None]
         if patterns is None:
             return fresh * explained
         loadings = carry(patterns.loadings)
         of_rest = fresh * (explained - (loadings**2).sum(axis=0)).clip(min=0)
-        return of_rest + bridges.fresh_variances(loadings, wanted, known)
+        factors = self._factors.fresh_scores[self._positions]
+        return of_rest + bridges.fresh_variances(loadings, factors, wanted, known)
 
     def _gap_errors(self) -> Iterator[tuple[Floats, Floats]]:
         keys = self._timing.keys[self._rows]
@@ -170,10 +234,12 @@ class SeriesFields:
     ) -> Floats:
         """By Matheron's rule: what the prediction misses of an unconditional series."""
         order, shared, found = self._timing.steps.order, self._shared, []
-        in_order, whole = [rngs[row] for row in order], self._on.whole
+        in_order, whole = [rngs[row] for row in order], self._whole
+        factors = self._factors.drawn(len(turns), in_order)
         for start in range(0, len(turns), self._batch):
             draws = slice(start, min(start + self._batch, len(turns)))
-            sample = self._on.unconditional(len(turns[draws]), in_order)
+            own_factors = None if factors is None else factors[draws]
+            sample = self._on.unconditional(len(turns[draws]), in_order, own_factors)
             add_lasting(sample, lasting, draws, order)
             own = shared.noise(sample, self._used)
             if latent:
@@ -196,17 +262,23 @@ class SeriesFields:
         count, block = len(self._used), np.ix_(self._rows, self._used)
         diagonal = np.where(gaps.missing, np.nan, diagonal)[:count].T
         errors, sds = np.full((2, *self._missing.shape), np.nan)
-        inflation = self._inflation[np.argsort(self._timing.steps.order)[self._rows], None]
+        inflation = self._inflation[self._known_positions, None]
         errors[block] = gaps.joint(filled)[:count, 0].T / diagonal
         sds[block] = np.sqrt(inflation / diagonal)
         return errors, sds
 
     def log_density(self) -> Floats:
-        """Each innovation has the variance of the part of the mean's error that is new in it."""
+        """With spells, each field's factor is integrated out, given the earlier fields. The
+        factors that the whole series implies only settle what the earlier gaps leave open."""
         series, density = self._on.series, np.zeros(len(self._missing))
-        correlation = series.joint.correlation
-        new = correlation.whiten(self._leverage[self._rows].T) * correlation.fresh
-        joint = replace(series.joint, correlation=replace(correlation, excess=(new**2).sum(axis=0)))
-        gaps = DirectGaps(joint, series.of(self._missing, True))
-        density[self._rows] = gaps.log_densities(series.of(np.nan_to_num(self._values[0]), 0))
+        factors = self._factors.innovation[self._known_positions]
+        gaps = DirectGaps(series.joint.having(excess=self._excess, factors=factors), self._gap_mask)
+        values = series.of(np.nan_to_num(self._values[0]), 0)
+        found = gaps.log_densities(values)
+        if self._spells is not None:
+            peaks, counts = gaps.log_densities(0 * values), (~self._gap_mask).sum(0, dtype=float)
+            sizes = InnovationSizes(2 * (peaks - found).clip(min=0) * factors, counts)
+            found = peaks + (counts * np.log(factors) - sizes.squares) / 2
+            found += self._spells.log_density_gains(gaps.joint.correlation.lags, sizes)
+        density[self._rows] = found
         return density

@@ -42,6 +42,7 @@ class SeriesLayout:
                 timing, steps=replace(timing.steps, lags=whole_steps(timing.steps.lags))
             )
         self.spatial, self.missing, self.timing, self._placed = spatial, missing, timing, placed
+        self.phi = phi
         self._rest = VectorAutoregression.first_order(phi) if dynamics is None else dynamics.rest
         self._scores = None if placed is None else placed.patterns.scores
         self.variance = float(self._rest.covariance(0).item())
@@ -55,6 +56,13 @@ class SeriesLayout:
         # With no data at all, an empty field stands in.
         self._steps = timing.steps.only(self._kept | (np.arange(len(missing)) == 0) & missing.all())
         self.rows = self._steps.order
+
+    @property
+    def persistences(self) -> tuple[float, float]:
+        """The correlations over one step of the rest, and of the first pattern."""
+        each = self._rest, self._scores or self._rest
+        rest, first = (abs(x.covariance(1)[0, 0] / x.covariance(0)[0, 0]) for x in each)
+        return float(rest), float(first)
 
     @cached_property
     def series(self) -> Series:
@@ -134,11 +142,16 @@ class SeriesLayout:
         wider = self._placed and self._placed.wider
         return wider.sampler() if wider else self.simulate
 
-    def unconditional(self, count: int, rngs: list[np.random.Generator]) -> Sample:
-        """Series at all the times, in order, as (count, times, places) arrays."""
+    def unconditional(
+        self, count: int, rngs: list[np.random.Generator], factors: Floats | None
+    ) -> Sample:
+        """Series at all the times, in order, as (count, times, places) arrays. Any (count, times)
+        `factors` multiply the variances of their innovations."""
         # One at a time, so that a field's random numbers do not depend on the batches.
         each = zip(*(self._innovations(1, rngs) for _ in range(count)), strict=True)
         white, size = Sample(*map(np.concatenate, each)), len(self.spatial.layout.targets)
+        if factors is not None:
+            white = Sample(*(x * np.sqrt(factors)[..., None] for x in white))
         parts = white.latent[..., :size], white.noise[..., :size], white.observed
         sample = Sample(*(self.whole.colour(x.mT).mT for x in parts))
         if (placed := self._placed) is None or self.patterns is None:
