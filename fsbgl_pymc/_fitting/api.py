@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeAlias, TypeVar
 
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._aliases import BasisLike, DistanceUnit, FieldsLike, MapLike, PenaltyLike, Seed, Variables
 from .._bases import EOFs
 from .._bases.basis import BasisFunction
-from .._data.variables import about
+from .._data.variables import about, said_of
 from .._maps.terrain import TerrainLike, named
 from .._maps.transform import TransformLike
 from .._mean.estimates import EmpiricalMean, MeanLike
@@ -242,6 +243,10 @@ def _fit_latent_gaussian(
         with progress.stage("Local covariance, from all", shown) as report, single_blas_thread():
             refitted = refit_local_covariance(record, list(filter(None, streams)), report)
         record = record if refitted is None else refitted.having_estimated("the local covariance")
+    for stream in filter(None, streams):
+        for note in stream.notes:
+            warn(note := said_of(stream.sample.name, note) if margins else note)
+            record = replace(record, notes=(*record.notes, note))
     return record, censored
 
 

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr, ndtri_exp
 from .._data import Fields, check_training
 from .._maps.maps import Regression
 from .._maps.transform import Link, Transform, Transformed, require_in_range
-from .._mean.cycles import Seasonal
+from .._mean.cycles import Seasonal, grams_by_place
 from .._mean.estimates import EmpiricalMean, departures, first_mean, with_spread
 from .._mean.predictors import Choice, Training
 from .._threads import single_blas_thread
@@ -235,9 +235,8 @@ def _pooled(mean: EmpiricalMean, fields: Fields, exact: Bools) -> EmpiricalMean:
     design, known = mean.design(fields), ~np.isnan(mean.values)
     maps, points = np.vstack([mean.values, mean.cycle.maps]), fields.places.points[known]
     near = fields.places.geometry.neighbours(points, points, _NEIGHBOURS + 1)[1]
-    own, products = maps.T[known], design[:, :, None] * design[:, None]
-    information = np.tensordot(exact[:, known], products, (0, 0))
-    prior, around = _PRIOR_SAMPLE_SIZE * products.mean(axis=0), own[near].mean(axis=1)
+    own, information = maps.T[known], grams_by_place(exact[:, known], design)
+    prior, around = _PRIOR_SAMPLE_SIZE * design.T @ design / len(design), own[near].mean(axis=1)
     kept = np.linalg.solve(information + prior, information @ (own - around)[..., None])
     maps[:, known] = (around + kept[..., 0]).T
     return replace(mean, values=maps[0], cycle=replace(mean.cycle, maps=maps[1:]))

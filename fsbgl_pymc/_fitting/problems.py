@@ -210,7 +210,5 @@ def fit_one(
     record = whole(stages.run(data, options, offer, censored, margin))
     if stream is not None and isinstance(record.mean, EmpiricalMean):
         with progress.stage("Mean, from all the fields", options.progressbar) as report:
-            record, more = refit_mean(record.having_estimated("the mean"), stream, report)
-        for note in more:
-            warn(variables.said_of(data.name, note) if margin else note)
+            record = refit_mean(record.having_estimated("the mean"), stream, report)
     return Fitted(record, censored, stream)

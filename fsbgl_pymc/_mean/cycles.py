@@ -15,7 +15,7 @@ from .._data.dating import Dating, dated_names
 from .._data.matching import match_fields
 from .._geometry import Geometry
 from .._maps.surface import Surface
-from .._types import Floats
+from .._types import Bools, Floats
 from .values import Inputs
 
 _GROUPS = ("month", "dayofyear", "season", "hour")
@@ -180,6 +180,11 @@ def harmonics_of(form: Seasonal, replicates: Replicates, time: str | None) -> Ha
     return harmonics
 
 
+def grams_by_place(seen: Bools, design: Floats) -> Floats:
+    """(n, p, p): X'X of an (N, p) design, over the fields in which each place is `seen`, (N, n)."""
+    return np.tensordot(seen, design[:, :, None] * design[:, None], (0, 0))
+
+
 def fit_harmonics(
     harmonics: Harmonics, fields: Fields, sds: Floats | float = 1.0
 ) -> tuple[Floats, Cycle, float]:
@@ -192,8 +197,7 @@ def fit_harmonics(
     count, size = design.shape
     axes, triangle = np.linalg.qr(design)
     seen = ~np.isnan(fields.values)
-    grams = (seen.T @ (axes[:, :, None] * axes[:, None]).reshape(count, -1)).reshape(-1, size, size)
-    inverses = np.linalg.inv(grams + 1e-12 * np.eye(size))
+    inverses = np.linalg.inv(grams_by_place(seen, axes) + 1e-12 * np.eye(size))
     errors = np.einsum("npp->n", inverses) / count
     known = (seen.sum(axis=0) > size) & (errors <= _MOST_ERROR)
     if known.sum() < 3:

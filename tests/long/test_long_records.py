@@ -134,6 +134,9 @@ def test_wild_values_outside_the_sample_are_left_out_with_a_warning(chunked):
     with pytest.warns(fs.FitWarning, match="1 values outside the sample"):
         fit = fs.fit(fields, **QUICK)
     np.testing.assert_allclose(fit._record.mean.values, chunked._record.mean.values, atol=0.005)
+    with pytest.warns(fs.FitWarning, match="1 values outside the sample"):
+        fit = fs.fit(fields, **QUICK | {"mean": "constant"})
+    assert sum("outside the sample" in warning for warning in fit.warnings) == 1
 
 
 @pytest.mark.slow

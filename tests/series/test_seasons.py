@@ -102,8 +102,8 @@ def test_what_cannot_be_determined_is_refused(fields):
         known_fit(fields.assign_coords(time=np.arange(60)), mean=fs.Seasonal())
     with pytest.raises(ValueError, match="has no month 12"):
         known_fit(fields, mean=fields.groupby("time.month").mean()[:11])
-    for options in ({"harmonics": -1}, {"harmonics": 0}, {"period": "week"}):
-        with pytest.raises(ValueError):
+    for options in ({"harmonics": -1}, {"harmonics": 0}, {"period": "week"}, {"trend": 2}):
+        with pytest.raises((ValueError, TypeError), match=next(iter(options))):
             fs.Seasonal(**options)
     winters = fields.sel(time=fields.time.dt.season == "DJF")
     assert "only part of the cycle" in " ".join(known_fit(winters, mean=fs.Seasonal(1)).warnings)

@@ -134,13 +134,13 @@ def test_predictions_and_densities_are_near_those_of_the_exact_mixture():
     assert density == pytest.approx(logsumexp(logs) - np.log(len(logs)), abs=0.4)
 
 
-POINTS, COUNT, TRAIN = np.random.default_rng(0).random((20, 2)), 1200, 600
+POINTS, COUNT = np.random.default_rng(0).random((20, 2)), 600
 TRUE = Spells(lasting=0.8, persistence=0.9, passing=0.0)
 QUICK = {"basis": None, "method": "map", "progressbar": False}
 
 
-def stormy(factors):
-    rng = np.random.default_rng(1)
+def stormy(factors, seed=1):
+    rng = np.random.default_rng(seed)
     noise = rng.multivariate_normal(np.zeros(20), in_space(POINTS, POINTS), COUNT)
     values = lfilter([1], [1, -0.7], noise * np.sqrt(factors)[:, None], axis=0)
     return at_points(POINTS, np.arange(float(COUNT)), values)
@@ -150,19 +150,16 @@ def stormy(factors):
 def record():
     factors = prior_factors(np.arange(float(COUNT)), 1, TRUE)[0]
     fields = stormy(factors)
-    return fields, factors, fs.fit(fields[:TRAIN], time="time", **QUICK)
+    return fields, factors, fs.fit(fields, time="time", **QUICK)
 
 
 @pytest.mark.slow
 def test_spells_are_learned_and_intervals_hold_in_calm_and_in_storm(record):
-    fields, factors, fit = record
+    _, factors, fit = record
     spells = fit._record.spells
-    assert (
-        spells.lasting == pytest.approx(np.log(factors[:TRAIN]).var(), rel=0.2)
-        and spells.passing < 0.05
-    )
+    assert spells.lasting == pytest.approx(np.log(factors).var(), rel=0.2) and spells.passing < 0.05
     assert spells.persistence == pytest.approx(0.9, abs=0.06) and "calm and stormy" in said(fit)
-    windows = fields.values[TRAIN:].reshape(-1, 4, len(POINTS))
+    windows = stormy(factors, seed=2).values.reshape(-1, 4, len(POINTS))
     cases = xr.concat([at_points(POINTS, np.arange(4.0), x) for x in windows], "case")
     steady, truth = fs.Fit(replace(fit._record, spells=None)), cases[:, 3:]
     ours, plain = (x.predict(truth, cases[:, :3]) for x in (fit, steady))
@@ -181,7 +178,7 @@ def test_draws_have_the_records_spells(record):
     def log_sizes(x):
         return np.log(((x - 0.7 * x.shift(time=1)) ** 2).mean("place"))
 
-    ours, true = log_sizes(draws), log_sizes(fields[:TRAIN])
+    ours, true = log_sizes(draws), log_sizes(fields)
     assert float(ours.std()) == pytest.approx(float(true.std()), rel=0.15)
     lasting = [float(xr.corr(x, x.shift(time=3))) for x in (ours, true)]
     assert lasting[0] == pytest.approx(lasting[1], abs=0.1)
@@ -189,7 +186,7 @@ def test_draws_have_the_records_spells(record):
 
 @pytest.mark.slow
 def test_none_are_found_in_steady_fields_or_if_a_plain_model_is_asked_for(record):
-    fields, separable = record[0][:TRAIN], fs.Autoregression("time", lags=1, separable=True)
-    assert "spells" not in said(fs.fit(stormy(np.ones(COUNT))[:TRAIN], time="time", **QUICK))
+    fields, separable = record[0], fs.Autoregression("time", lags=1, separable=True)
+    assert "spells" not in said(fs.fit(stormy(np.ones(COUNT)), time="time", **QUICK))
     assert "spells" not in said(fs.fit(fields, time=separable, **QUICK))
     assert "spells" not in said(fs.fit(fields, time="time", scale=None, **QUICK))

@@ -65,9 +65,10 @@ def load_fields(
         raise ValueError(
             f"A {kind} file is read whole. For lazy=True, convert it to NetCDF or Zarr."
         )
+    lazy = kind in _IN_PARTS and lazy
     count, name = _measure(paths, kind, variable, missing) if lazy or len(paths) > 1 else (0, None)
     if lazy == "auto":
-        lazy = kind in _IN_PARTS and count > _MOST_AT_ONCE and find_spec("dask") is not None
+        lazy = count > _MOST_AT_ONCE and find_spec("dask") is not None
     if not lazy:
         require_values(count, f"The variable {name!r}")
     arrays = []

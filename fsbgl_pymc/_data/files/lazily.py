@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..reading import read_places
 
-_PART_VALUES = 4_000_000
+_PART_VALUES = 1_000_000
 _NETCDF = threading.Lock()
 """Its C library takes one thread at a time."""
 

@@ -53,16 +53,17 @@ class _Products:
 
     def __call__(self, positions: dict[Hashable, Ints], blocks: list[np.ndarray]) -> passes.Sums:
         remaining = iter(blocks)
-        chunks = [read(positions, remaining).fields for read in self.variables]
-        values = np.hstack([x.values for x in chunks]).T[self.columns] / self.scale[:, None]
+        chunks = [read(positions, remaining) for read in self.variables]
+        values = np.hstack([x.fields.values for x in chunks]).T[self.columns] / self.scale[:, None]
         complete = ~np.isnan(values).any(axis=0)
         if self.clock is None or not complete.any():
             values = values[:, complete]
         else:
-            steps = self.clock.steps(chunks[0].replicates, "the fields").only(complete)
+            steps = self.clock.steps(chunks[0].fields.replicates, "the fields").only(complete)
             values = TimeCorrelation(steps.lags, self.phi).whiten(values[:, steps.order])
         sums = _pair_products(np.ascontiguousarray(values), self.pairs.indptr, self.pairs.indices)
-        return {"products": sums, "count": np.array(complete.sum())}
+        wild = np.array([x.wild for x in chunks])
+        return {"products": sums, "count": np.array(complete.sum()), "wild": wild}
 
 
 def refit_local_covariance(
@@ -87,10 +88,11 @@ def refit_local_covariance(
     phi, arrays = medians(record).get("phi", 0.0), [x for _, own in each for x in own]
     job = _Products([read for read, _ in each], point[rows], scale, pairs, record.clock, phi)
     periods = passes.by_period(job, arrays, streams[0].replicates, report)
+    for stream, wild in zip(streams, np.sum([x["wild"] for x in periods], axis=0), strict=True):
+        stream.wild.append(int(wild))
     periods = [sums for sums in periods if sums["count"]]
-    if len(periods) < 2 or (total := sum(int(x["count"]) for x in periods)) < _LEAST_GAIN * len(
-        seen
-    ):
+    total = sum(int(sums["count"]) for sums in periods)
+    if len(periods) < 2 or total < _LEAST_GAIN * len(seen):
         return None
 
     covariance = Nodes.of(process, graph, places).covariance

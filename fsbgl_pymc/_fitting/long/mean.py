@@ -7,13 +7,14 @@ import numpy as np
 
 from ..._algebra.series import persistence_error
 from ..._data import Fields
+from ..._mean.cycles import grams_by_place
 from ..._mean.estimates import EmpiricalMean
 from ..._types import Floats, Ints
 from ..models import medians
 from ..progress import Report
 from ..record import FitResult
 from . import passes
-from .reading import Departures, Stream, wild_notes
+from .reading import Departures, Stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class _NormalEquations:
         seen, present = ~np.isnan(values), np.zeros(len(self.axes))
         present[chunk.rows] = seen.any(axis=1)
         return {
-            "grams": seen.T @ (axes[:, :, None] * axes[:, None]).reshape(len(axes), -1),
+            "grams": grams_by_place(seen, axes),
             "moments": np.where(seen, values, 0.0).T @ axes,
             "counts": seen.sum(axis=0),
             "present": present,
@@ -36,11 +37,8 @@ class _NormalEquations:
         }
 
 
-def refit_mean(record: FitResult, stream: Stream, report: Report) -> tuple[FitResult, list[str]]:
-    """With what to tell the user.
-
-    A place that the sample gave no mean, or no regression of its own, stays as it was.
-    """
+def refit_mean(record: FitResult, stream: Stream, report: Report) -> FitResult:
+    """A place that the sample gave no mean, or no regression of its own, stays as it was."""
     mean, replicates = record.mean, stream.replicates
     assert isinstance(mean, EmpiricalMean)
     design = mean.design(Fields(np.empty((replicates.count, 0)), record.fields.places, replicates))
@@ -49,7 +47,7 @@ def refit_mean(record: FitResult, stream: Stream, report: Report) -> tuple[FitRe
     sums = passes.total(_NormalEquations(read, axes), arrays, replicates, report)
 
     known, back = sums["counts"] > size, np.linalg.inv(triangle)
-    inverses = np.linalg.inv(sums["grams"][known].reshape(-1, size, size) + 1e-12 * np.eye(size))
+    inverses = np.linalg.inv(sums["grams"][known] + 1e-12 * np.eye(size))
     change = np.zeros((size, len(known)))
     change[:, known] = back @ np.einsum("npq,nq->pn", inverses, sums["moments"][known])
     covariance = back @ inverses.mean(axis=0) @ back.T
@@ -63,5 +61,5 @@ def refit_mean(record: FitResult, stream: Stream, report: Report) -> tuple[FitRe
         cycle=mean.cycle and replace(mean.cycle, maps=mean.cycle.maps + change[1:]),
         covariance=covariance,
     )
-    notes = wild_notes(float(sums["wild"]))
-    return replace(record, mean=whole, notes=(*record.notes, *notes)), notes
+    stream.wild.append(int(sums["wild"]))
+    return replace(record, mean=whole)

@@ -24,7 +24,7 @@ Task: TypeAlias = tuple[dict[Hashable, Ints], list[np.ndarray]]
 Job: TypeAlias = Callable[[dict[Hashable, Ints], list[np.ndarray]], Sums]
 """From the positions of some replicates, and each array's values there."""
 
-_CHUNK_VALUES, _FEWEST_FIELDS = 2_000_000, 128
+_CHUNK_VALUES, _FEWEST_FIELDS = 500_000, 128
 _BYTES_PER_VALUE = 80
 
 
@@ -66,8 +66,10 @@ def require_readable(array: xr.DataArray, dims: Sequence[Hashable], what: str) -
 def _chunk_length(arrays: Sequence[xr.Variable], length: int, count: int) -> int:
     """It is not Dask's own, so that a fit does not depend on how its fields are stored."""
     per_field = sum(array.size for array in arrays) / count
-    most = _memory.available() / 4 / (_BYTES_PER_VALUE * per_field)
-    return max(int(min(max(_CHUNK_VALUES / per_field, _FEWEST_FIELDS), most) * length / count), 1)
+    fields = max(_CHUNK_VALUES / per_field, _FEWEST_FIELDS)
+    while fields > 1 and 4 * _BYTES_PER_VALUE * per_field * fields > _memory.available():
+        fields /= 2  # in such large steps, the memory that happens to be free seldom matters
+    return max(int(fields * length / count), 1)
 
 
 def _run(job: Job, positions: dict[Hashable, Ints], values: list[np.ndarray]) -> Sums:

@@ -1,7 +1,7 @@
 """One variable of a long record, read a chunk at a time as its sample was read at once."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -85,6 +85,8 @@ class Stream:
     sample: Fields
     """On the latent scale."""
     read: FieldReader
+    wild: list[int] = field(default_factory=lambda: [0])
+    """Each pass adds how many values it left out."""
 
     @classmethod
     def of(cls, record: Sampled, sample: Fields, link: Link | None) -> "Stream":
@@ -123,10 +125,12 @@ class Stream:
         new = self.predictors(replace(record.predictors.regression, errors=None), self.whole)
         return Departures(self.read, record.mean, new.read), [self.array, *new.variables]
 
-
-def wild_notes(count: float) -> list[str]:
-    note = (
-        f"{count:,.0f} values outside the sample lie over {WILD_SDS} sds from their place's mean, "
-        "and were left out of the estimates. They may be codes for missing data: set them to NaN."
-    )
-    return [note] if count else []
+    @property
+    def notes(self) -> list[str]:
+        """What to tell the user, after the passes."""
+        note = (
+            f"{max(self.wild):,} values outside the sample lie over {WILD_SDS} sds from their "
+            "place's mean, and were left out of the estimates. They may be codes for missing data: "
+            "set them to NaN."
+        )
+        return [note] if any(self.wild) else []

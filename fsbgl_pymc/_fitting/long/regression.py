@@ -17,6 +17,7 @@ from ..._mean.predictors.climate import Climate
 from ..._mean.predictors.regression import SlopeErrors
 from ..._mean.predictors.ridge import inverse_root, penalised_solution
 from ..._mean.predictors.terms import MeanCycle
+from ..._mean.predictors.training import ERROR_PLACES
 from ..._mean.values import Inputs
 from ..._prediction.new_predictors import RegressionReader
 from ..._prediction.timing import take_replicates
@@ -32,7 +33,7 @@ _PREDICTOR_VALUES = 20_000_000
 """The predictors' own climate and cycle come from up to so many of their values."""
 _GRAM_VALUES = 2**24
 """A pass gathers X'X for as many groups of places as this allows."""
-_MOST_SCALING, _ERROR_PLACES = 2.0, 4
+_MOST_SCALING = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +70,7 @@ class _NormalEquations:
             "grams": np.array(grams),
             "moments": np.vstack(moments),
             "counts": np.hstack(counts),
+            "wild": np.array(chunk.wild),
         }
 
 
@@ -93,9 +95,8 @@ def refit_regression(
         cycle = MeanCycle(dates, design.smooth_functions())
         nuisance = _independent_columns(np.hstack([nuisance, dates @ cycle.smooth]))
     regression = _with_own_climate(found.regression, stream, cycle)
-    if isinstance(
-        mean, EmpiricalMean
-    ):  # that of what the regression leaves, so that gaps do no harm
+    if isinstance(mean, EmpiricalMean):
+        # It is that of what the regression leaves, so that gaps do no harm.
         left = sample.values - np.nan_to_num(found.held_out)
         mean = first_mean(options.mean, replace(sample, values=left), options.time)[0]
 
@@ -107,9 +108,9 @@ def refit_regression(
         own = [groups[k] for k in batch]
         job = _NormalEquations(stream.read, new.read, mean, dates, nuisance, own)
         each = report if len(batches) == 1 else lambda *_: None
-        solver.solve(
-            own, passes.total(job, [stream.array, *new.variables], stream.replicates, each)
-        )
+        sums = passes.total(job, [stream.array, *new.variables], stream.replicates, each)
+        solver.solve(own, sums)
+        stream.wild.append(int(sums["wild"]))
         report(done + 1, len(batches))
     regression = solver.result(len(sample.values) / stream.replicates.count)
     inputs = regression(readings, sampled_dates)
@@ -139,10 +140,7 @@ def _with_own_climate(
     )
     if cycle is not None:
         cycle = replace(cycle, dates=cycle.dates[take_replicates(stream.replicates, kept)[1]])
-        terms = replace(terms, cycle=cycle.of(terms.scores(readings.now)))
-        if (lags := terms.lags) is not None:
-            own = np.array([cycle.of(terms.scores(readings.at(side))) for side in lags.sides])
-            terms = replace(terms, lags=replace(lags, cycle=own))
+        terms = terms.about(cycle, readings)
     return replace(regression, terms=terms, climates=climates)
 
 
@@ -151,27 +149,24 @@ class _Solver:
 
     def __init__(self, regression: PredictorRegression, choice: Choice, nuisances: int) -> None:
         self._regression, self._nuisances = regression, nuisances
-        sizes = regression.terms.sizes(regression.columns.shape[1])
-        self._penalties = [
-            np.repeat(
-                [np.inf if name in x.without else choice.penalties[name] for name in sizes],
-                list(sizes.values()),
-            )
+        terms, cells = regression.terms, regression.columns.shape[1]
+        each = (
+            {k: v for k, v in choice.penalties.items() if k not in x.without}
             for x in regression.slopes
-        ]
+        )
+        self._penalties = [terms.by_regressor(penalties, cells) for penalties in each]
         self._values = np.array([x.values for x in regression.slopes])
         self._levels = np.array([x.levels for x in regression.slopes])
         self._errors: list[tuple[Ints, Floats, Floats, float]] = []
         groups = regression.groups
         self._judged = {
-            groups[k][0] for k in np.linspace(0, len(groups) - 1, _ERROR_PLACES, dtype=int)
+            groups[k][0] for k in np.linspace(0, len(groups) - 1, ERROR_PLACES, dtype=int)
         }
 
     def solve(self, groups: list[Ints], sums: passes.Sums) -> None:
         q, start, count = self._nuisances, self._regression.slopes[0].values, sums["grams"][0, 0, 0]
-        scaled = (
-            sums["moments"] * np.minimum(count / sums["counts"].clip(min=1), _MOST_SCALING)[:, None]
-        )
+        scaling = np.minimum(count / sums["counts"].clip(min=1), _MOST_SCALING)
+        scaled = sums["moments"] * scaling[:, None]
         moments = np.split(scaled, np.cumsum([len(members) for members in groups])[:-1])
         for members, full, moment in zip(groups, sums["grams"], moments, strict=True):
             projection = np.linalg.lstsq(full[:q, :q], full[:q, q:], rcond=1e-10)[0]

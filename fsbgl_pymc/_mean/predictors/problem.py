@@ -39,8 +39,7 @@ class Problem:
             yield Ridge(x, self.y[:, members], np.flatnonzero(self.seen[:, members[0]]))
 
     def by_regressor(self, penalties: Penalties) -> Floats:
-        sizes = self.regressors.terms.sizes(self.columns.shape[1])
-        return np.repeat([penalties.get(name, np.inf) for name in sizes], list(sizes.values()))
+        return self.regressors.terms.by_regressor(penalties, self.columns.shape[1])
 
     def solve(self, each: list[Penalties]) -> tuple[Floats, Floats, Floats, Floats]:
         """The (V, k, p) slopes and (V, k) levels under V sets of penalties. For the first set, the

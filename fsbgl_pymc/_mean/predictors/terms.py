@@ -8,7 +8,7 @@
 So the model stays linear in its slopes, and its cost in the number of replicates.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -129,6 +129,19 @@ class Terms:
             scores -= mean.dates @ cycle
         squares = np.nansum(x**2 + 0 * scores, axis=(0, 1))
         return Lags(sides, cycle, np.nansum(scores * x, axis=(0, 1)) / (squares + 1e-300))
+
+    def about(self, mean: "MeanCycle", readings: Readings) -> "Terms":
+        """With the cycles that these other readings have."""
+        lags = self.lags
+        if lags is not None:
+            cycles = [mean.of(self.scores(readings.at(side))) for side in lags.sides]
+            lags = replace(lags, cycle=np.array(cycles))
+        return replace(self, cycle=mean.of(self.scores(readings.now)), lags=lags)
+
+    def by_regressor(self, penalties: Mapping[str, float], cells: int) -> Floats:
+        """Each regressor's penalty, from its term's. A term that has none is left out."""
+        sizes = self.sizes(cells)
+        return np.repeat([penalties.get(name, np.inf) for name in sizes], list(sizes.values()))
 
     def only(self, names: Collection[str]) -> "Terms":
         return replace(

@@ -24,7 +24,7 @@ FEWEST_REPLICATES = 10
 _CELLS, _FEWEST_CELLS, _MOST_SLOPES = 25, 4, 400
 """A place takes 25 cells of each variable, or fewer if that would give it over 400 slopes."""
 _FEWEST_VALUES = 5
-_ERROR_PLACES = 4
+ERROR_PLACES = 4
 
 
 def neighbourhoods(variable: Variable, count: int, points: Floats) -> tuple[Variable, Ints]:
@@ -174,9 +174,9 @@ def _variance(trials: Trials, penalties: Penalties, own: Penalties) -> float:
 
 
 def _slope_errors(trials: Trials, penalties: Penalties) -> SlopeErrors:
-    ridges, vector = trials.ridges[:_ERROR_PLACES], trials.problem.by_regressor(penalties)
+    ridges, vector = trials.ridges[:ERROR_PLACES], trials.problem.by_regressor(penalties)
     return SlopeErrors(
-        trials.problem.columns[[members[0] for members in trials.groups[:_ERROR_PLACES]]],
+        trials.problem.columns[[members[0] for members in trials.groups[:ERROR_PLACES]]],
         np.array([ridge.centre for ridge in ridges]),
         np.array([ridge.error_root(vector) for ridge in ridges]),
         float(np.mean([ridge.held_out_leverage(vector) for ridge in ridges])),
