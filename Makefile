@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The invariants with every option at once: one fit that passes through nearly all the package.
+ALL_OPTIONS := tests/test_invariants.py -k "rain and drift and variables"
+
 .PHONY: demo test test-all test-pymc oldest conda-cholmod lint docs pictures notebooks benchmarks studies
 
 demo: $(VENV)/.demo
@@ -17,6 +20,7 @@ test-all: $(VENV)/.test
 # The slow tests of the layers that call PyMC, which are those that differ between its versions.
 test-pymc: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow tests/pymc_layer tests/fitting tests/families
+	$(BIN)/python -m pytest -q $(ALL_OPTIONS)
 
 # The quick tests with each dependency at its lower bound, which takes Python 3.11.
 oldest:
@@ -25,6 +29,7 @@ oldest:
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/bounds \
 		--editable ".[studies]" pytest pytest-xdist hypothesis
 	.venv-oldest/bin/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	.venv-oldest/bin/python -m pytest -q $(ALL_OPTIONS)
 
 # The CHOLMOD solver under scikit-sparse 0.5, which conda-forge has built. It takes micromamba.
 conda-cholmod:

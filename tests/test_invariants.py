@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 import fsbgl_pymc as fs
 from fsbgl_pymc._folds import spatial_blocks
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 
 OPTIONS = (
     "predictors",
@@ -165,20 +165,13 @@ class Case:
     scope="module",
     params=[
         OPTIONS,
-        *(pytest.param(x, marks=pytest.mark.slow) for x in [(), *PAIRS]),
-        *(pytest.param(("counts", x), marks=pytest.mark.slow) for x in WITH_COUNTS),
-        *(
-            pytest.param(("long", *x), marks=pytest.mark.slow)
-            for x in [(), ("rain",), WITH_A_SAMPLE]
-        ),
-        *(
-            pytest.param(("spells", *x), marks=pytest.mark.slow)
-            for x in [(), ("rain",), WITH_SPELLS]
-        ),
-        pytest.param(("counts", *WITH_COUNTS), marks=pytest.mark.slow),
-        pytest.param(
-            tuple(x for x in OPTIONS if x not in ("rain", "errors")), marks=pytest.mark.slow
-        ),
+        (),
+        *PAIRS,
+        *(("counts", x) for x in WITH_COUNTS),
+        *(("long", *x) for x in [(), ("rain",), WITH_A_SAMPLE]),
+        *(("spells", *x) for x in [(), ("rain",), WITH_SPELLS]),
+        ("counts", *WITH_COUNTS),
+        tuple(x for x in OPTIONS if x not in ("rain", "errors")),
     ],
     ids=lambda options: "+".join(options) or "none",
 )

@@ -45,6 +45,7 @@ def imports(path):
             yield from ([*module, alias.name] for alias in node.names)
 
 
+@pytest.mark.slow
 def test_imports_run_one_way():
     wrong = []
     for path in PACKAGE.rglob("*.py"):
@@ -61,6 +62,7 @@ def test_imports_run_one_way():
     assert not wrong
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     """Imports inside functions and under TYPE_CHECKING count too."""
     files = {}
@@ -77,6 +79,7 @@ def test_no_files_import_each_other_in_a_circle():
     graphlib.TopologicalSorter(needs).prepare()  # its error lists the circle
 
 
+@pytest.mark.slow
 def test_reading_data_does_not_wait_for_pymc():
     code = "import sys, fsbgl_pymc as fs; fs.open_fields, fs.Needlets; print('pymc' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

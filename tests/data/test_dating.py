@@ -243,6 +243,7 @@ def test_a_missing_date_is_said_to_lie_along_its_own_dimension():
         fit_seasonal(fs.Seasonal(), read_fields(holed), None)
 
 
+@pytest.mark.slow
 def test_levels_match_across_units():
     fields = weather(pd.date_range("2022-01-01", periods=20))
     upper = xr.concat([fields, fields[::-1].assign_coords(time=fields.time)], "level").rename("t")
@@ -255,6 +256,7 @@ def test_levels_match_across_units():
         fit.predict(fields, predictors=pascals[1:])
 
 
+@pytest.mark.slow
 def test_results_from_forecasts_lie_at_their_valid_times():
     fields = weather(pd.date_range("2022-01-01", periods=20))
     ahead = forecast(fields.rename("model") + 0.1 * np.sin(40 * fields), 24)
@@ -263,6 +265,7 @@ def test_results_from_forecasts_lie_at_their_valid_times():
     assert fit.predict(fields, predictors=ahead[4]).time == fields.time[4]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The times of `given` lie at the end")
 def test_a_series_is_asked_for_and_scored_by_when_its_fields_hold(tmp_path):
     plain = weather(MONTHS[:-1])
@@ -279,6 +282,7 @@ def test_a_series_is_asked_for_and_scored_by_when_its_fields_hold(tmp_path):
     assert_allclose(by_count["mean"], by_date["mean"])
 
 
+@pytest.mark.slow
 def test_a_whole_dataset_brings_its_bounds_and_a_variable_of_it_is_reported():
     plain = weather(MONTHS[:-1])
     dataset = bounded(plain, MONTHS, MONTHS[1:])
@@ -291,6 +295,7 @@ def test_a_whole_dataset_brings_its_bounds_and_a_variable_of_it_is_reported():
         fit.predict(dataset["v"], dataset)
 
 
+@pytest.mark.slow
 def test_results_keep_the_bounds(tmp_path):
     rasterio = pytest.importorskip("rasterio")
     late = opened(bounded(weather(MONTHS[:-1]), MONTHS, MONTHS[1:]), tmp_path)

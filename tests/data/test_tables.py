@@ -88,6 +88,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("text", [LONG, WIDE], ids=["long", "wide"])
 def test_a_table_in_any_form_reads_as_the_clean_one(write, text, form):

@@ -61,6 +61,7 @@ def test_clean_rain_and_a_threshold_of_0_have_no_floor():
             fs.Transform(**wrong)
 
 
+@pytest.mark.slow
 def test_a_threshold_is_that_of_zeroing_the_values_and_is_saved(tmp_path):
     form = fs.Transform(0.5, 0, dry=0.2)
     damp, zeroed = stations(RAIN[:12] + 0.05), stations(np.where(RAIN > 0.15, RAIN + 0.05, 0)[:12])
@@ -106,6 +107,7 @@ def test_a_mean_far_beyond_the_data_is_reported():
         warn_of_wild_means(transformed, 20 * RAIN)
 
 
+@pytest.mark.slow
 def test_directions_are_known_by_their_names_or_by_their_wrapping():
     northerly, anywhere = 25 * LATENT % 360, RNG.uniform(0, 360, LATENT.shape)
     for values in (northerly, northerly - 180, northerly / 10, np.radians(northerly)):

@@ -20,6 +20,7 @@ def family_of(name, size="size"):
     return fs.Family(name, **options_of(name, size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_held_out_values_are_predicted_as_well_as_by_the_true_model(name):
     fields = stations(name, 300, 4)
@@ -48,6 +49,7 @@ def fit(counts):
     return fs.fit(counts[:10, :34], family=family_of("poisson"), draws=100, **QUIET)
 
 
+@pytest.mark.slow
 def test_a_level_at_each_place_is_learned_and_kriged(fit, counts):
     assert "pooled by a Matern process" in " ".join(str(fit).split())
     draws = fit.simulate(counts[0].assign_coords(size=1), conditional=False, draws=400, latent=True)
@@ -122,6 +124,7 @@ def test_the_other_methods_of_a_fit(fit, counts):
         fit.predict(counts[10:], counts[10:], averaged=True)
 
 
+@pytest.mark.slow
 def test_q_is_learned_from_the_pseudo_data():
     rng, (x, y) = np.random.default_rng(0), np.random.default_rng(1).random((2, 60))
     precision = np.eye(4) * 3 + np.diag([1.4, 0, -1.4], 1) + np.diag([1.4, 0, -1.4], -1)
@@ -147,6 +150,7 @@ def test_the_shape_follows_the_mean_where_the_data_do():
     assert 0.7 < squares.where(usual > 2).mean() / squares.where(usual < 1).mean() < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("time", [None, "time"])
 def test_a_gaussian_survey_has_unknowns_only_where_it_has_values(time):
     fields = stations("gaussian", 500, 10, phi=0.8, reach=0.15)
@@ -169,6 +173,7 @@ def test_a_gaussian_survey_has_unknowns_only_where_it_has_values(time):
     assert 0.92 < scores["coverage"] < 0.98 and scores["rmse"] < 1.03 * best
 
 
+@pytest.mark.slow
 def test_a_few_gross_outliers_cost_students_t_little():
     fields = stations("gaussian", 400, 3)
     given, truth = fields[:, :300], fields[:, 300:]
@@ -277,6 +282,7 @@ def test_a_table_brings_its_exposures(counts):
     assert_allclose(mean[:, 1], 10 * mean[:, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_predictors_give_calibrated_chances_of_presence():
     """A regression on the values themselves would be far too flat."""
     rng, fields = np.random.default_rng(0), stations("binomial", 15, 400)

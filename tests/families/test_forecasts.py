@@ -25,6 +25,7 @@ CASES = [  # the family, its size and its shape; and eta's mean and sd
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "size", "shape", "mean", "sd"), CASES)
 def test_moments_quantiles_and_scores(family, size, shape, mean, sd):
     z = np.linspace(-9, 9, 1201)

@@ -108,6 +108,7 @@ EVERY_LAYOUT = [("negative_binomial", layout) for layout in list(LAYOUTS)[1:]]
 SURVEYS = [("gaussian", "survey"), ("gaussian", "survey series")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "layout"), EVERY_FAMILY + EVERY_LAYOUT + SURVEYS)
 def test_value_and_gradient_are_those_of_a_dense_approximation(family, layout):
     case, rng = Case(family, layout), np.random.default_rng(0)
@@ -121,6 +122,7 @@ def test_value_and_gradient_are_those_of_a_dense_approximation(family, layout):
         assert np.sum(own * way) == pytest.approx((up - down) / 2e-5, rel=1e-4, abs=2e-5), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "layout"), [("student_t", x) for x in LAYOUTS] + SURVEYS)
 def test_predictions_and_draws_are_those_of_kriging_the_pseudo_data(family, layout):
     case, new = Case(family, layout), np.array([[0.3, 0.4], [0.35, 0.4], [1.2, 0.1]])
@@ -191,6 +193,7 @@ def test_the_usual_workflow_of_pymc():
         assert gp.estimate_precision(idata, 0.1).precision.shape == (4, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["variance", "nugget", "shape", "phi"])
 def test_a_parameter_out_of_bounds_is_a_rejected_proposal(name):
     target = LogPosterior(Case("student_t", "series").model)

@@ -57,6 +57,7 @@ def plain(fields):
     return fs.fit(fields, penalty=0.01, **PLAIN)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Laplace approximation")  # the log nugget has a long tail
 @pytest.mark.parametrize("method", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_the_posterior_is_that_of_dense_quadrature(fields, method):
@@ -114,6 +115,7 @@ def test_a_numeric_penalty_gives_the_papers_estimator(fields):
     )
 
 
+@pytest.mark.slow
 def test_an_empirical_mean_uses_up_one_replicate(fields):
     options = PLAIN | {"precision": "scalar"}
     shifted = fields[:4] + 50 * fields.x
@@ -163,6 +165,7 @@ def test_units_origin_and_order_do_not_matter(factor, stretch, shift, seed):
     np.testing.assert_allclose(found["sd"] / factor, expected["sd"], rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scale", ["auto", pytest.param(fs.Regression("x"), marks=pytest.mark.slow)]
 )
@@ -297,6 +300,7 @@ def test_bad_fields_are_refused(fields, plain):
         plain.predict({"lon": [0.0], "lat": [0.0]})
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_no_engine_in_memory():
     def systems():
         gc.collect()

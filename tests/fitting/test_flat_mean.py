@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from prediction_cases import Model, points, rows, square
 
+pytestmark = pytest.mark.slow
+
 MODEL = Model.on(False, basis=None)
 
 

@@ -76,6 +76,7 @@ def assert_sane(mean, later):
     assert later.min() - 1 < mean.min() and mean.max() < later.max() + 1
 
 
+@pytest.mark.slow
 def test_cells_that_leave_a_limit_do_not_blow_up_their_neighbours(thaw):
     fit, later, arrange = thaw
     given, truth = later[:, ::2, ::2], later[:, 1:-1:2, 1:-1:2]

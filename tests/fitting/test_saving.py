@@ -121,6 +121,7 @@ def python(code, *arguments, executable=sys.executable):
     return subprocess.run(command, env=os.environ | {"PYTHONPATH": root}, capture_output=True)
 
 
+@pytest.mark.slow
 def test_every_part_of_a_fit_comes_back(fit, saved):
     loaded = fs.load(saved)
     assert fit._record.scale.log_sd.any()

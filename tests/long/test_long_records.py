@@ -11,7 +11,7 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._data.pairing import Series
 from fsbgl_pymc._fitting.long.sampling import spread_over
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 dask = pytest.importorskip("dask")
 
 DAYS, PLACES = 2000, 30
@@ -55,7 +55,6 @@ def test_the_mean_and_its_error_are_those_of_all_the_fields(chunked):
     assert chunked.fields.chunks is not None
 
 
-@pytest.mark.slow
 def test_a_seasonal_mean_with_gaps_is_least_squares_at_each_place():
     fields = record() + np.cos(2 * np.pi * np.arange(DAYS) / 365.25)[:, None] * Y
     fields = fields.where(np.random.default_rng(0).random(fields.shape) > 0.2)
@@ -69,7 +68,6 @@ def test_a_seasonal_mean_with_gaps_is_least_squares_at_each_place():
 
 
 @pytest.mark.parametrize("phi", [0.0, 0.7])
-@pytest.mark.slow
 def test_the_local_covariance_comes_near_to_the_true_one(phi):
     time, new = "time" if phi else None, record(seed=2, days=300)
     fit = fs.fit(record(phi).chunk(time=300), time=time, **QUICK)
@@ -81,7 +79,6 @@ def test_the_local_covariance_comes_near_to_the_true_one(phi):
     assert ours < 0.25 and ours < theirs / 3
 
 
-@pytest.mark.slow
 def test_the_slopes_are_the_ridge_regression_of_all_the_fields():
     fields, coarse = with_predictor(record())
     fit = fs.fit(fields.chunk(time=250), predictors=coarse.chunk(time=400), **QUICK)
@@ -139,7 +136,6 @@ def test_wild_values_outside_the_sample_are_left_out_with_a_warning(chunked):
     assert sum("outside the sample" in warning for warning in fit.warnings) == 1
 
 
-@pytest.mark.slow
 def test_several_variables_are_sampled_on_the_same_days():
     both = {"a": record().chunk(time=500), "b": (record() + record(seed=9))[300:, :20]}
     fit = fs.fit(both, basis=None, **QUICK)
@@ -149,13 +145,11 @@ def test_several_variables_are_sampled_on_the_same_days():
     assert fit.predict(record()[0, :2])["b"].sizes["time"] == DAYS
 
 
-@pytest.mark.slow
 def test_rain_says_that_all_of_it_comes_from_the_sample():
     fit = fs.fit((record() - 1).clip(0).chunk(time=500) ** 2, transform="rain", **QUICK)
     assert "everything comes from 100 of the fields" in words(fit)
 
 
-@pytest.mark.slow
 def test_unlabelled_times_keep_their_distance():
     fit = fs.fit(record(0.8).drop_vars("time"), time="time", **QUICK | {"sample_size": 200})
     assert fit.parameters["phi"] == pytest.approx(0.8, abs=0.03)
@@ -186,7 +180,6 @@ def test_a_fit_too_large_for_the_memory_is_refused_at_once(monkeypatch):
 
 @pytest.mark.parametrize("by", [None, "location", "replicate"])
 @pytest.mark.parametrize("time", [None, "time"])
-@pytest.mark.slow
 def test_chunked_scores_and_regional_means_are_those_in_memory(by, time, monkeypatch):
     fit = fs.fit(record(0.3, days=60), time=time, scale=None, **QUICK)
     new = record(0.3, seed=2, days=50)
@@ -218,7 +211,6 @@ def test_files_open_lazily_as_they_open_at_once(tmp_path, monkeypatch):
     assert fs.open_fields(tmp_path / "*.nc", lazy="auto").chunks is None
 
 
-@pytest.mark.slow
 def test_the_command_streams_many_files(tmp_path, monkeypatch, capsys):
     from fsbgl_pymc._command import main
 

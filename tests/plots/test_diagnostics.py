@@ -51,6 +51,7 @@ def test_reliability_counts_strict_exceedances_by_label():
         plots.reliability(result, truth.rename(station="site"))
 
 
+@pytest.mark.slow
 def test_suspects_are_ringed_and_named():
     grid = fs.example_fields(count=20)
     lon, lat = (x.ravel() for x in np.meshgrid(grid.lon, grid.lat))

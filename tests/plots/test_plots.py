@@ -121,6 +121,7 @@ def fitted_covariance(fit, points):
     return psi @ np.linalg.solve(fit.precision, psi.T) + small + 0.2**2 * identity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lon", [np.arange(0, 360, 20), np.arange(-180, 181, 20), np.arange(340, -1, -20)]
 )
@@ -190,6 +191,7 @@ def test_options_reach_matplotlib():
     assert tuple(left.figure.get_size_inches()) == (5, 2)
 
 
+@pytest.mark.slow
 def test_prediction_maps_mean_sd_and_error(fit, fields, points):
     truth = fields.fillna(0)[1]
     result = fit.predict(truth, given=fields[0], posterior_draws=1)
@@ -216,6 +218,7 @@ def test_sd_with_a_redundant_basis(globe):
     assert_shows(fitted, 60, 15, expected)
 
 
+@pytest.mark.slow
 def test_empirical_sd_about_an_empirical_mean_is_the_sample_sd(plane):
     _, empirical = plots.sd(plane)
     expected = plane.fields.values.std(axis=0, ddof=1)

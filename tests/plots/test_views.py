@@ -124,6 +124,7 @@ def test_places_around_a_pole_get_a_polar_view():
     assert_shows(ax, in_system(ax.projection, 93, -70), smooth(93, -70))
 
 
+@pytest.mark.slow
 def test_a_grid_and_stations_move_to_another_projection():
     array, move = utm_grid(), pyproj.Transformer.from_crs(32630, 3035, always_xy=True).transform
     ax = plots.field(array, plots.axes(array, projection="EPSG:3035"))

@@ -104,6 +104,7 @@ def test_unconditional_draws_have_the_dense_covariance(case):
     assert_close(covariance, model.latent(points(at), points(at)) + model.noise(points(at)))
 
 
+@pytest.mark.slow
 def test_draws_carry_the_error_of_an_estimated_mean():
     model, given, at = Model.on(False, scale=varying_scale), square(count=4), stations(False, 9)
     for mean, places in ((fs.Regression(wave), at), ("empirical", given)):
@@ -228,6 +229,7 @@ CELLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", CELLS)
 def test_cell_averages(layout):
     model, given, at = CELLS[layout]

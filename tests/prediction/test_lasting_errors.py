@@ -10,7 +10,7 @@ from test_joint import moments_of_draws
 
 import fsbgl_pymc as fs
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 
 
 @pytest.mark.parametrize("time", [None, "time"])
@@ -37,7 +37,6 @@ def test_unconditional_draws_of_one_field_have_its_sampling_error():
     assert_close(covariance, 1.25 * (in_space(p, p) + NUGGET * np.eye(6)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("time", [None, "time"])
 def test_intervals_of_long_means_hold_at_new_places(time):
     days = series(places=110, times=np.arange(150.0), phi=0, missing=0)

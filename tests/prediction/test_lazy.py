@@ -154,6 +154,7 @@ def test_a_valid_range_is_judged_on_all_the_chunks_together(fit, spoilt):
     assert_same(fit.predict(FINE, given.chunk(time=1)).compute(), fit.predict(FINE, given))
 
 
+@pytest.mark.slow
 def test_factors_go_with_the_result(fit):
     def count():
         gc.collect()
@@ -166,6 +167,7 @@ def test_factors_go_with_the_result(fit):
     assert count() == before
 
 
+@pytest.mark.slow
 def test_censored_fields_with_gaps_are_predicted_alike_in_any_chunks():
     rain = STATIONS.clip(min=0)
     fit = Model.on(False).fit(rain, transform=fs.Transform(lower=0))

@@ -102,6 +102,7 @@ def fitted(kind, geometry, engine, training):
     return model, fit
 
 
+@pytest.mark.slow
 @each_case
 def test_density_and_gradient(kind, geometry, engine):
     fields, point = with_gaps(fields_on(geometry, 5), 0.04), parameters(kind, geometry)
@@ -120,6 +121,7 @@ def test_density_and_gradient(kind, geometry, engine):
     check(LogPosterior(model), point, expected, atol=2e-7)  # most slopes are near 1
 
 
+@pytest.mark.slow
 @each_case
 def test_predictions_draws_and_regional_means(kind, geometry, engine):
     given, at = with_gaps(fields_on(geometry, 4), 0.05), fields_on(geometry, 6)

@@ -32,6 +32,7 @@ def fit():
     return fs.fit(draw(60, 0), progressbar=False, **options)
 
 
+@pytest.mark.slow
 def test_the_sample_has_the_models_own_residuals(fit):
     given = draw(3, 1)[:, 2:5, 3:7].copy()
     given[1, 1, 1] = np.nan

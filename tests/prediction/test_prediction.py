@@ -50,6 +50,7 @@ def engines_used(monkeypatch):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("edges", [False, True], ids=["plain", "poles and seam"])
 def test_each_engine_on_the_globe(engine, edges, engines_used):
@@ -61,6 +62,7 @@ def test_each_engine_on_the_globe(engine, edges, engines_used):
     assert engines_used == {engine}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", SCATTERED_ENGINES)
 @pytest.mark.parametrize("sphere", [False, True])
 def test_each_engine_at_stations_with_errors(engine, sphere, engines_used):
@@ -155,6 +157,7 @@ def test_targets_in_chunks_with_a_sparse_basis(monkeypatch):
     assert_kriges(model, fit, at, given)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sphere", [False, True])
 def test_an_empirical_mean_adds_its_share_of_variance(sphere):
     """A new field less the mean of 5 has 1 + 1/5 times the covariance."""
@@ -190,6 +193,7 @@ def kriged_mean(raw, at):
     return level + weights @ (average - level), error
 
 
+@pytest.mark.slow
 def test_the_error_of_a_mean_kriged_to_the_targets_is_in_the_sd(raw):
     (model, fit, *_), at = raw, stations(False, 15)
     climate, error = kriged_mean(raw, at)

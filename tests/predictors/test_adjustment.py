@@ -12,6 +12,8 @@ from predictor_cases import QUICK, days, rms, season, weather
 import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
 
+pytestmark = pytest.mark.slow
+
 DAYS, WARMING = 12 * 360, 3.0
 
 
@@ -219,7 +221,6 @@ def test_a_fit_without_predictors_has_nothing_to_adjust_to():
         fs.fit(FIELDS[:20], **QUICK).adjust(FUTURE, reference=PAST)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 def test_the_command_adjusts_the_whole_run_and_then_selects(fit, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -7,6 +7,8 @@ from predictor_cases import QUICK, days, rms, said, weather
 
 import fsbgl_pymc as fs
 
+pytestmark = pytest.mark.slow
+
 TRAIN, TEST = slice(150), slice(150, None)
 TRUTH = weather(days(190), size=24, phi=0, length=1.2, step=0.1, name="truth")
 NOISE = 0.15 * weather(TRUTH.time, size=24, seed=1, phi=0, length=0, step=0.1)
@@ -54,14 +56,12 @@ def test_detail_that_is_only_noise_is_left_out():
     assert "detail" not in said(fit) and scores["rmse"] < 0.1
 
 
-@pytest.mark.slow
 def test_the_mean_follows_the_radars_own_unless_that_is_clutter():
     pattern = 2 * TRUTH[0].drop_vars("time")
     assert merged(TRUTH + pattern, RADAR + 0.8 * pattern)[1]["rmse"] < 0.3
     assert merged(TRUTH, RADAR + pattern)[1]["rmse"] < 0.3
 
 
-@pytest.mark.slow
 def test_a_slope_that_changes_across_the_region_is_followed():
     fading = (RADAR * np.exp(-0.6 * TRUTH.lon)).rename("radar")
     fit, scores = merged(TRUTH, fading)

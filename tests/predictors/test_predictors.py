@@ -87,6 +87,7 @@ def held_out_errors(x, y, penalty):
     return y - np.concatenate(parts)
 
 
+@pytest.mark.slow
 def test_the_mean_is_a_dense_ridge_regression_with_the_best_held_out_penalty(unpooled):
     fit = fs.fit(FINE[TRAIN], predictors=OLD, **QUICK)
     x, y = design([TAS, PSL]), FINE[TRAIN].values.reshape(120, -1)
@@ -125,6 +126,7 @@ def test_stations_are_regressed_on_the_days_that_they_have_and_their_nearest_cel
     np.testing.assert_allclose(fitted - fitted.mean(), expected - expected.mean(), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_gaps_do_not_make_the_slopes_of_neighbours_differ_by_chance(unpooled):
     fit = fs.fit(FINE[TRAIN], predictors=OLD, **QUICK)
 
@@ -139,6 +141,7 @@ def test_gaps_do_not_make_the_slopes_of_neighbours_differ_by_chance(unpooled):
     assert roughness(fs.fit(gappy, predictors=OLD, **QUICK)) < 0.8 * roughness(separate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["harmonics", "month", "dayofyear"])
 def test_slopes_are_learned_without_the_cycle_that_the_mean_has(kind):
     """The sites follow the model's weather one to one, but have half its annual cycle."""
@@ -161,6 +164,7 @@ def test_slopes_are_learned_without_the_cycle_that_the_mean_has(kind):
     assert np.sqrt(((now - fine[TEST]) ** 2).mean()) < (0.5 if kind == "dayofyear" else 0.15)
 
 
+@pytest.mark.slow
 def test_scores_are_those_of_the_prediction_and_gauges_improve_them(fit):
     found = fit.predict(FINE, predictors=NEW, quantiles=0.9, exceed=43.0)
     normal = stats.norm(found["mean"], found["sd"])
@@ -343,6 +347,7 @@ def test_plots_show_the_spread_about_the_regression(fit):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_arrays_and_fits_without_predictors_are_refused():
     with pytest.raises(TypeError, match="for the predictor, not a ndarray"):
         fs.fit(FINE, predictors=TAS.values)

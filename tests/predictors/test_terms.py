@@ -7,7 +7,7 @@ from predictor_cases import QUICK, days, rms, said, season, weather
 
 import fsbgl_pymc as fs
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 TRAIN, TEST, NOISE = slice(900), slice(900, None), 0.3
 X = weather(days(1100))
 PARTS = {

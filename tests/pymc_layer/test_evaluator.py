@@ -50,6 +50,7 @@ def recursion():
     pm.Normal("y", path, 1.0, observed=DATA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [hierarchy, mixture, counts, correlated, recursion])
 def test_densities_and_gradients_are_those_of_pymc(build):
     with compat.interpreted(), pm.Model() as model:
@@ -94,6 +95,7 @@ def test_a_model_with_named_dimensions():
     np.testing.assert_allclose(posterior["level"].mean(["chain", "draw"]), 5, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 def test_a_default_fit_and_its_prediction_need_no_interpreter(monkeypatch):
     monkeypatch.setattr(pm.pytensorf, "compile", None)

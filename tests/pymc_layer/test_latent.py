@@ -97,6 +97,7 @@ def test_needlets_and_a_nugget_alone_on_a_globe_with_poles():
     np.testing.assert_allclose(found, psi / q @ psi.T + 0.2 * same, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_prior_draws_have_the_dense_covariance():
     with pm.Model():
         build(COMPLETE, replicates=50)
@@ -104,6 +105,7 @@ def test_prior_draws_have_the_dense_covariance():
     assert_moments(draws.values.reshape(-1, 24), POINTS[:, 1], covariance(POINTS, POINTS))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "count", "length"), [("dense", 24, 1), (fs.Vecchia(5), 24, 1), ("banded", 330, 10)]
 )
@@ -297,6 +299,7 @@ def test_bad_terms_are_explained(options, arguments, message):
         fs.FullScale(**options).prior("f", **{"at": at(POINTS)} | arguments)
 
 
+@pytest.mark.slow
 def test_what_needs_known_values_is_refused():
     _, gp, draws, *_ = two_draws("dense")
     for method in ("residuals", "cross_validate", "log_likelihood"):

@@ -39,6 +39,7 @@ def test_an_engine_goes_with_its_model_after_sampling():
     assert engine() is None
 
 
+@pytest.mark.slow
 def test_a_copy_of_a_model_and_a_function_outlive_it():
     model, gp, engine = build(stations())
     function, copy = compat.function(model.value_vars, model.logp()), clone_model(model)

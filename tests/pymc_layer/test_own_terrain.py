@@ -94,6 +94,7 @@ def test_a_latent_field_has_the_dense_covariance(engine):
     np.testing.assert_allclose(found, covariance(KNOWN, KNOWN, **POINT), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["dense", fs.Vecchia(25)], ids=str)
 def test_a_latent_field_has_its_gradient_and_is_kriged_along_the_terrain(engine):
     normals = np.random.default_rng(1).standard_normal((3, 22))
@@ -114,6 +115,7 @@ def test_a_latent_field_has_its_gradient_and_is_kriged_along_the_terrain(engine)
     np.testing.assert_allclose(found["mean"], kriged(field(*point.values()))[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["dense", fs.Vecchia(25)], ids=str)
 def test_a_conditional_is_missing_only_where_the_terrain_is(engine):
     with pm.Model():

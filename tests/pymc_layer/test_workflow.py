@@ -15,6 +15,8 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._pymc import compat
 from fsbgl_pymc._pymc.inference.intervals import fixed_normals
 
+pytestmark = pytest.mark.slow
+
 X, Y = np.linspace(0, 1, 5), np.linspace(0, 1, 4)
 POINTS = np.array([(x, y) for y in Y for x in X])
 NEW = np.array([[0.1, 0.2], [0.15, 0.25], [0.9, 0.5]])
@@ -110,7 +112,6 @@ def test_nuts_finds_the_posterior(idata, exact):
     assert list(az.summary(idata).index) == ["variance", "nugget"]
 
 
-@pytest.mark.slow
 def test_nutpie_finds_the_posterior_with_chains_on_threads(own, exact):
     pytest.importorskip("nutpie")
     with own.model:
@@ -118,7 +119,6 @@ def test_nutpie_finds_the_posterior_with_chains_on_threads(own, exact):
     assert_posterior(idata, exact)
 
 
-@pytest.mark.slow
 def test_nuts_start_finds_the_posterior_in_few_gradients(own, exact):
     with own.model:
         idata = pm.sample(200, tune=50, cores=1, **fs.nuts_start(random_seed=0), **BRIEF)
@@ -129,7 +129,6 @@ def test_nuts_start_finds_the_posterior_in_few_gradients(own, exact):
     np.testing.assert_allclose(idata.sample_stats["lp"][0, 0], exact.density(first) + constant)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_workers_give_the_serial_log_density(own, exact, method):
@@ -158,7 +157,6 @@ def sample_with(fields, sampler, method):
     return SimpleNamespace(posterior=compat.groups_of(idata)["posterior"])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sampler", "method"), [("numpyro", "parallel"), ("blackjax", "vectorized")]
 )

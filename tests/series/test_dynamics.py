@@ -107,6 +107,7 @@ SITES = {"all": [*range(PLACES)], "all and new": [*range(PLACES + 1)], "few": [1
 ASKED = np.append(TIMES, [9, 10, 14, -2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", SITES.values(), ids=SITES)
 def test_gaps_new_places_and_forecasts(case, sites):
     values, given = case.given(sites)
@@ -154,6 +155,7 @@ def test_densities_and_residuals(case, sites):
     assert_allclose(found["error"].values[seen[:, sites]], errors, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sites", ["all", "few"])
 def test_many_gaps_are_solved_by_iteration(case, sites, monkeypatch):
     monkeypatch.setattr(autoregressive, "are_few", lambda *_: False)
@@ -196,6 +198,7 @@ def test_regional_means_of_a_forecast(case):
     assert found["sd"].item() ** 2 == pytest.approx(own @ covariance @ own, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_members_chunks_and_files_change_nothing(case, tmp_path):
     pytest.importorskip("dask")
     _, given = case.given(SITES["few"], times=np.arange(90.0))

@@ -14,7 +14,7 @@ from series_cases import at_points, in_space
 
 import fsbgl_pymc as fs
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 QUICK = {"basis": None, "scale": None, "method": "map", "progressbar": False}
 SEPARABLE = fs.Autoregression("time", lags=1, separable=True)
 POINTS, COUNT, TRAIN = np.random.default_rng(0).random((20, 2)), 900, 600
@@ -116,7 +116,6 @@ def test_noise_that_does_not_persist_is_filtered_nearly_as_kalman_would(options)
     assert forecasts(fit, fields)["rmse"] == pytest.approx(best, rel=0.05)
 
 
-@pytest.mark.slow
 def test_gaps_and_censoring_do_not_hide_the_dynamics():
     fields = travelling()
     gappy = fields.where(np.random.default_rng(0).random(fields.shape) > 0.5)
@@ -126,11 +125,18 @@ def test_gaps_and_censoring_do_not_hide_the_dynamics():
         assert np.abs(modes - 0.95 * np.exp(0.5j)).min() < 0.05
 
 
-@pytest.mark.slow
 def test_rain_keeps_its_persistence():
     latent = persistent(noise(7, 0.51 * SPACE / SPACE.diagonal().mean()), 0.7)
     fit = fs.fit(as_fields((latent - 0.5).clip(0) ** 2), time=SEPARABLE, transform="rain", **QUICK)
     assert fit.parameters["phi"] == pytest.approx(0.7, abs=0.05)
+
+
+def test_censored_draws_keep_the_records_mean_when_only_the_large_scale_lasts():
+    large = persistent(noise(14, np.eye(1)), 0.8) * 0.6
+    fields = as_fields((large + 0.3 * noise(15) - 0.5).clip(0))
+    fit = fs.fit(fields, time="time", transform=fs.Transform(lower=0), **QUICK)
+    draws = fit.simulate(fields, conditional=False, draws=40, random_seed=0)
+    assert float((draws > 0).mean()) == pytest.approx(float((fields > 0).mean()), abs=0.015)
 
 
 def test_a_second_reading_is_named_and_leaves_phi_alone():
@@ -143,7 +149,6 @@ def test_a_second_reading_is_named_and_leaves_phi_alone():
     assert any("10.001 after 10" in warning for warning in twice.warnings)
 
 
-@pytest.mark.slow
 def test_cell_averages_with_patterns():
     fine = fs.example_fields(count=80).rolling(time=4, min_periods=1).mean()
     fit = fs.fit(fine, time=fs.Autoregression("time", 2, False), method="map", progressbar=False)

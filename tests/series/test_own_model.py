@@ -80,6 +80,7 @@ def test_the_density_and_its_gradient_are_the_dense_ones(fields, engine, gaps):
     assert function(np.append(1.0, x[1:]))[0] == function(np.append(-0.1, x[1:]))[0] == -np.inf
 
 
+@pytest.mark.slow
 def test_predictions_and_draws_about_a_mean_that_changes(fields):
     trend = 3 * TIMES[:, None]
     with pm.Model():

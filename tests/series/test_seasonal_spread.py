@@ -7,7 +7,7 @@ from scipy import stats
 
 import fsbgl_pymc as fs
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 TIMES = days(730, freq="3D")
 
 

@@ -34,6 +34,7 @@ def fit(fields):
     return known_fit(fields, mean=fs.Seasonal(1, trend=True), time=None)
 
 
+@pytest.mark.slow
 def test_each_place_has_its_least_squares_fit(fit, fields):
     years = np.asarray(DATES.year + (DATES.day_of_year - 1) / (365 + DATES.is_leap_year)) - 2001
     angles = 2 * np.pi * years
@@ -85,6 +86,7 @@ def test_a_climatology_is_taken_off_and_added_back(group, anomalies, tmp_path):
     xr.testing.assert_allclose(fit.predict(at, given.chunk(time=25)).compute(), found)
 
 
+@pytest.mark.slow
 def test_the_cycle_of_a_day_in_another_calendar(anomalies):
     hours = xr.date_range("2001-02-29", periods=60, freq="2h", calendar="360_day")
     wave = xr.DataArray(50 * np.sin(2 * np.pi * hours.hour / 24), {"time": hours})
@@ -92,6 +94,7 @@ def test_the_cycle_of_a_day_in_another_calendar(anomalies):
     assert abs(fit.decompose()["mean"] - wave).max() < 1.5
 
 
+@pytest.mark.slow
 def test_what_cannot_be_determined_is_refused(fields):
     with pytest.raises(ValueError, match="cannot determine 2 harmonics of the year"):
         known_fit(

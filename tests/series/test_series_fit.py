@@ -22,7 +22,7 @@ from fsbgl_pymc._data import read_fields
 from fsbgl_pymc._fitting import series as training
 from fsbgl_pymc._model import JointLaw
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 FREE = fs.Matern(variance=pm.LogNormal.dist(0, 1), range=0.3, smoothness=0.5)
 
 
@@ -69,7 +69,6 @@ def test_complete_series_have_the_dense_mode_and_curvature(mean):
     assert np.abs((found - mode) / sds).max() < 0.05
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("mean", "method"), [(0.0, "nuts"), ("empirical", "laplace")])
 def test_gaps_give_the_dense_posterior(mean, method):
     fields = series(1, places=20, times=np.arange(40.0), missing=0.5)
@@ -81,7 +80,6 @@ def test_gaps_give_the_dense_posterior(mean, method):
     np.testing.assert_allclose(found.std(axis=1), sds, rtol=0.2)
 
 
-@pytest.mark.slow
 def test_many_patterns_without_time_give_the_dense_posterior_and_mean():
     fields = series(2, places=20, times=np.arange(40.0), phi=0, missing=0.4)
     mode, sds = dense_posterior(fields, restricted=True, timed=False)
@@ -133,7 +131,6 @@ def test_conjugate_gradients_agree_with_the_sweeps(quick_steps, monkeypatch):
     np.testing.assert_allclose(found, exact, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_a_map_of_scale_is_not_flattened_by_gaps():
     rng = np.random.default_rng(0)
     points = rng.random((80, 2))
@@ -146,7 +143,6 @@ def test_a_map_of_scale_is_not_flattened_by_gaps():
     assert np.polyfit(log_sd, np.log(fit.scale), 1)[0] == pytest.approx(1, abs=0.1)
 
 
-@pytest.mark.slow
 def test_q_is_not_shrunk_by_gaps():
     rng = np.random.default_rng(0)
     points, large = rng.random((60, 2)), np.array([[4, 1.5, 0], [1.5, 2, 0], [0, 0, 6]])
@@ -164,7 +160,6 @@ def test_q_is_not_shrunk_by_gaps():
     assert np.abs((gappy - complete) / np.outer(sds, sds)).max() < 0.1
 
 
-@pytest.mark.slow
 def test_the_command_fits_a_series_and_scores_a_forecast(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fields = series(missing=0.1).rename("t")
@@ -180,7 +175,6 @@ def test_the_command_fits_a_series_and_scores_a_forecast(tmp_path, monkeypatch, 
     assert json.loads(capsys.readouterr().out)["crps"] == fit.score(fields[9:10])["crps"]
 
 
-@pytest.mark.slow
 def test_a_default_fit_fills_gaps_better_with_time():
     whole = series(3, places=30, times=np.arange(80.0), phi=0.9, missing=0)
     hidden = np.random.default_rng(0).random(whole.shape) < 0.4
@@ -192,7 +186,6 @@ def test_a_default_fit_fills_gaps_better_with_time():
     assert better["crps"] < 0.7 * worse["crps"] and 0.92 < better["coverage"] < 0.98
 
 
-@pytest.mark.slow
 def test_time_combines_with_the_other_options():
     fields = series(4, places=30, times=np.arange(40.0), missing=0.1)
     fields = fields.assign_coords(height=("place", np.random.default_rng(0).random(30)))

@@ -41,6 +41,7 @@ def many_gaps(monkeypatch):
     monkeypatch.setattr(autoregressive, "are_few", lambda *_: False)
 
 
+@pytest.mark.slow
 def test_predictions_at_any_times(fit, case):
     at, mean, covariance = case
     found = fit.predict(at)
@@ -135,6 +136,7 @@ def test_chunks_change_results_only_within_the_tolerance(fit, few, monkeypatch):
     xr.testing.assert_allclose(draws[0].compute(), draws[1], atol=limit if few else 0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_dates_in_any_calendar(calendar, tmp_path):
     fields = series(times=np.arange(12.0))

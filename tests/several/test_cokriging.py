@@ -108,6 +108,7 @@ def observe(engine="dense", stretched=False):
     return model, gp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stretched", [False, True])
 @pytest.mark.parametrize("engine", [*SCATTERED_ENGINES, fs.Vecchia(80)])
 def test_the_density_and_its_gradient(engine, stretched):
@@ -197,6 +198,7 @@ def test_the_vine_gives_every_correlation_matrix_back():
     assert_allclose(compat.function([], found)(), matrix[np.triu_indices(6, 1)], atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
 def test_a_model_of_ones_own_is_sampled_predicted_and_given_a_graph():
     rows = np.r_[:20]

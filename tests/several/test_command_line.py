@@ -14,7 +14,7 @@ from test_joint_fits import grids, thinned
 import fsbgl_pymc as fs
 from fsbgl_pymc._command import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 BOTH = "--variable tas --variable q --method map -q"
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 import fsbgl_pymc as fs
 from models import variable_graph
 
-pytestmark = pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::fsbgl_pymc.FitWarning")]
 QUICK = {"method": "map", "progressbar": False}
 
 
@@ -102,7 +102,6 @@ def test_arviz_sees_every_value_of_every_variable(fit):
     assert {"tas_range", "correlation_vine"} <= {x.name for x in fit.model.free_RVs}
 
 
-@pytest.mark.slow
 def test_independent_variables_lose_under_one_percent():
     fields = grids(0.0, count=100, side=10, seed=1)
     training, new = fields.isel(time=slice(40)), fields.isel(time=slice(40, None))
@@ -113,14 +112,12 @@ def test_independent_variables_lose_under_one_percent():
         assert scores["crps"] < 1.01 * alone.score(truth[name], thinned(new[name]))["crps"]
 
 
-@pytest.mark.slow
 def test_the_graph_between_some_variables_is_recovered():
     fields, truth = variable_graph.simulate(5, np.random.default_rng(0))
     found = variable_graph.edges(fs.fit(fields, **variable_graph.MODEL))
     assert np.array_equal(found, truth)
 
 
-@pytest.mark.slow
 def test_nuts_agrees_with_laplace(fields):
     options = {"basis": None, "scale": None, "nugget": {"tas": 0.05, "q": 5e-12}, "tune": 60}
     options |= {"cov": fs.Matern(smoothness=0.5), "random_seed": 0, "progressbar": False}

@@ -55,6 +55,7 @@ def own_covariance(case, graph):
     return large + np.outer(sd, sd) * markov_covariance(case, graph)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("varying", [False, True])
 @pytest.mark.parametrize("sphere", [False, True])
 def test_density_gradient_and_residuals_are_those_of_its_own_matrix(sphere, varying):

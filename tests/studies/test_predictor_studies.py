@@ -34,6 +34,7 @@ def halves(fine, coarse, count):
     return [(fine[days], [coarse[days]]) for days in (slice(count), slice(count, None))]
 
 
+@pytest.mark.slow
 def test_boosting_learns_a_curve_that_ridge_regression_cannot(monkeypatch):
     monkeypatch.setattr(boosting, "TREES", 40)
     monkeypatch.setattr(rivals, "FOLDS", 2)

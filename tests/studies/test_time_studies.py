@@ -82,6 +82,7 @@ def test_the_autoregression_fills_gaps_in_a_drift():
     assert np.std((filled - whole)[gaps]) < 1 < np.std((clouds.in_time(values) - whole)[gaps])
 
 
+@pytest.mark.slow
 def test_the_rain_generators_keep_what_they_model():
     latent = drifting(3000, places=1, slope=0.7) + 0.3 * drifting(3000, 2, slope=0, seed=1)
     rain = daily(latent.clip(min=0) ** 1.5)

@@ -38,6 +38,7 @@ def integral(function, start, stop):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("means", "sds"), MIXTURES)
 @pytest.mark.parametrize("link", LINKS)
 def test_moments_tails_and_crps(link, means, sds):

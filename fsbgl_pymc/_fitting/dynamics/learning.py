@@ -43,8 +43,10 @@ def learn_dynamics(
         if dynamics is not None:
             dynamics = _stochastic_em(training, windows, asked, report, dynamics) or dynamics
         spells = estimate_spells(lags, training.sizes(dynamics))
-    words = {"dynamics": f"only phi ({reason})"} if dynamics is None else {}
-    return replace(result, dynamics=dynamics, spells=spells, choices=result.choices | words)
+    if dynamics is None:
+        choices = result.choices | {"dynamics": f"only phi ({reason})"}
+        return replace(result, spells=spells, choices=choices)
+    return replace(result, dynamics=dynamics, spells=spells, mean=training.mean)
 
 
 def _too_short(windows: Windows, asked: Autoregression) -> str:

@@ -60,8 +60,10 @@ class TrainingSeries:
         self._mean_error = np.zeros((len(series.rows), len(self.used)))
         if isinstance(mean, EmpiricalMean) and mean.covariance is None:
             self._mean_error = self._drawn_error(mean.design(fields)[series.rows], series)
+        self.mean, self._level_column = mean, np.ones(len(series.rows))
         if censored is not None:
-            sds = mean.sd_factors(fields) if isinstance(mean, EmpiricalMean) else 1.0
+            sds = mean.sd_factors(fields) if isinstance(mean, EmpiricalMean) else np.ones((1, 1))
+            self._level_column = (np.ones((len(fields.values), 1)) / sds)[series.rows, 0]
             self._bounds = self._values - series.of(censored.depths / sds, 0)
             self._sides = series.of(np.where(self._missing, 0, censored.sides).astype(np.int8), 0)
 
@@ -122,4 +124,15 @@ class TrainingSeries:
             seed = int(self._rng.integers(2**62))
             chain = SeriesChain(series.joint, self._bounds, self._sides, seed, self._drawn)
             self._drawn = chain.advance(_STEPS)
+            self._refit_level()
         return self._mean_error + self._drawn.T
+
+    def _refit_level(self) -> None:
+        """Censored values lie deeper in spells that last, so each place's level moves with them."""
+        if not isinstance(mean := self.mean, EmpiricalMean):
+            return
+        column, values = self._level_column, mean.values.copy()
+        change = self._drawn @ column / (column @ column)
+        values[self.used] += change
+        self.mean, shift = replace(mean, values=values), np.outer(change, column)
+        self._drawn, self._bounds = self._drawn - shift, self._bounds - shift
