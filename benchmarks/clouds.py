@@ -176,7 +176,7 @@ def _choose(
     pair = forecasts.windows(forecasts.Task(fields, times, range(times, len(fields))))
     options = {"method": "map", "random_seed": seed, "progressbar": False}
     chosen = fs.fit(training, time="time", **options)
-    if "only phi" in str(chosen):  # it is the separable fit
+    if "only phi" in str(chosen) and "spells" not in str(chosen):  # it is the separable fit
         return False, 1.0
     told = fs.fit(training, time=forecasts.SEPARABLE, **options)
     return True, float(chosen.score(*pair)["crps"] / told.score(*pair)["crps"])

@@ -127,7 +127,8 @@ def fit(
     scale : "auto", "sd", None, DataArray, callable or Regression
         A factor on the small-scale sd at each place. "sd" learns one, as far as held-out
         replicates bear it out, and "auto" also learns the local covariance among the training
-        places, unless an exact engine is named. None is the paper's stationary small scale.
+        places, unless an exact engine is named. Both let fields be calm or stormy. None is the
+        paper's stationary small scale.
     method : {"laplace", "map", "nuts"}
         How the last stage finds the posterior.
     precision : str or array
