@@ -3,6 +3,7 @@
 Name the parts to run: growth, decades, cluster, guard. The stores go in a temporary folder.
 """
 
+import resource
 import sys
 import tempfile
 import threading
@@ -65,26 +66,38 @@ def opened(path: str) -> xr.DataArray:
 
 
 def fit_and_score(path: str, regressed: bool) -> list[float]:
-    """The time, the CRPS of new days given every third cell, and the saved fit's size in MB."""
+    """The time and the peak memory so far in GB, the CRPS and the coverage of new days given every
+    third cell, and the saved fit's size in MB."""
     fields, start = opened(path), time.perf_counter()
     fit = fs.fit(fields, predictors=opened(f"{path}-model") if regressed else None, **QUIET)
     taken = time.perf_counter() - start
     new = record(NEW_DAYS, *fields.shape[1:], first=0).compute()
     given, truth = new[:, ::3, ::3], new[:, 1::3, 1::3]
     score = fit.score(truth, given, predictors=coarse(new) if regressed else None)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     fit.save(saved := Path(f"{path}.nc"))
-    return [taken, f"{score['crps']:.4f}", f"{score['coverage']:.3f}", saved.stat().st_size / 1e6]
+    return [
+        taken,
+        peak,
+        f"{score['crps']:.4f}",
+        f"{score['coverage']:.3f}",
+        saved.stat().st_size / 1e6,
+    ]
 
 
 def growth(folder: str) -> None:
     found = {n: alone(fit_and_score, store(folder, n, 50, 50), False) for n in (1000, 10_000)}
-    (base, *_), least = found[1000]
-    rows = [[n, x[0], x[0] / base, peak, peak / least, *x[1:3]] for n, (x, peak) in found.items()]
-    table(["Days", "Time (s)", "Ratio", "Peak memory (GB)", "Ratio", "CRPS", "Coverage"], rows)
+    (base, least, *_), _ = found[1000]
+    rows = [
+        [days, taken, taken / base, peak, peak / least, saving, crps, coverage]
+        for days, ((taken, peak, crps, coverage, _), saving) in found.items()
+    ]
+    peaks = ["Peak memory (GB)", "Ratio", "With saving (GB)"]
+    table(["Days", "Time (s)", "Ratio", *peaks, "CRPS", "Coverage"], rows)
 
 
 def decades(folder: str) -> None:
-    (taken, *scores, size), peak = alone(fit_and_score, store(folder, 10_950, 200, 250), True)
+    (taken, _, *scores, size), peak = alone(fit_and_score, store(folder, 10_950, 200, 250), True)
     table(
         ["Time (s)", "Direct values", "Peak memory (GB)", "Saved (MB)", "CRPS", "Coverage"],
         [[taken, taken / alone(direct_seconds)[0], peak, size, *scores]],

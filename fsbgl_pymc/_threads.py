@@ -23,7 +23,7 @@ from ._cgroups import cpu_quota
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_SMALL_JOB_FLOPS = 1.2e7
+_SMALL_JOB_FLOPS = 3e6
 """With less to do, waking a thread and filling its cache take longer than it saves."""
 _LARGE_JOB_FLOPS = 2e9
 
@@ -118,8 +118,8 @@ def spread(
     task: Callable[..., Result], count: int, flops: float, *arguments: object
 ) -> list[Result]:
     """Run `task(first, last, *arguments)` over slices of range(count), a slice for each core."""
-    parts = min(_spare_cores(), count, int(flops / _SMALL_JOB_FLOPS) + 1)
-    if parts <= 1:
+    parts = min(count, int(flops / _SMALL_JOB_FLOPS) + 1)
+    if parts <= 1 or (parts := min(parts, _spare_cores())) == 1:
         return [task(0, count, *arguments)]
     if _state.pool is None:
         _state.pool = ThreadPoolExecutor(cores() - 1, thread_name_prefix="fsbgl")

@@ -191,7 +191,7 @@ def test_other_tools_can_read_the_file(fit, saved):
     posterior = xr.load_dataset(saved, group="posterior")
     xr.testing.assert_equal(posterior, fit._record.groups["posterior"])
     with netCDF4.Dataset(saved) as file:
-        assert file.fsbgl_format == 5
+        assert file.fsbgl_format == 6
         reference = json.loads(file["manifest"][:].tobytes())["precision"]
         np.testing.assert_array_equal(file[reference["variable"]][:], fit.precision)
 

@@ -91,7 +91,7 @@ def test_the_scale_map_and_q_are_those_of_an_exact_engine(fields, fit):
 def test_it_is_saved_whole(fields, fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     with netCDF4.Dataset(tmp_path / "fit.nc") as file:
-        assert file.getncattr("fsbgl_format") == 5
+        assert file.getncattr("fsbgl_format") == 6
     at, given = square(4), fields[:2, ::2]
     for other in (fs.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert str(other) == str(fit)

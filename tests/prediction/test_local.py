@@ -165,7 +165,7 @@ def test_it_is_saved(fit, tmp_path):
     given = with_hole(draw(2, 1))
     loaded = fs.load(tmp_path / "fit.nc", functions=[MODEL.mean])
     xr.testing.assert_identical(loaded.predict(given, given), fit.predict(given, given))
-    assert xr.load_dataset(tmp_path / "fit.nc").attrs["fsbgl_format"] == 5
+    assert xr.load_dataset(tmp_path / "fit.nc").attrs["fsbgl_format"] == 6
 
 
 def test_volatility_is_the_variance_of_the_replicates_factors():

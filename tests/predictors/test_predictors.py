@@ -300,7 +300,7 @@ def test_levels_pairing_checkpoints_and_saving(tmp_path):
     assert fit.coefficients(FINE[TEST], predictors=new)["mean"].shape == (40, 4)
     fit.save(tmp_path / "fit.nc")
     with netCDF4.Dataset(tmp_path / "fit.nc") as file:
-        assert file.fsbgl_format == 5
+        assert file.fsbgl_format == 6
     loaded = fs.load(tmp_path / "fit.nc")
     assert repr(loaded) == repr(fit) and loaded.fields.identical(fit.fields)
     assert loaded.predict(BETWEEN).identical(fit.predict(BETWEEN))
