@@ -134,6 +134,19 @@ def test_predictions_and_densities_are_near_those_of_the_exact_mixture():
     assert density == pytest.approx(logsumexp(logs) - np.log(len(logs)), abs=0.4)
 
 
+def test_fields_at_their_mean_fields_without_times_and_chunks():
+    pytest.importorskip("dask")
+    fields = series(places=9, times=np.arange(120.0), missing=0.1)
+    fit = fs.Fit(replace(known_fit(fields[:12])._record, spells=SPELLS))
+    calm, usual = (fit.predict(fields[10:11], x[:10])["sd"] for x in (0 * fields, fields))
+    assert (calm > 0).all() and (calm < usual).all()
+    assert np.isfinite(fit.log_likelihood(0 * fields)).all()
+    timed, alone = (fit.predict(x, x) for x in (fields[:1], fields[0].drop_vars("time")))
+    assert_allclose(alone["sd"], timed["sd"][0])
+    whole, chunked = (fit.predict(fields, x) for x in (fields, fields.chunk(time=40)))
+    xr.testing.assert_allclose(chunked, whole, atol=0.01)
+
+
 POINTS, COUNT = np.random.default_rng(0).random((20, 2)), 600
 TRUE = Spells(lasting=0.8, persistence=0.9, passing=0.0)
 QUICK = {"basis": None, "method": "map", "progressbar": False}

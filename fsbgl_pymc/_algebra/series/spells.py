@@ -20,6 +20,8 @@ from .correlation import TimeCorrelation
 from .scalar_gaps import inverse_bands
 
 _MOST_STEPS, _TOLERANCE = 200, 1e-10
+_CALMEST = 1e-8
+"""Values that lie exactly at their mean would send log v down without end."""
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _WEIGHTS *= np.exp(_NODES**2 / 2) / np.sqrt(2 * np.pi)
 
@@ -29,6 +31,9 @@ class InnovationSizes(NamedTuple):
 
     squares: Floats
     degrees: Floats
+
+    def floored(self) -> "InnovationSizes":
+        return self._replace(squares=np.maximum(self.squares, _CALMEST * self.degrees))
 
 
 @dataclass(frozen=True)
@@ -47,12 +52,13 @@ class Spells:
 
     def log_density_gains(self, lags: Floats, sizes: InnovationSizes) -> Floats:
         """(times,): what they add to each innovation's log density, given the earlier ones."""
-        return _filter(self.persistence**lags, *sizes, self.lasting, self.passing, self.level)
+        law = self.lasting, self.passing, self.level
+        return _filter(self.persistence**lags, *sizes.floored(), *law)
 
     def given(self, lags: Floats, sizes: InnovationSizes) -> "SpellPosterior":
         """By Gaussian variational inference. The search takes a curvature half way between the
         observed and the expected one, which keeps its steps below 2."""
-        in_time, (squares, degrees) = TimeCorrelation(lags, self.persistence), sizes
+        in_time, (squares, degrees) = TimeCorrelation(lags, self.persistence), sizes.floored()
         mean, variance = np.full(len(lags), self.level), np.zeros(len(lags))
 
         def stepped(scaled: Floats, weights: Floats) -> SpellPosterior:

@@ -50,9 +50,8 @@ class TrainingSeries:
         assert series is not None
         self.used, self.precision = series.used, series.joint.precision
         points = self._places.points[self.used]
-        self.large_scale = process.parametric.large_scale(points)[
-            :, : None if result.local is None else 0
-        ]
+        large = process.parametric.large_scale(points)
+        self.large_scale = large if result.local is None else large[:, :0]
         self._values = series.of(np.where(self._missing, np.nan, departures(mean, fields)), np.nan)
         self._drawn, self._bounds = np.nan_to_num(self._values), self._values
         self.units = _units(self._values, self._places.geometry.variable_of(points))

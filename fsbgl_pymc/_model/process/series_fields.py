@@ -148,9 +148,8 @@ class SeriesFields:
         on, shared = self._on, self._shared
         own = on.spatial.target_noise * np.ones(len(on.spatial.layout.targets))
         noise = (self._field_variance + self._own_leverage) * own
-        in_gaps = (self._inflation / self._whole.diagonal)[self._positions, None] * own[
-            shared.targets
-        ]
+        left_open = (self._inflation / self._whole.diagonal)[self._positions, None]
+        in_gaps = left_open * own[shared.targets]
         noise[:, shared.targets] = np.where(shared.gaps, in_gaps, noise[:, shared.targets])
         return noise
 
@@ -176,19 +175,15 @@ class SeriesFields:
             own = [shared.value(kriged, series)] if query is POINTS else []
             return np.concatenate([kriged, *own], axis=-1)
 
-        in_gaps = self._gap_variances(carry)
-        total = (self._field_variance + self._own_leverage) * (complete - hidden) + in_gaps
+        in_gaps, factor = self._gap_variances(carry), self._field_variance + self._own_leverage
+        total = factor * (complete - hidden) + in_gaps
         # The hidden nodes are among the gaps, so these two count much the same error of the mean.
         inflation = self._inflation[self._positions, None]
         total += np.maximum((inflation - 1) * in_gaps, self._own_leverage * hidden)
         if on.bridges.fresh.any():
             total += self._fresh_variances(explained + hidden, carry)
         latent, in_own = np.split(total, [size], axis=1)
-        noise = (
-            self._noise()
-            if query is POINTS
-            else (self._field_variance + self._own_leverage) * noise
-        )
+        noise = self._noise() if query is POINTS else factor * noise
         if query is POINTS:
             own = latent[:, shared.targets]
             latent[:, shared.targets] = np.where(
