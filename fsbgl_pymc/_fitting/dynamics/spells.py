@@ -46,7 +46,13 @@ def has_spells(lags: Floats, sizes: InnovationSizes) -> bool:
     limits = (1 - _LEVEL_ERROR) * degrees - squares, squares - (1 + _LEVEL_ERROR) * degrees
     if any(map(clearly_better, limits)):
         return False
-    lasting, passing = (
-        estimate_spells(lags, sizes, most).log_density_gains(lags, sizes) for most in (1.0, 0.0)
-    )
-    return clearly_better(by_block(lasting - passing))
+
+    def is_foretold(own: InnovationSizes) -> bool:
+        lasting, passing = (
+            estimate_spells(lags, own, most).log_density_gains(lags, own) for most in (1.0, 0.0)
+        )
+        return clearly_better(by_block(lasting - passing))
+
+    # A smaller error would pass for one long spell, so they must also show about their own average.
+    relative = sizes._replace(squares=sizes.squares * degrees.sum() / squares.sum())
+    return is_foretold(sizes) and is_foretold(relative)
