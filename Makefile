@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # The invariants with every option at once: one fit that passes through nearly all the package.
-ALL_OPTIONS := tests/test_invariants.py -k "rain and drift and variables"
+ALL_OPTIONS := tests/test_invariants.py -k "errors and drift and variables"
 
 .PHONY: demo test test-all test-pymc oldest conda-cholmod lint docs pictures notebooks benchmarks studies
 
