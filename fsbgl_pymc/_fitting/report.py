@@ -30,9 +30,11 @@ _OF_A_VARIABLE = (
         "scale",
     ),
 )
+Row = tuple[str, str, str]
+"""A parameter's label, value and interval."""
 
 
-def _parameter_rows(record: FitResult) -> list[str]:
+def _parameter_rows(record: FitResult) -> list[Row]:
     unit, rows = record.fields.places.geometry.unit, []
     given, draws = given_parameters(record), parameter_draws(record)
     for name, fixed in given.items():
@@ -44,18 +46,18 @@ def _parameter_rows(record: FitResult) -> list[str]:
             if one.units and own.startswith(parameter_name(one.name)):
                 label = f"{name} ({one.units})"
         if fixed is not None:
-            rows.append(f"  {label:<28}{fixed:>10.4g}   fixed")
+            rows.append((label, f"{fixed:.4g}", "fixed"))
             continue
         low, middle, high = np.quantile(draws[name], [0.05, 0.5, 0.95])
-        interval = f"   {low:.4g} to {high:.4g}" if len(draws[name]) > 1 else ""
-        rows.append(f"  {label:<28}{middle:>10.4g}{interval}")
+        interval = f"{low:.4g} to {high:.4g}" if len(draws[name]) > 1 else ""
+        rows.append((label, f"{middle:.4g}", interval))
     if record.margins is None:
         return [*rows, *_mean_rows(record, "mean")]
     each = record.margins.records.items()
     return [*rows, *(row for name, x in each for row in _mean_rows(x, f"{name} mean"))]
 
 
-def _mean_rows(record: FitResult, title: str) -> list[str]:
+def _mean_rows(record: FitResult, title: str) -> list[Row]:
     rows = []
     if isinstance(record.mean, RegressionMean):
         values, covariance = record.mean.natural()
@@ -64,8 +66,13 @@ def _mean_rows(record: FitResult, title: str) -> list[str]:
         for label, value, half in zip(
             labels, values, 1.645 * np.sqrt(covariance.diagonal()), strict=True
         ):
-            rows.append(f"  {label:<28}{value:>10.4g}   {value - half:.4g} to {value + half:.4g}")
+            rows.append((label, f"{value:.4g}", f"{value - half:.4g} to {value + half:.4g}"))
     return rows
+
+
+def _aligned(rows: list[Row]) -> list[str]:
+    width = max(28, *(len(label) + 1 for label, _, _ in rows))
+    return [f"  {label:<{width}}{value:>10}   {rest}".rstrip() for label, value, rest in rows]
 
 
 def _ellipses(record: FitResult) -> Iterator[str]:
@@ -221,8 +228,8 @@ def describe(record: FitResult) -> str:
             own = _facts(margin) | {"covariance": margin.choices.get("covariance")}
             lines += ["", _titled(margin.fields), *_lines({k: own[k] for k in _OF_A_VARIABLE})]
         lines += ["", *describe_links(record)]
-    header = f"  {'':<28}{'median':>10}   90% interval" if draws > 1 else f"  {'':<28}{'mode':>10}"
-    lines += ["", header, *_parameter_rows(record)]
+    header = ("", "median", "90% interval") if draws > 1 else ("", "mode", "")
+    lines += ["", *_aligned([header, *_parameter_rows(record)])]
     if found := concerns(record):
         lines += ["", "Warnings", *(_wrap(text, "  - ") for text in found)]
     return "\n".join(lines)

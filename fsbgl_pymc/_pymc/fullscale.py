@@ -199,7 +199,8 @@ class FullScale:
             Several variables are observed jointly. `mu`, `errors`, `scale`, `cov` and `nugget` may
             then be mappings by variable, and the correlations get priors.
         mu
-            The mean: a scalar, an array that broadcasts to the fields, or a function of points.
+            The mean: a scalar, an array that broadcasts to the fields, or a function of points,
+            whose two columns are longitude and latitude, or x and y.
         errors : optional
             The sd of a known measurement error at each location, which adds to the nugget.
         at : optional

@@ -138,6 +138,17 @@ def test_a_regression_mean_is_generalised_least_squares(fields):
     assert "mean: slope height" in str(fit)
 
 
+def test_a_long_name_keeps_the_table_of_parameters_aligned(fields):
+    name = "height_above_mean_sea_level"
+    data = fields.assign_coords({name: 1e6 * np.sin(5 * fields.x) * fields.y})
+    lines = str(fs.fit(data, **PLAIN | {"mean": fs.Regression(name)})).splitlines()
+    header = next(line for line in lines if line.endswith(" mode"))
+    row = next(line for line in lines if f"slope {name} " in line)
+    label, value = row[: len(header)].rsplit(maxsplit=1)
+    assert label.endswith(name) and row[len(header)] == " "
+    assert abs(float(value)) < 1e-4
+
+
 @pytest.mark.slow
 @settings(max_examples=3, phases=[Phase.generate])
 @given(

@@ -36,7 +36,8 @@ def warnings(fields: Fields, anomalies: Floats, errors: Floats) -> Iterator[str]
         yield (
             f"The fields are skewed: their {long} tail is {(1 + abs(skew)) / (1 - abs(skew)):.1f} "
             f"times as long as their {short}. The model is Gaussian, so its intervals will be too "
-            f"narrow in the long tail and too wide in the short. {_power(fields)}"
+            f"narrow in the long tail and too wide in the short. {_power(fields)} If the fit has "
+            "a transform already, it is the transformed fields that are skewed: try another power."
         )
 
 

@@ -64,11 +64,14 @@ def describe_links(record: FitResult) -> list[str]:
     pairs = list(combinations(range(len(names)), 2))
     kept = sorted(pairs, key=lambda pair: -np.abs(correlation[:, *pair]).max())[:_MOST_PAIRS]
     scales = [str(x).replace("basis level", "level") for x in links["scale"].values]
-    lines = [f"  {'correlation':<25}" + "".join(f"{scale:>{len(scale) + 3}}" for scale in scales)]
+    width = max([25, *(len(f"{names[v]}, {names[w]}") for v, w in kept)])
+    lines = [
+        f"  {'correlation':<{width}}" + "".join(f"{scale:>{len(scale) + 3}}" for scale in scales)
+    ]
     for v, w in sorted(kept):
         cells = zip(scales, correlation[:, v, w], direct[:, v, w], strict=True)
         row = "".join(f"{f'{x:.2f}' if on else f'({x:.2f})':>{len(k) + 3}}" for k, x, on in cells)
-        lines.append(f"  {f'{names[v]}, {names[w]}':<25}{row}".rstrip())
+        lines.append(f"  {f'{names[v]}, {names[w]}':<{width}}{row}".rstrip())
     if not all(direct[:, v, w].all() for v, w in kept):
         lines.append("  In brackets, the two are not linked directly.")
     if len(kept) < len(pairs):
