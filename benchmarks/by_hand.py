@@ -92,7 +92,7 @@ def dissection() -> Times:
 
 def default_fit(count: int = 12) -> float:
     fields = fs.example_fields(count=count)
-    return seconds(lambda: fs.fit(fields, random_seed=1, progressbar=False))
+    return seconds(lambda: fs.fit(fields, random_seed=1, progressbar=False), 3)
 
 
 def by_lbfgs(density: Any, start: np.ndarray, _: Any, tolerance: float, confirm: bool) -> Mode:
