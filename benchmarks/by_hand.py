@@ -1,5 +1,6 @@
 """Does hand-written speed pay its way? Each such piece, beside the plain or library way."""
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ import fsbgl_pymc as fs
 from fsbgl_pymc._fitting.stages import mode as mode_stage
 from fsbgl_pymc._pymc import compat
 from fsbgl_pymc._pymc.evaluator import NotPlain
-from fsbgl_pymc._pymc.inference.mode import Mode, measure_curvature
+from fsbgl_pymc._pymc.inference.mode import Mode, find_mode, measure_curvature
 from fsbgl_pymc._small_scale.compact import band_factors, choice
 from fsbgl_pymc._small_scale.markov import products, solving
 from fsbgl_pymc._small_scale.markov.gram import Gram
@@ -110,6 +111,22 @@ def by_lbfgs(density: Any, start: np.ndarray, _: Any, tolerance: float, confirm:
     return Mode(found.x, -found.fun, curvature, 0.0, True)
 
 
+def searches(search: Callable[..., Mode]) -> float:
+    """The time that one fit spends in its searches for a mode, as the mean of five fits."""
+    fields, times = fs.example_fields(count=100), []
+
+    def timed(*arguments: Any) -> Mode:
+        start = time.perf_counter()
+        found = search(*arguments)
+        times.append(time.perf_counter() - start)
+        return found
+
+    with mock.patch.object(mode_stage, "find_mode", timed):
+        for _ in range(5):
+            fs.fit(fields, random_seed=1, progressbar=False)
+    return sum(times) / 5
+
+
 def main() -> None:
     warnings.simplefilter("ignore", fs.FitWarning)
     default_fit()
@@ -126,6 +143,10 @@ def main() -> None:
         ("`dissection.py`: a factor at 20,000 places", "SciPy's SuperLU"): dissection,
         ("`mode.py`: a fit to 100 fields", "SciPy's L-BFGS-B"): lambda: with_and_without(
             lambda: default_fit(100), mode_stage, "find_mode", by_lbfgs
+        ),
+        ("`mode.py`: that fit's searches alone", "SciPy's L-BFGS-B"): lambda: (
+            searches(find_mode),
+            searches(by_lbfgs),
         ),
     }
     rows = [[*names, *(times := case()), times[1] / times[0]] for names, case in cases.items()]

@@ -2,7 +2,7 @@
 
 Numba vectorises only long, simple loops. `Lanes` is LLVM's <4 x double>, which becomes whatever
 vector instructions the processor has. It takes +, -, * and /, and a product and a sum may fuse.
-Loops on it are 1.8 to 8 times faster than NumPy, SciPy or LAPACK (`benchmarks/by_hand.py`).
+Loops on it are 1.8 to 6.6 times faster than NumPy, SciPy or LAPACK (`benchmarks/by_hand.py`).
 
 Arrays here are C-ordered and indexed as if flat. Nothing checks the bounds. Numba does not see
 that a cached loop depends on this file, so clear `__pycache__` after editing it.

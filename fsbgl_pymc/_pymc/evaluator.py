@@ -3,7 +3,7 @@
 A fit builds some thirty small graphs. Compiling one takes seconds, and even PyTensor's interpreter
 copies and rewrites it for longer than a small fit then spends in running it. Here a graph is read
 once: constant parts are worked out, and nodes that repeat each other are run as one.
-It makes a small fit 2.3 times faster (`benchmarks/by_hand.py`).
+It makes a small fit 2.0 times faster (`benchmarks/by_hand.py`).
 """
 
 import functools

@@ -3,7 +3,7 @@
 A field's parameters are correlated up to 0.99, which costs a method that learns the curvature as
 it goes some hundred evaluations. This one measures it from differences of the analytic gradient,
 keeps it current by BFGS updates, and measures it again before it claims to have converged.
-A whole small fit takes 1.2 times as long with L-BFGS-B (`benchmarks/by_hand.py`).
+A small fit's searches take 1.2 times as long with L-BFGS-B (`benchmarks/by_hand.py`).
 """
 
 from collections.abc import Callable

@@ -2,7 +2,7 @@
 
 The order is a nested dissection: a few vertices that separate the graph come last, after the two
 sides, each of which is ordered in the same way. The places suggest where to cut.
-It is 4.5 times faster than SuperLU (`benchmarks/by_hand.py`), which has no selected inverse.
+It is 4.4 times faster than SuperLU (`benchmarks/by_hand.py`), which has no selected inverse.
 """
 
 from itertools import cycle

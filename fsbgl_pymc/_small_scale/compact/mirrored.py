@@ -4,7 +4,7 @@ Sums and differences of mirrored values are uncorrelated. With j' the image of j
 on one half of the locations are K(i, j) + K(i, j') and K(i, j) - K(i, j'). Each has half the rows
 and half the band, so the pair costs a quarter of the whole. A location on the mirror has no
 difference, and its row of the second matrix is that of the identity.
-It makes a gradient 2.2 times faster (`benchmarks/by_hand.py`).
+It makes a gradient 2.7 times faster (`benchmarks/by_hand.py`).
 """
 
 from collections.abc import Callable, Iterator, Sequence
