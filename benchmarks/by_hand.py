@@ -25,6 +25,8 @@ from fsbgl_pymc._threads import single_blas_thread
 from .common import PAPER, PAPER_NUGGET, compiled, global_noise, seconds, table
 
 RNG = np.random.default_rng(0)
+FITS = 3
+"""How often a whole fit is repeated."""
 Times = tuple[float, float]
 
 
@@ -93,7 +95,7 @@ def dissection() -> Times:
 
 def default_fit(count: int = 12) -> float:
     fields = fs.example_fields(count=count)
-    return seconds(lambda: fs.fit(fields, random_seed=1, progressbar=False), 3)
+    return seconds(lambda: fs.fit(fields, random_seed=1, progressbar=False), FITS)
 
 
 def by_lbfgs(density: Any, start: np.ndarray, _: Any, tolerance: float, confirm: bool) -> Mode:
@@ -112,8 +114,8 @@ def by_lbfgs(density: Any, start: np.ndarray, _: Any, tolerance: float, confirm:
 
 
 def searches(search: Callable[..., Mode]) -> float:
-    """The time that one fit spends in its searches for a mode, as the mean of five fits."""
-    fields, times = fs.example_fields(count=100), []
+    """The time that one fit spends in its searches for a mode, on average."""
+    times = []
 
     def timed(*arguments: Any) -> Mode:
         start = time.perf_counter()
@@ -122,9 +124,8 @@ def searches(search: Callable[..., Mode]) -> float:
         return found
 
     with mock.patch.object(mode_stage, "find_mode", timed):
-        for _ in range(5):
-            fs.fit(fields, random_seed=1, progressbar=False)
-    return sum(times) / 5
+        default_fit(100)
+    return sum(times) / FITS
 
 
 def main() -> None:
